@@ -5,10 +5,10 @@ import textwrap
 import numpy as np
 
 import symslds as ss
-from symslds.analysis.verify import explanation
-from symslds.paper.audit import paper_claims
-from symslds.symbolic.evaluate import Evaluator
-from symslds.symbolic.measure import measure
+from symslds.algebra.evaluate import Evaluator
+from symslds.algebra.measure import measure
+from symslds.api.verify import explanation
+from symslds.claims.paper.audit import paper_claims
 
 MEANING = {
     "eq13": """Both cross terms lack the filter's `Ad`, and the second needs the transposed

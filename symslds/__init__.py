@@ -7,16 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from symslds.analysis.closed_form import closed_form
-    from symslds.analysis.compare import compare
-    from symslds.analysis.general import derive
-    from symslds.analysis.generate import generate
-    from symslds.analysis.predict import error_moments
-    from symslds.analysis.reduce import reduce_modes
-    from symslds.analysis.simulate import simulate
-    from symslds.analysis.steady import steady_state
-    from symslds.analysis.sweep import sweep
-    from symslds.analysis.verify import verify
+    from symslds.api.closed_form import closed_form
+    from symslds.api.compare import compare
+    from symslds.api.derive import derive
+    from symslds.api.error_moments import error_moments
+    from symslds.api.generate import generate
+    from symslds.api.reduce import reduce_modes
+    from symslds.api.simulate import simulate
+    from symslds.api.steady import steady_state
+    from symslds.api.sweep import sweep
+    from symslds.api.verify import verify
     from symslds.files.examples import example
     from symslds.files.libraries import from_control, from_filterpy
     from symslds.files.model_file import load
@@ -58,16 +58,16 @@ __all__ = [
 
 # A name is imported when it is first used, so that numeric work never pays for SymPy.
 _HOMES = {
-    "analysis.compare": "compare",
-    "analysis.closed_form": "closed_form",
-    "analysis.general": "derive",
-    "analysis.generate": "generate",
-    "analysis.predict": "error_moments",
-    "analysis.reduce": "reduce_modes",
-    "analysis.simulate": "simulate",
-    "analysis.steady": "steady_state",
-    "analysis.sweep": "sweep",
-    "analysis.verify": "verify",
+    "api.compare": "compare",
+    "api.closed_form": "closed_form",
+    "api.derive": "derive",
+    "api.generate": "generate",
+    "api.error_moments": "error_moments",
+    "api.reduce": "reduce_modes",
+    "api.simulate": "simulate",
+    "api.steady": "steady_state",
+    "api.sweep": "sweep",
+    "api.verify": "verify",
     "files.examples": "example",
     "files.libraries": "from_control from_filterpy",
     "files.model_file": "load",

@@ -16,14 +16,18 @@ PACKAGE = Path(ss.__file__).parent
 MAY_IMPORT = {
     "support": "",
     "model": "support",
-    "symbolic": "support model",
-    "files": "support model symbolic",
-    "paper": "support model symbolic files",
-    "codegen": "support model symbolic",
+    "algebra": "support",
+    "derivation": "support model algebra",
+    "files": "support model",
+    "claims": "support model algebra derivation files",
+    "closed_forms": "support model algebra derivation",
+    "codegen": "support model algebra derivation",
     "numeric": "support model",
     "simulation": "support model",
-    "analysis": "support model symbolic files paper codegen numeric simulation",
-    "cli": "support model files analysis",
+    "report": "support api",
+    "api": "support model algebra derivation files claims closed_forms codegen numeric simulation"
+    " report",
+    "cli": "support model files report api",
 }
 
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
+from symslds.algebra.evaluate import Evaluator
+from symslds.claims.exact import Field
+from symslds.derivation import equations as d
 from symslds.model import chain
 from symslds.numeric import recursion
 from symslds.numeric.kernels import dense
-from symslds.symbolic import derivation as d
-from symslds.symbolic.claims.exact import Field
-from symslds.symbolic.evaluate import Evaluator
 from tests import reference
 from tests.strategies import cases, few_steps, make_case
 

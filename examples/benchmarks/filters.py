@@ -7,7 +7,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from timing import CHECK, best, duration, header, once, ratio, row, same
 
 import symslds as ss
-from symslds.analysis.predict import bound
+from symslds.api.error_moments import bound
 from symslds.model.design import design
 from symslds.simulation.filters import MixingFilter
 from symslds.simulation.world import Noise, World

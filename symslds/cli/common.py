@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import symslds as ss
+from symslds.report.tables import show
 from symslds.support.errors import SymsldsError, in_file, quoted
-from symslds.support.report import show
 
 if TYPE_CHECKING:
     from symslds.model.study import Study
@@ -80,14 +80,14 @@ def check_outputs(model: str, *paths: Path | None, plot: Path | None = None) -> 
             raise SymsldsError(f"cannot write: {problem or 'expected a file'}", file=str(path))
         taken[path.resolve()] = "it is named for two outputs"
     if plot:
-        from symslds.analysis.plots import check_target
+        from symslds.report.plots import check_target
 
         check_target(plot)
 
 
 def draw(path: Path | None, result: Any, size: tuple[float, float] = (8, 4.8)) -> None:
     if path:
-        from symslds.analysis.plots import save_figure
+        from symslds.report.plots import save_figure
 
         save_figure(path, lambda figure: result.plot(figure.add_subplot()), size)
 
@@ -101,3 +101,7 @@ def emit(result: Any, as_json: bool) -> None:
 
 def print_json(fields: dict[str, Any]) -> None:
     sys.stdout.write(json.dumps(fields, allow_nan=False) + "\n")
+
+
+def step_or_symbol(at: str | None) -> int | str | None:
+    return int(at) if at and at.isdecimal() and len(at) < 20 else at

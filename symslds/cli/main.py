@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 import symslds as ss
-from symslds.cli import common, numeric_commands, symbolic_commands
+from symslds.cli import common, compare, derive, generate, reduce, steady, sweep, verify
 from symslds.support.errors import SymsldsError
 from symslds.support.output import document
 
@@ -53,13 +53,13 @@ def example(
 
 
 for _command in (
-    numeric_commands.compare,
-    numeric_commands.steady,
-    symbolic_commands.verify,
-    symbolic_commands.derive,
-    symbolic_commands.generate,
-    numeric_commands.sweep,
-    numeric_commands.reduce,
+    compare.compare,
+    steady.steady,
+    verify.verify,
+    derive.derive,
+    generate.generate,
+    sweep.sweep,
+    reduce.reduce,
     example,
 ):
     app.command()(_command)

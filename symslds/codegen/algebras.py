@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from symslds.codegen.graph import Graph, Node
+from symslds.derivation.entrywise import Entrywise, weighted_mean
 from symslds.model.checks import COVARIANCE_TOLERANCE, PROBABILITY_TOLERANCE
-from symslds.model.expression import (
+from symslds.model.matrix import Matrix
+from symslds.model.text.expression import (
     OPERATORS,
     STEP,
     Entry,
@@ -21,9 +23,7 @@ from symslds.model.expression import (
     fold,
     names_in,
 )
-from symslds.model.matrix import Matrix
 from symslds.support.linalg import RANK_TOLERANCE
-from symslds.symbolic.entrywise import Entrywise, weighted_mean
 
 _LARGEST = 1e300
 

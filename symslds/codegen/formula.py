@@ -9,8 +9,8 @@ import sympy
 from symslds.codegen.algebras import Unrolled
 from symslds.codegen.graph import Node
 from symslds.codegen.program import Program
+from symslds.derivation.determinants import add
 from symslds.model.matrix import Matrix
-from symslds.symbolic.small import add
 
 _TINY = 1e-300
 

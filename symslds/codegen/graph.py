@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.model.expression import FUNCTIONS
+from symslds.model.text.expression import FUNCTIONS
 
 # () for a scalar. The general kernels have names for sizes.
 Shape = tuple[Any, ...]

@@ -7,11 +7,11 @@ from typing import Any
 
 from sympy import MatrixSymbol
 
+from symslds.algebra.evaluate import Evaluator
+from symslds.algebra.moments import Cov
 from symslds.codegen.graph import Graph, Node, Shape, needed
-from symslds.codegen.python_text import template
-from symslds.symbolic import derivation as d
-from symslds.symbolic.evaluate import Evaluator
-from symslds.symbolic.moments import Cov
+from symslds.codegen.targets.python import template
+from symslds.derivation import equations as d
 
 REPAIR = "python -m symslds.codegen.refresh"
 _NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
@@ -195,7 +195,7 @@ def kernel_module(diagonal: bool) -> str:
     )
     header = (
         f'"""The error recursion in NumPy. Matrices are {layout}.\n\n'
-        "Printed from symslds/symbolic/derivation.py. Do not edit; to rewrite it, run\n"
+        "Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run\n"
         f'{REPAIR}\n"""\n\n{imports}\n'
     )
     return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in kernels())])

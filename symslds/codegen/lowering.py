@@ -13,11 +13,11 @@ import numpy as np
 from symslds.codegen.algebras import Unrolled, Whole
 from symslds.codegen.graph import Node, TooLarge, needed
 from symslds.codegen.program import Program, Variable
+from symslds.derivation import equations as d
+from symslds.derivation.determinants import add
+from symslds.derivation.specialised import COVARIANCES, Moments, Specialised, State
 from symslds.model.blocks import Block
 from symslds.support.errors import SymsldsError
-from symslds.symbolic import derivation as d
-from symslds.symbolic.small import add
-from symslds.symbolic.specialised import COVARIANCES, Moments, Specialised, State
 
 _MOST_NODES = 200_000
 # Each variable's stand-in: the first that always equals it, or None if it never changes.

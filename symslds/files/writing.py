@@ -9,12 +9,12 @@ import numpy as np
 from symslds.files.reading import FORMAT
 from symslds.model.arrays import Entries, Given, read
 from symslds.model.bank import GAIN_RULES, mode_name, named_specs
-from symslds.model.expression import STEP, Expression
 from symslds.model.filters import Filter, Kalman
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Sources
 from symslds.model.study import Filters, Study, as_study, design_in, rates_source
 from symslds.model.system import SLDS, UNNAMED_MODE
+from symslds.model.text.expression import STEP, Expression
 from symslds.support.errors import SymsldsError, quoted
 from symslds.support.output import FilePath, write_text
 

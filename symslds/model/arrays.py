@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from symslds.model.expression import Entry, Expression, Number, evaluate, exact, names_in
-from symslds.model.matrix_text import split_matrix
-from symslds.model.parser import parse_scalar
+from symslds.model.text.expression import Entry, Expression, Number, evaluate, exact, names_in
+from symslds.model.text.parser import parse_scalar
+from symslds.model.text.pasted import split_matrix
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted, unknown
 
@@ -93,7 +93,7 @@ def read_entry(value: Any) -> Entry:
     if isinstance(value, str):
         value = parse_scalar(value)
     elif _comes_from(value, "sympy"):
-        from symslds.model.from_sympy import from_sympy
+        from symslds.model.text.from_sympy import from_sympy
 
         value = from_sympy(value)
     elif isinstance(value, Fraction):

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symslds.model.design import Design
+from symslds.model.design import ResolvedFilter
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
-from symslds.model.numbers import is_diagonal
-from symslds.model.system import Truth
+from symslds.model.numeric import is_diagonal
+from symslds.model.system import ResolvedSystem
 from symslds.support.errors import SymsldsError
 
 
@@ -20,12 +20,12 @@ from symslds.support.errors import SymsldsError
 class Block:
     """A smaller problem. Each of `copies` lists the entries of the error that it stands for."""
 
-    truth: Truth
-    design: Design
+    truth: ResolvedSystem
+    design: ResolvedFilter
     copies: list[list[int]]
 
 
-def split(truth: Truth, design: Design, most: int, remedy: str) -> list[Block]:
+def split(truth: ResolvedSystem, design: ResolvedFilter, most: int, remedy: str) -> list[Block]:
     """Refuse, naming the `remedy`, if more than `most` blocks differ."""
     if not design.full_state:
         return [Block(truth, design, [list(range(design.tracks.shape[0]))])]
@@ -42,7 +42,9 @@ def split(truth: Truth, design: Design, most: int, remedy: str) -> list[Block]:
     return list(blocks.values())
 
 
-def _groups(truth: Truth, design: Design) -> Iterator[tuple[list[int], list[int], list[list[int]]]]:
+def _groups(
+    truth: ResolvedSystem, design: ResolvedFilter
+) -> Iterator[tuple[list[int], list[int], list[list[int]]]]:
     """The states and the sensors of each block, and the copies of it that are plain to see."""
     models = [*truth.modes.values(), *(member.model for member in design.members)]
     gains = [member.gain for member in design.members if isinstance(member.gain, Matrix)]
@@ -72,7 +74,7 @@ def _groups(truth: Truth, design: Design) -> Iterator[tuple[list[int], list[int]
         yield states, np.flatnonzero(labels[z:] == label).tolist(), [states]
 
 
-def _part(truth: Truth, design: Design, x: list[int], y: list[int]) -> Block:
+def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[int]) -> Block:
     def sensed(matrix: Matrix, rows: list[int], columns: list[int]) -> Matrix:
         if y:
             return matrix.part(rows, columns)
@@ -84,7 +86,7 @@ def _part(truth: Truth, design: Design, x: list[int], y: list[int]) -> Block:
         dynamics = A.part(x, x), b.part(x, [0]), Q.part(x, x)
         return Linear(*dynamics, sensed(H, y, x), sensed(d, y, [0]), sensed(R, y, y))
 
-    def start(owner: Truth | Design) -> dict[str, Matrix]:
+    def start(owner: ResolvedSystem | ResolvedFilter) -> dict[str, Matrix]:
         vectors = {"x0": owner.x0.part(x, [0]), "weights": owner.weights.part(x, [0])}
         return vectors | {"P0": owner.P0.part(x, x)}
 

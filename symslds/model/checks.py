@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from symslds.model.arrays import Entries
-from symslds.model.expression import Number
+from symslds.model.text.expression import Number
 from symslds.support.errors import SymsldsError, warn
 from symslds.support.linalg import Array
 

@@ -10,14 +10,14 @@ from symslds.model import filters
 from symslds.model.arrays import Entries, read_entry
 from symslds.model.bank import Member, read_bank, read_member, read_tracks, true_modes
 from symslds.model.detection import read_detection
-from symslds.model.expression import combine
 from symslds.model.matrix import Matrix, constant, settled, shaped
 from symslds.model.system import SLDS, read_prior, read_transition
+from symslds.model.text.expression import combine
 from symslds.support.errors import SymsldsError, dotted, quoted
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ResolvedFilter:
     """What the mathematics needs to know of a filter.
 
     An `average` filter lists the true modes as its members, to be averaged. `detection` is None
@@ -60,7 +60,7 @@ class Design:
         )
 
 
-def design(model: SLDS, spec: filters.Filter, key: str = "") -> Design:
+def design(model: SLDS, spec: filters.Filter, key: str = "") -> ResolvedFilter:
     """`key` is the filter's place, for error messages."""
     if not isinstance(model, SLDS):
         raise SymsldsError(f"expected an SLDS, got {quoted(model)}", "model")
@@ -72,7 +72,7 @@ def design(model: SLDS, spec: filters.Filter, key: str = "") -> Design:
         tracks = read_tracks(model, spec.tracks, dotted(key, "tracks"))
     else:
         members, tracks = read_bank(model, getattr(spec, "bank", None), key, gain)
-    found = Design(
+    found = ResolvedFilter(
         spec.kind,
         key,
         _checked_gains(spec, members, key),
@@ -105,7 +105,7 @@ def _checked_gains(spec: filters.Filter, members: list[Member], key: str) -> lis
     return members
 
 
-def _with_chain(found: Design, spec: filters.MultipleModel) -> Design:
+def _with_chain(found: ResolvedFilter, spec: filters.MultipleModel) -> ResolvedFilter:
     count, key = len(found.members), found.key
     prior = read_prior(spec.prior, dotted(key, "prior"), count)
     distinct = None not in found.stands_for and len(set(found.stands_for)) == count

@@ -6,9 +6,9 @@ import numpy as np
 
 from symslds.model.arrays import Entries, Given, read, read_entry
 from symslds.model.bank import Member, true_modes
-from symslds.model.expression import STEP, combine
 from symslds.model.matrix import Matrix, shaped
 from symslds.model.system import SLDS
+from symslds.model.text.expression import STEP, combine
 from symslds.support.errors import SymsldsError, at_key
 
 

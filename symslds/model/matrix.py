@@ -12,7 +12,7 @@ import numpy as np
 
 from symslds.model import checks
 from symslds.model.arrays import Entries, Given, read
-from symslds.model.expression import STEP, Expression, Name, evaluate, names_in
+from symslds.model.text.expression import STEP, Expression, Name, evaluate, names_in
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key
 from symslds.support.linalg import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.model.design import Design, design
+from symslds.model.design import ResolvedFilter, design
 from symslds.model.filters import (
     IMM,
     MULTIPLE_MODEL_KINDS,
@@ -83,7 +83,7 @@ def _named(filters: Filters, known: Mapping[str, Filter]) -> dict[str, Filter]:
     return named
 
 
-def one_filter(study: Study, choice: str | Filter | None) -> tuple[str, Design]:
+def one_filter(study: Study, choice: str | Filter | None) -> tuple[str, ResolvedFilter]:
     """The chosen filter; with no choice, the only one, or else the only `switching` one."""
     if isinstance(choice, Filter):
         return choice.kind, design(study.model, choice)
@@ -116,7 +116,7 @@ def rates_source(study: Study, name: str) -> str | None:
     return source
 
 
-def design_in(study: Study, name: str, rates: Any = None) -> Design:
+def design_in(study: Study, name: str, rates: Any = None) -> ResolvedFilter:
     """The design of a named filter. One fed measured `rates` is checked on even ones until then."""
     spec, key = study.filters[name], dotted("filters", name)
     if source := rates_source(study, name):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from symslds.model.arrays import Given, read, read_array, read_number
-from symslds.model.expression import RESERVED, STEP
 from symslds.model.matrix import Matrix, constant, shaped
 from symslds.model.mode import KEYS, Mode, Sources, build_mode, sources
 from symslds.model.per_mode import split_modes
+from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown
 
@@ -19,7 +19,7 @@ UNNAMED_MODE = "only"
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
+class ResolvedSystem:
     """The matrices of an SLDS. `prior` is a row, or None for the stationary law."""
 
     modes: dict[str, Mode]
@@ -90,7 +90,7 @@ class SLDS:
         self._own = {name: _own_sources(name, modes[name]) for name in self.modes}
         built = self._build_modes(z, whence)
         weights = 1 if weights is None else weights
-        self._truth = Truth(
+        self._truth = ResolvedSystem(
             modes=built,
             x0=x0,
             P0=constant(shaped(P0, "P0", "square", (z, z), "covariance", whence)),

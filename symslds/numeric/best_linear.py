@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.numeric.budget import SOURCES
 from symslds.numeric.kernels import dense
 from symslds.numeric.reach import closure
@@ -28,8 +28,8 @@ _MOST_STACKED = 2 * limits.DENSE_STATES
 
 
 def best_linear_series(
-    system: System,
-    estimator: Estimator,
+    system: NumericSystem,
+    estimator: NumericFilter,
     full: bool,
     progress: bool = False,
     source: str | None = None,
@@ -77,8 +77,8 @@ def _round_off(ahead: Array, K: Array, H: Array) -> Array:
 class _Stacked:
     """The linear model of [x - mean; then u 1{S = i} for i > 0], u = [(x - mean)[coupled]; 1]."""
 
-    system: System
-    estimator: Estimator
+    system: NumericSystem
+    estimator: NumericFilter
     initial: Array
     process: Array
     means: Array

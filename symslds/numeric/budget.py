@@ -8,12 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from symslds.model.numbers import Estimator, Models, System
+from symslds.model.numeric import Models, NumericFilter, NumericSystem
 
 SOURCES = ("initial_state", "process_noise", "measurement_noise", "means_and_offsets")
 
 
-def only(source: str, system: System, estimator: Estimator) -> tuple[System, Estimator]:
+def only(
+    source: str, system: NumericSystem, estimator: NumericFilter
+) -> tuple[NumericSystem, NumericFilter]:
     """The same problem with the other sources switched off. The filter keeps its gains."""
 
     def without(models: Models, *keys: str) -> Models:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numbers import System
+from symslds.model.numeric import NumericSystem
 from symslds.numeric.moments import variances
 from symslds.numeric.paths import step_work
 from symslds.numeric.riccati import riccati_step
@@ -26,7 +26,7 @@ class Bounds(NamedTuple):
     memory: int
 
 
-def floor_bounds(system: System, gap: float = 1e-3, work: float = 2e8) -> Bounds:
+def floor_bounds(system: NumericSystem, gap: float = 1e-3, work: float = 2e8) -> Bounds:
     """Lengthen the memory until the bounds are within `gap` of each other or `work` is spent."""
     r = system.modes.count
     memory = 1
@@ -44,7 +44,7 @@ def floor_bounds(system: System, gap: float = 1e-3, work: float = 2e8) -> Bounds
         memory = affordable[-1]
 
 
-def bounds_with_memory(system: System, memory: int) -> Bounds:
+def bounds_with_memory(system: NumericSystem, memory: int) -> Bounds:
     r, diagonal, counted = system.modes.count, system.diagonal, system.weights > 0
     # The axes are (lower or upper, history, row, column); the newest mode varies fastest.
     P, chance = np.array([system.P0[None]] * 2), np.ones(1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System, at, of_mode
+from symslds.model.numeric import NumericFilter, NumericSystem, at, of_mode
 from symslds.numeric.kernels import kernels_for
 from symslds.numeric.riccati import observed, riccati_limit
 from symslds.support.errors import SymsldsError, dotted
@@ -19,7 +19,7 @@ def member_model(models: Linear[Array], j: int) -> Linear[Array]:
     return Linear(*(M[min(j, len(M) - 1)] for M in models))
 
 
-def long_run_model(system: System, estimator: Estimator, j: int) -> Linear[Array]:
+def long_run_model(system: NumericSystem, estimator: NumericFilter, j: int) -> Linear[Array]:
     members = estimator.members
     if members.laws is not None:
         law = chain.long_run_laws(system.transition[0], system.laws[0]).mean(axis=0)
@@ -30,7 +30,7 @@ def long_run_model(system: System, estimator: Estimator, j: int) -> Linear[Array
 class Gains:
     """Runs each member's covariance recursion, one step for each call of `advance`."""
 
-    def __init__(self, system: System, estimator: Estimator) -> None:
+    def __init__(self, system: NumericSystem, estimator: NumericFilter) -> None:
         self.kernels = kernels_for(system.diagonal)
         self.estimator, self.diagonal = estimator, system.diagonal
         self.P = np.broadcast_to(estimator.P0, (estimator.members.count, *estimator.P0.shape))

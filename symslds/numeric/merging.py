@@ -6,20 +6,20 @@ import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numbers import Models, System, averaged
+from symslds.model.numeric import Models, NumericSystem, averaged
 from symslds.support.linalg import Array
 
 Group = tuple[int, ...]
 
 
-def shares(system: System, groups: list[Group]) -> Array:
+def shares(system: NumericSystem, groups: list[Group]) -> Array:
     """[g, i] = mode i's share of the time spent in group g, over the horizon."""
     occupancy = np.maximum(system.laws.mean(axis=0), 1e-300)
     inside = np.array([np.isin(np.arange(len(occupancy)), group) for group in groups]) * occupancy
     return inside / inside.sum(axis=1, keepdims=True)
 
 
-def merged(system: System, groups: list[Group]) -> System:
+def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
     """The system seen only while it is in these groups, with each group as one mode.
 
     The chain is censored: a visit to other modes is skipped, and counts as a move to the mode that

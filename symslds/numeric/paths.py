@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.numeric.series import Series
 from symslds.numeric.walk import Branches, Indices, Paths, Walker, branch, pair_chances
 from symslds.support import limits
@@ -19,7 +19,7 @@ _KEPT_PATHS = 2**17
 _WORK = 2e11
 
 
-def count_paths(system: System, estimator: Estimator) -> tuple[float, float]:
+def count_paths(system: NumericSystem, estimator: NumericFilter) -> tuple[float, float]:
     """The possible paths at the last step, and summed over all steps; inf once past the limit."""
     ending = np.eye(system.modes.count)[0]
     total = 0.0
@@ -31,24 +31,24 @@ def count_paths(system: System, estimator: Estimator) -> tuple[float, float]:
     return float(ending.sum()), total
 
 
-def step_work(system: System) -> float:
+def step_work(system: NumericSystem) -> float:
     """Roughly the multiply-adds of one step of one path, with NumPy's overhead for tiny models."""
     z = len(system.x0)
     return 1000 + 20 * (z if system.diagonal else z**3)
 
 
-def default_samples(system: System) -> int:
+def default_samples(system: NumericSystem) -> int:
     return int(np.clip(_WORK / 20 / (system.steps * step_work(system)), 64, 4096))
 
 
-def worth_enumerating(system: System, estimator: Estimator) -> bool:
+def worth_enumerating(system: NumericSystem, estimator: NumericFilter) -> bool:
     paths, total = count_paths(system, estimator)
     affordable = max(4 * AUTOMATIC_PATHS, default_samples(system) * system.steps)
     return paths <= AUTOMATIC_PATHS and total <= affordable and total * step_work(system) <= _WORK
 
 
 def enumerated(
-    system: System, estimator: Estimator, full: bool, progress: bool
+    system: NumericSystem, estimator: NumericFilter, full: bool, progress: bool
 ) -> tuple[Series, int]:
     """The sum over every path, and how many there are. Depth first, so memory stays bounded."""
     count, total = count_paths(system, estimator)
@@ -87,7 +87,12 @@ def enumerated(
 
 
 def sampled(
-    system: System, estimator: Estimator, full: bool, samples: int, seed: int, progress: bool
+    system: NumericSystem,
+    estimator: NumericFilter,
+    full: bool,
+    samples: int,
+    seed: int,
+    progress: bool,
 ) -> tuple[Series, Array, float]:
     """The mean over random paths; the standard errors of each step's MSE and of their mean."""
     walker = Walker(system, estimator, full)
@@ -124,7 +129,11 @@ def sampled(
 
 
 def pruned(
-    system: System, estimator: Estimator, full: bool, keep: int | None, mass: float | None
+    system: NumericSystem,
+    estimator: NumericFilter,
+    full: bool,
+    keep: int | None,
+    mass: float | None,
 ) -> tuple[Series, Array, int]:
     """The sum over the `keep` likeliest paths, or the fewest whose chances reach `mass`.
 
@@ -152,7 +161,7 @@ def pruned(
         return walker.series(), np.array(kept), count
 
 
-def _likeliest(system: System, estimator: Estimator, keep: int) -> Iterator[Branches]:
+def _likeliest(system: NumericSystem, estimator: NumericFilter, keep: int) -> Iterator[Branches]:
     """The `keep` likeliest paths into each mode, likeliest first.
 
     A beam of `keep` in all could lose a path that is among the likeliest later; this cannot.
@@ -168,7 +177,7 @@ def _likeliest(system: System, estimator: Estimator, keep: int) -> Iterator[Bran
         yield found
 
 
-def _enough(system: System, estimator: Estimator, mass: float) -> int:
+def _enough(system: NumericSystem, estimator: NumericFilter, mass: float) -> int:
     """A number of paths that reaches `mass` at every step, found from the chances alone."""
     keep = 2
     while any(b.chance[:keep].sum() < mass - 1e-12 for b in _likeliest(system, estimator, keep)):

@@ -5,11 +5,11 @@ The others may grow without bound, harmlessly. Carrying them would turn 0 * inf 
 
 import numpy as np
 
-from symslds.model.numbers import Estimator, System, of_mode
+from symslds.model.numeric import NumericFilter, NumericSystem, of_mode
 from symslds.support.linalg import Array, Mask
 
 
-def needed_states(system: System, estimator: Estimator) -> Mask:
+def needed_states(system: NumericSystem, estimator: NumericFilter) -> Mask:
     """[i, c] is true if coordinate c of x_n, in mode S_n = i, can affect a later error."""
     r, z = system.modes.count, len(system.x0)
     A: Mask = system.modes.matrices.A.any(axis=0)
@@ -27,7 +27,7 @@ def needed_states(system: System, estimator: Estimator) -> Mask:
     return needed
 
 
-def _mismatch(system: System, estimator: Estimator) -> tuple[Mask, Mask]:
+def _mismatch(system: NumericSystem, estimator: NumericFilter) -> tuple[Mask, Mask]:
     """For each true mode, the columns of T A - Ad T and of K (H - Hd T) that can be nonzero."""
     truth, bank, T = system.modes.matrices, estimator.members.matrices, estimator.tracks
     # An average lies between the modes, so it can differ wherever any of them does.

@@ -11,7 +11,7 @@ import numpy as np
 
 from symslds.model.chain import came_from
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System, during
+from symslds.model.numeric import NumericFilter, NumericSystem, during
 from symslds.numeric.gains import Gains
 from symslds.numeric.moments import Moments, mixture
 from symslds.numeric.series import Series
@@ -24,7 +24,7 @@ _WINDOW_NUMBERS = 2**15
 
 
 def exact_series(
-    system: System, estimator: Estimator, full: bool, progress: bool = False
+    system: NumericSystem, estimator: NumericFilter, full: bool, progress: bool = False
 ) -> Series:
     """`full` keeps each step's whole covariance."""
     diagonal, r = system.diagonal, system.modes.count

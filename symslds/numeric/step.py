@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.numeric.kernels import kernels_for
 from symslds.numeric.moments import Moments, mixture
 from symslds.numeric.reach import needed_states
@@ -26,7 +26,7 @@ class Coefficients(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, system: System, estimator: Estimator) -> None:
+    def __init__(self, system: NumericSystem, estimator: NumericFilter) -> None:
         self.system, self.estimator = system, estimator
         self.kernels = kernels_for(system.diagonal)
         self.needed = needed_states(system, estimator)

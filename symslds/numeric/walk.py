@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System, at
+from symslds.model.numeric import NumericFilter, NumericSystem, at
 from symslds.numeric.gains import Gains
 from symslds.numeric.moments import Moments, variances
 from symslds.numeric.series import Series
@@ -45,7 +45,7 @@ class Paths:
     P: Array
 
 
-def pair_chances(system: System, estimator: Estimator, step: int) -> Array:
+def pair_chances(system: NumericSystem, estimator: NumericFilter, step: int) -> Array:
     """[h, i, j] = P(true mode i and pick j at this step | mode h before it)."""
     return system.entering(step)[:, :, None] * at(estimator.detection, step)
 
@@ -63,7 +63,7 @@ def _gather(matrix: Array, which: Indices) -> Array:
 class Walker:
     """Extends paths, and pools their moments step by step."""
 
-    def __init__(self, system: System, estimator: Estimator, full: bool) -> None:
+    def __init__(self, system: NumericSystem, estimator: NumericFilter, full: bool) -> None:
         self.system, self.estimator, self.full = system, estimator, full
         self.stepper = Stepper(system, estimator)
         self.gains = Gains(system, estimator)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, at, during
+from symslds.model.numeric import NumericFilter, at, during
 from symslds.simulation import mixing
 from symslds.simulation.kalman import aligned
 from symslds.simulation.lanes import IMPOSSIBLE
@@ -23,7 +23,7 @@ class Output(NamedTuple):
     picks: Indices  # (steps, runs): the member used, or found likeliest
 
 
-def _detect(estimator: Estimator, steps: range, samples: Samples) -> Indices:
+def _detect(estimator: NumericFilter, steps: range, samples: Samples) -> Indices:
     """The paper's detector: it errs at random, whatever the noise."""
     if estimator.members.count == 1:
         return np.zeros_like(samples.modes)
@@ -34,7 +34,7 @@ def _detect(estimator: Estimator, steps: range, samples: Samples) -> Indices:
 class LinearFilter:
     """One estimate, with gains from a schedule."""
 
-    def __init__(self, estimator: Estimator, schedule: Schedule, runs: int) -> None:
+    def __init__(self, estimator: NumericFilter, schedule: Schedule, runs: int) -> None:
         self.estimator, self.schedule = estimator, schedule
         self.x = np.repeat(schedule.start, runs, axis=1)
 
@@ -61,7 +61,7 @@ class MixingFilter:
     """A filter with a covariance for each run: IMM, GPB, known-mode, or one with path gains."""
 
     def __init__(
-        self, estimator: Estimator, gains: list[Array | None], runs: int, compiled: bool
+        self, estimator: NumericFilter, gains: list[Array | None], runs: int, compiled: bool
     ) -> None:
         self.estimator = estimator
         self.kind = _KINDS.get(estimator.kind, mixing.TOLD)

@@ -9,7 +9,7 @@ from threading import Event
 import numpy as np
 
 from symslds.model.filters import MULTIPLE_MODEL_KINDS
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.simulation.schedule import Schedule, bank_schedule, best_linear_schedule, given_gains
 from symslds.simulation.trial import Experiment, Outcome, run_chunk
 from symslds.simulation.world import Noise
@@ -33,8 +33,8 @@ class Pooled:
 
 
 def run(
-    system: System,
-    estimators: list[Estimator],
+    system: NumericSystem,
+    estimators: list[NumericFilter],
     runs: int,
     seed: int,
     *,
@@ -86,18 +86,18 @@ def run(
     return Pooled(total, [list(parts) for parts in zip(*groups.values(), strict=True)])
 
 
-def _has_own_covariance(estimator: Estimator) -> bool:
+def _has_own_covariance(estimator: NumericFilter) -> bool:
     return estimator.kind in MULTIPLE_MODEL_KINDS or estimator.path_gain
 
 
-def _step_work(estimator: Estimator) -> float:
+def _step_work(estimator: NumericFilter) -> float:
     """Roughly the multiply-adds of one step of one run, where Numba can help."""
     J, k = estimator.members.count, len(estimator.x0)
     updates = J * J if estimator.kind == "gpb2" else J
     return _has_own_covariance(estimator) * (updates * (100 + 6 * k**3) + 2 * (J * k) ** 2)
 
 
-def _plan(system: System, estimator: Estimator) -> Schedule | list[Array | None]:
+def _plan(system: NumericSystem, estimator: NumericFilter) -> Schedule | list[Array | None]:
     if _has_own_covariance(estimator):
         return given_gains(system, estimator)
     if estimator.kind == "best-linear":

@@ -9,7 +9,7 @@ import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, Models, System, at, averaged
+from symslds.model.numeric import Models, NumericFilter, NumericSystem, at, averaged
 from symslds.support import limits
 from symslds.support.linalg import Array, pseudo_inverse
 
@@ -41,7 +41,7 @@ def _member(models: Linear[Array], j: int) -> Linear[Array]:
     return Linear(*(at(M, j + 1) for M in models))
 
 
-def given_gains(system: System, estimator: Estimator) -> list[Array | None]:
+def given_gains(system: NumericSystem, estimator: NumericFilter) -> list[Array | None]:
     """Each member's fixed or steady gain, as a series."""
     models = estimator.members.at(1)
     if estimator.members.laws is not None:
@@ -74,7 +74,7 @@ def _steady_gain(model: Linear[Array], P: Array) -> Array:
     return covariance_step(ahead, model._replace(A=np.eye(len(P)), Q=0 * P))[0]
 
 
-def bank_schedule(system: System, estimator: Estimator) -> Schedule:
+def bank_schedule(system: NumericSystem, estimator: NumericFilter) -> Schedule:
     """Each member runs its own covariance recursion, whatever is detected."""
     J, k, m = estimator.members.count, len(estimator.x0), system.modes.matrices.H.shape[2]
     limits.check_memory(system.steps * J * k * (m + 1), "a filter's gains", "use fewer steps")
@@ -88,7 +88,7 @@ def bank_schedule(system: System, estimator: Estimator) -> Schedule:
     return Schedule(estimator.members, estimator.x0, K, claimed)
 
 
-def best_linear_schedule(system: System, estimator: Estimator) -> Schedule:
+def best_linear_schedule(system: NumericSystem, estimator: NumericFilter) -> Schedule:
     """The Kalman filter for [x - E x; 1] 1{S = i}, stacked over i, as Costa (1994) writes it."""
     r, z = system.modes.count, len(system.x0)
     size = r * (z + 1)

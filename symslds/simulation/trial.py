@@ -8,7 +8,7 @@ from threading import Event
 
 import numpy as np
 
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.simulation.filters import LinearFilter, MixingFilter
 from symslds.simulation.schedule import Schedule
 from symslds.simulation.world import Noise, World
@@ -22,9 +22,9 @@ _WINDOW_NUMBERS = 2**16
 class Experiment:
     """Each filter's plan is its schedule or, if its gains depend on the run, its fixed gains."""
 
-    system: System
+    system: NumericSystem
     noise: Noise
-    estimators: list[Estimator]
+    estimators: list[NumericFilter]
     plans: list[Schedule | list[Array | None]]
     seed: int
     full: bool

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from symslds.model.numbers import System, at, during
+from symslds.model.numeric import NumericSystem, at, during
 from symslds.support.linalg import Array, square_root
 
 Indices = NDArray[np.intp]
@@ -59,7 +59,7 @@ class Noise(NamedTuple):
     measurement: Array
 
     @staticmethod
-    def of(system: System) -> "Noise":
+    def of(system: NumericSystem) -> "Noise":
         modes = system.modes.matrices
         return Noise(*map(square_root, (system.P0, modes.Q, modes.R)))
 
@@ -68,7 +68,7 @@ class World:
     """Some runs of the system. The numbers drawn depend on the seed alone, not on the filters."""
 
     def __init__(
-        self, system: System, noise: Noise, runs: int, seed: np.random.SeedSequence
+        self, system: NumericSystem, noise: Noise, runs: int, seed: np.random.SeedSequence
     ) -> None:
         self.system, self.noise, self.runs = system, noise, runs
         self.normal, self.uniform = (np.random.Generator(np.random.SFC64(s)) for s in seed.spawn(2))

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.analysis.generate import UNROLL
+from symslds.api.generate import UNROLL
 from symslds.codegen.kernels import REPAIR
 from symslds.codegen.refresh import kernel_files
 from tests.codegen.targets import load

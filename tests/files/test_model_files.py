@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import symslds as ss
-from symslds.files.claims_file import build_claims
+from symslds.claims.file import build_claims
+from symslds.claims.verdict import judge
 from symslds.files.examples import names
 from symslds.files.model_file import build_study
 from symslds.files.writing import to_toml
-from symslds.symbolic.claims.verdict import judge
 from tests.strategies import cases
 
 CLEAN = """# modèle

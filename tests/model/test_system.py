@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.model.expression import evaluate
-from symslds.model.parser import parse_scalar
+from symslds.model.text.expression import evaluate
+from symslds.model.text.parser import parse_scalar
 
 Z = [[0.9, 0.1], [0.3, 0.7]]
 BASE = {"A": 0.5, "Q": 1, "H": 1, "R": 1, "x0": [0, 0], "P0": 1, "transition": Z}

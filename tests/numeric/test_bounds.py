@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.model.numbers import bind_system
+from symslds.model.numeric import bind_system
 from symslds.numeric.floor import bounds_with_memory
 from tests import reference
 from tests.strategies import cases

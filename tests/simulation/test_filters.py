@@ -7,7 +7,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.analysis.predict import bound
+from symslds.api.error_moments import bound
 from symslds.model.design import design
 from symslds.simulation.filters import MixingFilter
 from symslds.simulation.world import Samples

@@ -1,6 +1,6 @@
 """The error recursion in NumPy. Matrices are stacks that broadcast.
 
-Printed from symslds/symbolic/derivation.py. Do not edit; to rewrite it, run
+Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run
 python -m symslds.codegen.refresh
 """
 

@@ -1,6 +1,6 @@
 """The error recursion in NumPy. Matrices are columns that hold the diagonals.
 
-Printed from symslds/symbolic/derivation.py. Do not edit; to rewrite it, run
+Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run
 python -m symslds.codegen.refresh
 """
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numbers import Estimator, System
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.numeric import budget
 from symslds.numeric.gains import long_run_model
 from symslds.numeric.reach import closure, needed_states
@@ -32,26 +32,26 @@ class SteadyError:
     remembers_start: bool = False
 
 
-def state_radius(system: System) -> float:
+def state_radius(system: NumericSystem) -> float:
     """The spectral radius of the state's second-moment map, over the modes that can occur."""
     return _state_map(system).radius()
 
 
-def _state_map(system: System) -> MomentMap:
+def _state_map(system: NumericSystem) -> MomentMap:
     modes = _possible(system)
     A = np.broadcast_to(system.modes.at(1).A, (system.modes.count, *system.P0.shape))[modes]
     Z = system.transition[0][np.ix_(modes, modes)]
     return MomentMap(A[:, None], np.ones((len(A), 1)), Z.T)
 
 
-def _possible(system: System) -> Mask:
+def _possible(system: NumericSystem) -> Mask:
     return chain.reachable(system.transition[0])[system.laws[0] > 0].any(axis=0)
 
 
 class Steady:
     """One filter with the gains that it settles on. May raise `Undecided`."""
 
-    def __init__(self, system: System, estimator: Estimator) -> None:
+    def __init__(self, system: NumericSystem, estimator: NumericFilter) -> None:
         laws = chain.long_run_laws(system.transition[0], system.laws[0])
         rules = [gain for gain in estimator.gains if isinstance(gain, str)]
         self.settles, self.outrun = "recursive" in rules, False
@@ -135,7 +135,7 @@ class Steady:
         )
 
 
-def _outruns_the_average(system: System, estimator: Estimator) -> bool:
+def _outruns_the_average(system: NumericSystem, estimator: NumericFilter) -> bool:
     """Whether the state grows faster than the average model's distance from its limit shrinks."""
     possible = replace(system, laws=_possible(system)[None] * 1.0)
     needed = needed_states(possible, estimator).any(axis=0)
@@ -178,7 +178,7 @@ def _settled(rows: Array, tolerance: Array) -> Array:
     return np.where(np.ptp(rows, axis=0) <= tolerance, rows[0], np.nan)
 
 
-def _joint(system: System, estimator: Estimator, K: Array) -> JumpSystem:
+def _joint(system: NumericSystem, estimator: NumericFilter, K: Array) -> JumpSystem:
     """The generated coefficients, as a jump system for [x; e] on the modes that can occur."""
     stepper, modes = Stepper(system, estimator), _possible(system)
     stepper.needed[:] = True

@@ -1,0 +1,69 @@
+"""Expressions as LaTeX that always compiles."""
+
+import re
+import unicodedata
+from typing import Any
+
+import sympy
+from sympy.printing.latex import LatexPrinter, greek_letters_set
+
+from symslds.algebra.printing import moment_vectors, signed_sum
+from symslds.support.text import latex_text
+
+
+class _Latex(LatexPrinter):
+    def __init__(self, names: dict[str, str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+        return self.names.get(symbol.name) or _name(symbol.name)
+
+    _print_MatrixSymbol = _print_Symbol
+
+    def _print_MomentSymbol(self, moment: Any) -> str:
+        operator = "E" if moment.name.startswith("E") else "Cov"
+        return (
+            rf"\operatorname{{{operator}}}({', '.join(map(self._print, moment_vectors(moment)))})"
+        )
+
+    def _print_Transpose(self, expression: Any) -> str:
+        if moment_vectors(expression):
+            return (
+                rf"\operatorname{{Cov}}({', '.join(map(self._print, moment_vectors(expression)))})"
+            )
+        inner = self._print(expression.arg)
+        plain = isinstance(expression.arg, sympy.MatrixSymbol) and "^" not in inner
+        return inner + r"^{\top}" if plain else rf"\left({inner}\right)^{{\top}}"
+
+    def _print_Identity(self, _: Any) -> str:
+        return "I"
+
+    def _print_MatAdd(self, expression: Any) -> str:
+        return signed_sum(map(self._print, expression.args))
+
+
+def latex(expression: Any, names: dict[str, str] | None = None) -> str:
+    """`names` gives the LaTeX for some symbols' names."""
+    return _Latex(names or {}).doprint(expression)
+
+
+def _name(name: str) -> str:
+    if not (parts := re.fullmatch(r"([^\W\d_]+)([0-9]*)((?:_[^\W_]+)*)", name)):
+        return rf"\text{{{latex_text(name)}}}"
+    subscripts = [word for word in (parts[2], *parts[3].split("_")) if word]
+    below = ",".join(_word(word, "mathrm") for word in subscripts)
+    return _word(parts[1], "mathit") + (f"_{{{below}}}" if below else "")
+
+
+def _word(word: str, font: str) -> str:
+    if len(word) == 1 and (
+        greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))
+    ):
+        word = greek[2].replace("LAMDA", "LAMBDA").lower()
+        word = word.capitalize() if greek[1] == "CAPITAL" else word
+    if word.lower() in greek_letters_set and word[1:].islower():
+        return sympy.latex(sympy.Symbol(word))
+    if not word.isascii():
+        return rf"\text{{{latex_text(word)}}}"
+    return word if len(word) == 1 or word.isdigit() else rf"\{font}{{{word}}}"

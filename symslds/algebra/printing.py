@@ -1,0 +1,61 @@
+"""Expressions as text in the claims file's notation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import sympy
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from symslds.algebra.vectors import MomentSymbol
+
+
+def moment_vectors(expression: Any) -> tuple[Any, ...]:
+    """The vectors of a moment, or of a transposed covariance in their new order."""
+    if isinstance(expression, MomentSymbol):
+        return tuple(dict.fromkeys(expression.of))
+    inner = expression.args[0]
+    return inner.of[::-1] if isinstance(inner, MomentSymbol) and len(inner.of) == 2 else ()
+
+
+def signed_sum(terms: Iterable[str]) -> str:
+    """Negative terms go last."""
+    return " + ".join(sorted(terms, key=lambda term: term.startswith("-"))).replace("+ -", "- ")
+
+
+class _Text(StrPrinter):
+    def _print_Transpose(self, expression: Any) -> str:
+        if vectors := moment_vectors(expression):
+            return f"Cov({', '.join(v.name for v in vectors)})"
+        return self._atom(expression.arg) + "'"
+
+    def _print_Inverse(self, expression: Any) -> str:
+        return f"inv({self._print(expression.arg)})"
+
+    def _print_MatMul(self, expression: Any) -> str:
+        """SymPy's own evaluates the product, and fails on the inverse of a zero matrix."""
+        scalar = sympy.Mul(*(part for part in expression.args if not part.is_Matrix))
+        sign = "-" if scalar.as_coeff_Mul()[0] < 0 else ""
+        factors = [self.parenthesize(-scalar if sign else scalar, PRECEDENCE["Add"])] * (
+            scalar not in (1, -1)
+        )
+        return sign + "*".join(
+            [*factors, *(self._atom(part) for part in expression.args if part.is_Matrix)]
+        )
+
+    def _print_MatPow(self, expression: Any) -> str:
+        return f"{self._atom(expression.base)}^{expression.exp}"
+
+    def _print_Trace(self, expression: Any) -> str:
+        return f"trace({self._print(expression.arg)})"
+
+    def _print_MatAdd(self, expression: Any) -> str:
+        return signed_sum(map(self._print, expression.args))
+
+    def _atom(self, expression: Any) -> str:
+        text = self._print(expression)
+        return f"({text})" if isinstance(expression, sympy.Add | sympy.Mul) else text
+
+
+def text(expression: Any) -> str:
+    return _Text().doprint(expression)

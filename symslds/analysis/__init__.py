@@ -1,1 +1,0 @@
-"""The questions that users ask, their result objects and their plots."""

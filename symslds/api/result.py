@@ -1,0 +1,118 @@
+"""One filter's error at every step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from symslds.report.tables import Displayed, Report, Table, figure
+from symslds.support.linalg import Array
+from symslds.support.output import plain
+
+Method = Literal["exact", "enumerated", "pruned", "sampled", "simulated"]
+
+# A claim this much below the true error is flagged.
+UNDERSTATEMENT = 1.05
+
+
+def weighted(squares: Array, weights: Array) -> Array:
+    """Sum over the last axis. An entry of weight 0 does not count, even if it is infinite."""
+    return squares @ weights if weights.all() else squares[..., weights > 0] @ weights[weights > 0]
+
+
+def on_basis(series: Array, basis: str) -> float:
+    """The mean over steps 1..N, or the last step's value."""
+    return series[1:].mean() if basis == "mean" else series[-1]
+
+
+def mean_square(bias: Array, variance: Array, weights: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return weighted(np.square(bias) + variance, weights)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ErrorMoments(Displayed):
+    """The error e_n = T x_n - estimate_n at steps 0..N; a filter's state has k entries.
+
+    - `method`: "exact" and "enumerated" are exact but for round-off, "pruned" is a lower bound,
+      and "sampled" and "simulated" are estimates from `count` paths or runs.
+    - `mse` (N + 1,) = sum(weights (bias^2 + variance)), with `stderr` if it is an estimate.
+      `mean_mse` is its mean over steps 1..N, with `mean_stderr`.
+    - `bias`, `variance` (N + 1, k) and `cov` (N + 1, k, k), which is None if it was not kept.
+    - `claimed_mse`, `claimed_variance`, `claimed_cov`: what the filter itself reports, on average.
+    - `diverging`: the error is known to grow without bound, or it overflowed (`mse` is then inf).
+    - `budget`: each source's share of `mse`, if it was asked for.
+    - `confusion` (N + 1, r, J): the measured P(pick j | mode i); NaN where mode i never occurred.
+    - `kept_mass`, `remainder` (N + 1,): the chance of the paths that pruning kept, and the exact
+      MSE of the others where that is known.
+    """
+
+    kind: str
+    method: Method
+    mse: Array
+    bias: Array
+    variance: Array
+    cov: Array | None = None
+    claimed_mse: Array
+    claimed_variance: Array
+    claimed_cov: Array | None = None
+    stderr: Array | None = None
+    mean_stderr: float | None = None
+    count: int | None = None
+    diverging: bool = False
+    budget: dict[str, Array] | None = None
+    confusion: Array | None = None
+    kept_mass: Array | None = None
+    remainder: Array | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def mean_mse(self) -> float:
+        return float((self.mse[1:] / (len(self.mse) - 1)).sum())
+
+    @property
+    @np.errstate(all="ignore")
+    def understates(self) -> bool:
+        """Whether the true MSE is over 5% above the claimed one, on average or at the last step."""
+        claims = on_basis(self.claimed_mse, "mean"), on_basis(self.claimed_mse, "last")
+        return any(
+            value - 3 * (stderr or 0.0) > UNDERSTATEMENT * claim + 1e-20 * self.mse[0]
+            for (value, stderr), claim in zip(
+                (self._on("mean"), self._on("last")), claims, strict=True
+            )
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the MSE against the step on Matplotlib axes, and return them."""
+        from symslds.report import plots
+
+        return plots.draw_errors(ax, {self.kind: self}, {})
+
+    def to_json(self) -> dict[str, Any]:
+        """Everything but the full covariances, in strict JSON's types."""
+        fields = {k: v for k, v in vars(self).items() if v is not None and not k.endswith("cov")}
+        return plain(fields | {"mean_mse": self.mean_mse, "understates": self.understates})
+
+    def _on(self, basis: str) -> tuple[float, float | None]:
+        """The mean or the last MSE, with its standard error."""
+        if basis == "mean":
+            return self.mean_mse, self.mean_stderr
+        return float(self.mse[-1]), None if self.stderr is None else float(self.stderr[-1])
+
+    def _report(self) -> Report:
+        last = len(self.mse) - 1
+        steps = sorted({0, last, *(n for n in (1, 2, 5, 10, 100, 1000) if n < last)})
+        rows = [
+            [
+                str(n),
+                figure(self.mse[n], None if self.stderr is None else self.stderr[n]),
+                figure(self.claimed_mse[n]),
+            ]
+            for n in steps
+        ]
+        return [
+            Table(f"{self.kind} filter, {self.method}", ["step", "MSE", "claimed"], rows, 0),
+            *self.notes,
+        ]

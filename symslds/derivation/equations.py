@@ -1,0 +1,116 @@
+"""The true system and the filter, and the recursions that the algebra finds from them.
+
+These are the only equations typed in. Numbers in brackets are those of arXiv 2012.04542;
+a trailing `d` marks the filter's own model, the paper's superscript d.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+from sympy import Identity, Inverse, MatrixExpr, MatrixSymbol, sift, symbols
+
+from symslds.algebra.moments import Affine, Cov, E, affine, recursions, total
+from symslds.algebra.vectors import MomentSymbol, noise, random_vector, symmetric
+
+# Sizes: the state, the measurement, and the filter's state.
+z, m, k = symbols("z m k", integer=True, positive=True)
+
+A, b, Q = MatrixSymbol("A", z, z), MatrixSymbol("b", z, 1), symmetric("Q", z)
+H, d, R = MatrixSymbol("H", m, z), MatrixSymbol("d", m, 1), symmetric("R", m)
+x0, P0 = MatrixSymbol("x0", z, 1), symmetric("P0", z)
+nu, omega = noise("nu", Q), noise("omega", R)
+
+Ad, bd, Qd = MatrixSymbol("Ad", k, k), MatrixSymbol("bd", k, 1), symmetric("Qd", k)
+Hd, dd, Rd = MatrixSymbol("Hd", m, k), MatrixSymbol("dd", m, 1), symmetric("Rd", m)
+x0d, P = MatrixSymbol("x0d", k, 1), symmetric("P", k)
+K = MatrixSymbol("K", k, m)
+
+# The filter estimates T x. Its error is e = T x - estimate.
+T = MatrixSymbol("T", k, z)
+x, e = random_vector("x", z), random_vector("e", k)
+
+TRUE_MODEL, FILTER_MODEL = (A, b, Q, H, d, R), (Ad, bd, Qd, Hd, dd, Rd)
+
+Equations = dict[MatrixExpr, MatrixExpr]
+
+
+def next_state(state: MatrixExpr) -> MatrixExpr:
+    return A * state + b + nu  # (1)
+
+
+def measurement(state: MatrixExpr) -> MatrixExpr:
+    return H * state + d + omega  # (2)
+
+
+def predict(estimate: MatrixExpr) -> MatrixExpr:
+    return Ad * estimate + bd  # (4)
+
+
+def update(predicted: MatrixExpr, y: MatrixExpr) -> MatrixExpr:
+    return predicted + K * (y - Hd * predicted - dd)  # (6), (7)
+
+
+# The filter's own covariance step, from P. Each line may use the symbols above it.
+P_ahead, S, B = symmetric("P_ahead", k), symmetric("S", m), MatrixSymbol("B", k, k)
+P_next = symmetric("P_next", k)
+RICCATI: Equations = {
+    P_ahead: Ad * P * Ad.T + Qd,  # (5)
+    S: Hd * P_ahead * Hd.T + Rd,  # (6)
+    K: P_ahead * Hd.T * Inverse(S),  # (7); what follows holds for any other gain too
+    B: Identity(k) - K * Hd,
+    P_next: B * P_ahead * B.T + K * Rd * K.T,  # (8), in Joseph form
+}
+
+
+@cache
+def error_step() -> MatrixExpr:
+    """e_n as an affine function of x_{n-1}, e_{n-1} and the noises, with any gain K."""
+    # Each half is collected on its own, which brings out T A - Ad T and H - Hd T. They are
+    # exactly zero for a matched filter, however large x is.
+    error_ahead = affine(T * next_state(x) - predict(T * x - e)).expression()
+    error_after = affine(T * x - update(T * x - e, measurement(x)))
+    ahead = {x: next_state(x), e: error_ahead}
+    terms = [F * ahead.get(v, v) for v, F in error_after.coefficients.items()]
+    return affine(total([*terms, error_after.offset])).expression()
+
+
+# The moments that the recursion carries, by the names that code gives them.
+MOMENTS = {"mx": E(x), "me": E(e), "Cxx": Cov(x), "Cex": Cov(e, x), "Cee": Cov(e)}
+
+# Letters for what the algebra finds: e_n = J x + G e + L nu + M omega + c.
+J, G, L, M = (MatrixSymbol(name, k, size) for name, size in zip("JGLM", (z, k, z, m), strict=True))
+c = MatrixSymbol("c", k, 1)
+Nxx, Nex, Nee = symmetric("Nxx", z), MatrixSymbol("Nex", k, z), symmetric("Nee", k)
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """The moments of [x; e], given the true mode and the filter's model.
+
+    `coefficients` defines the letters of `error`, which is e_n, and then the N that the noise adds
+    to each covariance. `step` maps each of MOMENTS to its next value, and `start` to its first.
+    """
+
+    coefficients: Equations
+    error: MatrixExpr
+    step: Equations
+    start: Equations
+
+
+@cache
+def recursion() -> Recursion:
+    found = affine(error_step())
+    letters = {x: J, e: G, nu: L, omega: M}
+    coefficients = {letter: found.coefficients[v] for v, letter in letters.items()} | {
+        c: found.offset
+    }
+    error = Affine(letters, c).expression()
+
+    step = recursions({x: next_state(x), e: error})
+    for moment, N in ((Cov(x), Nxx), (Cov(e, x), Nex), (Cov(e), Nee)):
+        carried, added = sift(step[moment].args, lambda term: term.has(MomentSymbol), binary=True)
+        coefficients[N], step[moment] = total(added), total([*carried, N])
+
+    first_state = x0 + noise("deviation", P0)
+    start = recursions({x: first_state, e: T * first_state - x0d})
+    return Recursion(coefficients, error, step, start)

@@ -1,0 +1,1 @@
+"""Read formulas and pasted matrices."""

@@ -1,0 +1,53 @@
+"""SymPy scalars to expression trees. Imported only when a caller hands one in."""
+
+from fractions import Fraction
+from typing import Any
+
+import sympy
+
+from symslds.model.text.expression import (
+    FUNCTIONS,
+    RESERVED,
+    STEP,
+    Expression,
+    Name,
+    Number,
+    Operation,
+)
+from symslds.model.text.expression import exact as decimal
+from symslds.support import limits
+from symslds.support.errors import SymsldsError, quoted
+
+
+def from_sympy(value: Any, depth: int = 0) -> Expression:
+    if depth > limits.EXPRESSION_DEPTH:
+        raise SymsldsError(f"the expression is past the limit of {limits.EXPRESSION_DEPTH} levels")
+    if isinstance(value, sympy.Rational):
+        return Number(Fraction(value.p, value.q))
+    if isinstance(value, sympy.Float) and abs(value) < 1e308:
+        return decimal(float(value))
+    if isinstance(value, sympy.Symbol):
+        if value.name in RESERVED - {STEP}:
+            raise SymsldsError(f"{quoted(value.name)} is reserved; give the symbol another name")
+        return Name(value.name, origin=value)
+    if value is sympy.pi:
+        return Name("pi")
+    if value is sympy.E:
+        return Operation("exp", (Number(Fraction(1)),))
+    kind = type(value).__name__
+    symbol = {"Add": "+", "Mul": "*", "Pow": "^", "Abs": "abs"}.get(kind, kind)
+    if symbol not in ("+", "*", "^", *FUNCTIONS):
+        raise SymsldsError(
+            f"expected a finite real formula in + - * / ^ and the elementary functions, "
+            f"got {quoted(value)}"
+        )
+    operands = [from_sympy(operand, depth + 1) for operand in value.args]
+    return Operation(symbol, tuple(operands)) if symbol in FUNCTIONS else _paired(symbol, operands)
+
+
+def _paired(symbol: str, operands: list[Expression]) -> Expression:
+    """A balanced tree, so that a long sum stays shallow."""
+    if len(operands) == 1:
+        return operands[0]
+    half = (len(operands) + 1) // 2
+    return Operation(symbol, (_paired(symbol, operands[:half]), _paired(symbol, operands[half:])))

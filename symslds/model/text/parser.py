@@ -1,0 +1,146 @@
+"""Text to expression trees. The text is only ever matched, never run."""
+
+import re
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import NoReturn
+
+from symslds.model.text.expression import FUNCTIONS, Expression, Name, Number, Operation
+from symslds.support import limits
+from symslds.support.errors import SymsldsError, quoted, unknown
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
+    r"|(?P<sign>\*\*|==|\S)"
+)
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "’": "'", "′": "'"}
+_SCALAR_FUNCTIONS = dict.fromkeys(FUNCTIONS, (1,))
+
+# A tree and its depth.
+_Parsed = tuple[Expression, int]
+
+
+def parse_scalar(text: str) -> Expression:
+    """A formula in numbers, names, `+ - * / ^ **` and the elementary functions."""
+    return _Parser(text, _SCALAR_FUNCTIONS, matrices=False).whole()
+
+
+def parse_matrix(text: str, functions: Mapping[str, tuple[int, ...]]) -> Expression:
+    """Also allows `X'` and one `==`. `functions` gives each one's numbers of arguments."""
+    return _Parser(text, functions, matrices=True).whole()
+
+
+class _Parser:
+    """Recursive descent: sum > product > signed > power > transposed > atom."""
+
+    def __init__(self, text: str, functions: Mapping[str, tuple[int, ...]], matrices: bool) -> None:
+        if len(text) > limits.EXPRESSION_CHARACTERS:
+            raise SymsldsError(
+                f"an expression of {len(text):,} characters is past the limit of "
+                f"{limits.EXPRESSION_CHARACTERS:,}"
+            )
+        self.text, self.functions, self.matrices = text, functions, matrices
+        self.tokens = [
+            (found.lastgroup, _SPELLINGS.get(found[0], found[0]), found.start())
+            for found in _TOKEN.finditer(text)
+        ]
+        self.tokens.append(("end", "", len(text)))
+        self.position = self.nesting = 0
+
+    def whole(self) -> Expression:
+        parsed = self.sum()
+        if self.matrices and self.take("=="):
+            parsed = self.operation("==", parsed, self.sum())
+        kind, token, _ = self.tokens[self.position]
+        if token == "," and re.search(r"[0-9],[0-9]", self.text):
+            self.fail("a decimal comma or a thousands separator? Write numbers like 1234.5")
+        if kind in ("number", "name") or token == "(":
+            self.fail(f"expected an operator before {quoted(token)}; a product needs '*'")
+        if token == "=" and self.matrices:
+            self.fail("unexpected '='; a claim is written with '=='")
+        if kind != "end":
+            self.fail(f"unexpected {quoted(token)}")
+        return parsed[0]
+
+    def sum(self) -> _Parsed:
+        return self.chain(self.product, "+", "-")
+
+    def product(self) -> _Parsed:
+        return self.chain(self.signed, "*", "/")
+
+    def chain(self, operand: Callable[[], _Parsed], *signs: str) -> _Parsed:
+        parsed = operand()
+        while sign := self.take(*signs):
+            parsed = self.operation(sign, parsed, operand())
+        return parsed
+
+    def signed(self) -> _Parsed:
+        self.nesting += 1
+        self.check_depth(self.nesting)
+        sign = self.take("+", "-")
+        parsed = self.signed() if sign else self.power()
+        self.nesting -= 1
+        return self.operation("negate", parsed) if sign == "-" else parsed
+
+    def power(self) -> _Parsed:
+        parsed = self.atom()
+        while self.matrices and self.take("'"):
+            parsed = self.operation("'", parsed)
+        return self.operation("^", parsed, self.signed()) if self.take("^") else parsed
+
+    def atom(self) -> _Parsed:
+        kind, token, _ = self.tokens[self.position]
+        if self.take("("):
+            return self.closed(self.sum())
+        if kind not in ("number", "name"):
+            found = quoted(token) if token else "the end"
+            self.fail(f"expected a number, a name or '(', got {found}")
+        if kind == "number":
+            return self.number(token), 1
+        self.position += 1
+        return self.call(token) if self.take("(") else (Name(token.strip("`")), 1)
+
+    def number(self, token: str) -> Number:
+        exponent = token.lower().partition("e")[2]
+        if len(token) > limits.NUMBER_DIGITS or abs(int(exponent or 0)) > limits.NUMBER_DIGITS:
+            self.fail(f"a number is past the limit of {limits.NUMBER_DIGITS:,} digits")
+        self.position += 1
+        return Number(Fraction(token))
+
+    def call(self, function: str) -> _Parsed:
+        if function not in self.functions:
+            self.position -= 2
+            self.fail(unknown("function", function, self.functions))
+        operands = [self.sum()]
+        while self.take(","):
+            operands.append(self.sum())
+        if len(operands) not in self.functions[function]:
+            expected = " or ".join(map(str, self.functions[function]))
+            self.fail(f"{function} takes {expected} argument(s), got {len(operands)}")
+        return self.closed(self.operation(function, *operands))
+
+    def closed(self, parsed: _Parsed) -> _Parsed:
+        if not self.take(")"):
+            self.fail("expected ')' or an operator")
+        return parsed
+
+    def operation(self, sign: str, *operands: _Parsed) -> _Parsed:
+        depth = 1 + max(depth for _, depth in operands)
+        self.check_depth(depth)
+        return Operation(sign, tuple(tree for tree, _ in operands)), depth
+
+    def take(self, *signs: str) -> str:
+        kind, token, _ = self.tokens[self.position]
+        if kind != "sign" or token not in signs:
+            return ""
+        self.position += 1
+        return token
+
+    def check_depth(self, depth: int) -> None:
+        if depth > limits.EXPRESSION_DEPTH:
+            self.fail(f"the expression is past the limit of {limits.EXPRESSION_DEPTH} levels")
+
+    def fail(self, problem: str) -> NoReturn:
+        column = self.tokens[self.position][2] + 1
+        raise SymsldsError(f"in {quoted(self.text)} at character {column}: {problem}")

@@ -1,1 +1,0 @@
-"""The algebra of random vectors, the derivation, claims and closed forms."""
