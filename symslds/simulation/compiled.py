@@ -10,9 +10,9 @@ import numba
 from numba.extending import overload, register_jitable
 
 from symslds.simulation import kalman, lanes, mixing
-from symslds.simulation.lanes import IMPOSSIBLE
+from symslds.simulation.lanes import IMPOSSIBLE, RANK_TOLERANCE
 from symslds.simulation.packs import LANES, exp, filled, if_above, load, log, store
-from symslds.support.linalg import RANK_TOLERANCE, Array
+from symslds.support.linalg import Array
 
 # Nothing here allocates, so Numba's reference counting, which is costly, is off.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}

@@ -10,7 +10,7 @@ from symslds.model.numeric import NumericFilter, at, during
 from symslds.simulation import mixing
 from symslds.simulation.kalman import aligned
 from symslds.simulation.lanes import IMPOSSIBLE
-from symslds.simulation.schedule import Schedule
+from symslds.simulation.schedule import Schedule, model_at
 from symslds.simulation.world import Indices, Samples, draw, shift, times
 from symslds.support.linalg import Array
 
@@ -45,7 +45,7 @@ class LinearFilter:
         )
         estimates, claimed = [], []
         for n, y, pick in zip(steps, samples.y, picks, strict=True):
-            A, b, _, H, d, _ = plan.models.at(n)
+            A, b, _, H, d, _ = model_at(plan.models, n)
             x = shift(times(A, pick, self.x), b, pick)
             self.x = x + times(plan.K[n - 1], pick, y - shift(times(H, pick, x), d, pick))
             if plan.readout is None or plan.centre is None:
@@ -116,7 +116,7 @@ class MixingFilter:
         log_transition = np.log(chances, out=np.full_like(chances, IMPOSSIBLE), where=chances > 0)
         # Far above the round-off in a residual, and the same for every member.
         floor = 1e-18 * np.einsum("tml,tml->tl", samples.y, samples.y) + 1e-200
-        models = Linear(*map(_own_copy, estimator.members.during(steps)))
+        models = Linear(*(_own_copy(during(M, steps)) for M in estimator.members.matrices))
         gains = _own_copy(during(self.fixed_gains, steps))
 
         y, floor, told = map(self._in_blocks, (samples.y[:, :, None], floor, told))

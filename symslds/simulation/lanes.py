@@ -7,10 +7,11 @@ code allocates nothing.
 
 import numpy as np
 
-from symslds.support.linalg import RANK_TOLERANCE, Array
+from symslds.support.linalg import Array
 
 # Stands for log 0. Unlike -inf, it can be subtracted from itself.
 IMPOSSIBLE = -1e300
+RANK_TOLERANCE = 1e-13
 
 
 def affine(out: Array, M: Array, X: Array, C: Array, flip: bool) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from symslds.model.filters import MULTIPLE_MODEL_KINDS
 from symslds.model.numeric import NumericFilter, NumericSystem
+from symslds.simulation.averaging import as_run
 from symslds.simulation.schedule import Schedule, bank_schedule, best_linear_schedule, given_gains
 from symslds.simulation.trial import Experiment, Outcome, run_chunk
 from symslds.simulation.world import Noise
@@ -45,6 +46,7 @@ def run(
 ) -> Pooled:
     runs = limits.sample_count(runs)
     seed = limits.seed(seed)
+    estimators = [as_run(system, estimator) for estimator in estimators]
     z, r, count = len(system.x0), system.modes.count, len(estimators)
     per_step = count * (3 * z + full * z * z + count) + sum(r * e.members.count for e in estimators)
     limits.check_memory(8 * system.steps * per_step, "the simulation's results", "use fewer steps")

@@ -7,11 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numeric import Models, NumericFilter, NumericSystem, at, averaged
+from symslds.model.numeric import Models, NumericFilter, NumericSystem, at
+from symslds.simulation.averaging import (
+    average_model,
+    long_run_probabilities,
+    mode_probabilities,
+)
 from symslds.support import limits
-from symslds.support.linalg import Array, pseudo_inverse
+from symslds.support.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,25 @@ class Schedule:
 def covariance_step(P: Array, model: Linear[Array], K: Array | None = None) -> tuple[Array, Array]:
     P = model.A @ P @ model.A.T + model.Q
     if K is None:
-        K = P @ model.H.T @ pseudo_inverse(model.H @ P @ model.H.T + model.R)
+        K = _optimal_gain(P @ model.H.T, model.H @ P @ model.H.T + model.R)
     B = np.eye(len(P)) - K @ model.H
     return K, B @ P @ B.T + K @ model.R @ K.T
+
+
+def _optimal_gain(cross: Array, S: Array) -> Array:
+    """A sensor whose innovation is determined by earlier ones gets no gain."""
+    rest, used = S.copy(), []
+    for i in range(len(S)):
+        if rest[i, i] > 1e-13 * S[i, i]:
+            used.append(i)
+            rest -= np.outer(rest[i], rest[i] / rest[i, i])
+    K = np.zeros_like(cross)
+    K[:, used] = np.linalg.solve(S[np.ix_(used, used)], cross[:, used].T).T
+    return K
+
+
+def model_at(models: Models, step: int) -> Linear[Array]:
+    return Linear._make(at(M, step) for M in models.matrices)
 
 
 def _member(models: Linear[Array], j: int) -> Linear[Array]:
@@ -43,10 +63,10 @@ def _member(models: Linear[Array], j: int) -> Linear[Array]:
 
 def given_gains(system: NumericSystem, estimator: NumericFilter) -> list[Array | None]:
     """Each member's fixed or steady gain, as a series."""
-    models = estimator.members.at(1)
-    if estimator.members.laws is not None:
-        law = chain.long_run_laws(system.transition[0], system.laws[0]).mean(axis=0)
-        models = Linear(*(averaged(M[:1], law[None])[0] for M in estimator.members.matrices))
+    models = model_at(estimator.members, 1)
+    if estimator.kind == "average":
+        average = average_model(system.modes.matrices, long_run_probabilities(system)[None])
+        models = model_at(Models(average, 1), 1)
     gains: list[Array | None] = []
     for j, gain in enumerate(estimator.gains):
         if not isinstance(gain, str):
@@ -82,7 +102,7 @@ def bank_schedule(system: NumericSystem, estimator: NumericFilter) -> Schedule:
     for j, given in enumerate(given_gains(system, estimator)):
         P = estimator.P0
         for n in range(1, system.steps + 1):
-            model = _member(estimator.members.at(n), j)
+            model = _member(model_at(estimator.members, n), j)
             K[n - 1, j], P = covariance_step(P, model, None if given is None else at(given, n))
             claimed[n - 1, j] = P.diagonal()
     return Schedule(estimator.members, estimator.x0, K, claimed)
@@ -101,10 +121,12 @@ def best_linear_schedule(system: NumericSystem, estimator: NumericFilter) -> Sch
     P = np.zeros((size, size))
     P[:z, :z] = estimator.P0
     start, centre = np.eye(size)[:, z : z + 1], estimator.x0
-    rows = []
+    rows, probabilities = [], mode_probabilities(system)
     for n in range(1, system.steps + 1):
-        A, b, Q, H, d, R = (np.broadcast_to(M, (r, *M.shape[1:])) for M in system.modes.at(n))
-        Z, law = system.entering(n), system.laws[n - 1]
+        A, b, Q, H, d, R = (
+            np.broadcast_to(M, (r, *M.shape[1:])) for M in model_at(system.modes, n)
+        )
+        Z, law = system.entering(n), probabilities[n - 1]
         moved = A @ centre + b
         centre = np.tensordot(law, moved, 1)
         F = pad @ np.concatenate([A, moved - centre], axis=2)
