@@ -4,12 +4,13 @@ These are the only equations typed in. Numbers in brackets are those of arXiv 20
 a trailing `d` marks the filter's own model, the paper's superscript d.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from sympy import Identity, Inverse, MatrixExpr, MatrixSymbol, sift, symbols
+from sympy import Identity, Inverse, MatAdd, MatMul, MatrixExpr, MatrixSymbol, sift, symbols
 
-from symslds.algebra.moments import Affine, Cov, E, affine, recursions, total
+from symslds.algebra.moments import Affine, Cov, E, affine, recursions, total, transposed
 from symslds.algebra.vectors import MomentSymbol, noise, random_vector, symmetric
 
 # Sizes: the state, the measurement, and the filter's state.
@@ -46,8 +47,12 @@ def predict(estimate: MatrixExpr) -> MatrixExpr:
     return Ad * estimate + bd  # (4)
 
 
+def innovation(predicted: MatrixExpr, y: MatrixExpr) -> MatrixExpr:
+    return y - Hd * predicted - dd  # (6)
+
+
 def update(predicted: MatrixExpr, y: MatrixExpr) -> MatrixExpr:
-    return predicted + K * (y - Hd * predicted - dd)  # (6), (7)
+    return predicted + K * innovation(predicted, y)  # (7)
 
 
 # The filter's own covariance step, from P. Each line may use the symbols above it.
@@ -62,16 +67,27 @@ RICCATI: Equations = {
 }
 
 
+def _from_last_step(quantity: Callable[[MatrixExpr, MatrixExpr], MatrixExpr]) -> MatrixExpr:
+    """`quantity(x_n, predicted estimate)` as an affine function of x, e at n - 1 and the noises."""
+    # Each half of the step is collected on its own, which brings out T A - Ad T and H - Hd T.
+    # They are exactly zero for a matched filter, however large x is.
+    error_ahead = affine(T * next_state(x) - predict(T * x - e)).expression()
+    after = affine(quantity(x, T * x - e))
+    ahead = {x: next_state(x), e: error_ahead}
+    terms = [F * ahead.get(v, v) for v, F in after.coefficients.items()]
+    return affine(total([*terms, after.offset])).expression()
+
+
 @cache
 def error_step() -> MatrixExpr:
-    """e_n as an affine function of x_{n-1}, e_{n-1} and the noises, with any gain K."""
-    # Each half is collected on its own, which brings out T A - Ad T and H - Hd T. They are
-    # exactly zero for a matched filter, however large x is.
-    error_ahead = affine(T * next_state(x) - predict(T * x - e)).expression()
-    error_after = affine(T * x - update(T * x - e, measurement(x)))
-    ahead = {x: next_state(x), e: error_ahead}
-    terms = [F * ahead.get(v, v) for v, F in error_after.coefficients.items()]
-    return affine(total([*terms, error_after.offset])).expression()
+    """e_n, with any gain K."""
+    return _from_last_step(lambda x_n, predicted: T * x_n - update(predicted, measurement(x_n)))
+
+
+@cache
+def innovation_step() -> MatrixExpr:
+    """The innovation at step n."""
+    return _from_last_step(lambda x_n, predicted: innovation(predicted, measurement(x_n)))
 
 
 # The moments that the recursion carries, by the names that code gives them.
@@ -114,3 +130,24 @@ def recursion() -> Recursion:
     first_state = x0 + noise("deviation", P0)
     start = recursions({x: first_state, e: T * first_state - x0d})
     return Recursion(coefficients, error, step, start)
+
+
+# A mixture: each case (a mode, or a detector's pick) has a probability and its own MOMENTS.
+MIXTURE_MEANS = {"mx": MatrixSymbol("mx_mixed", z, 1), "me": MatrixSymbol("me_mixed", k, 1)}
+
+
+@cache
+def mixing() -> dict[str, MatrixExpr]:
+    """For each of MOMENTS, the expression whose mean over the cases is the mixture's moment.
+
+    The covariances use MIXTURE_MEANS, so the means must be mixed first.
+    """
+    centred = {x: x - MIXTURE_MEANS["mx"], e: e - MIXTURE_MEANS["me"]}
+
+    def about_mixture_mean(u: MatrixExpr, v: MatrixExpr) -> MatrixExpr:
+        """E[u v'] in one case, for u and v measured from the mixture's means."""
+        u, v = centred[u], centred[v]
+        return MatAdd(Cov(u, v), MatMul(E(u), transposed(E(v))))
+
+    pairs = {"Cxx": (x, x), "Cex": (e, x), "Cee": (e, e)}
+    return {"mx": E(x), "me": E(e)} | {name: about_mixture_mean(*uv) for name, uv in pairs.items()}

@@ -11,12 +11,11 @@ import numpy as np
 from symslds.model.arrays import Entries
 from symslds.model.text.expression import Number
 from symslds.support.errors import SymsldsError, warn
-from symslds.support.linalg import Array
+from symslds.support.linalg import Array, correlation, symmetrised
+from symslds.support.tolerances import COVARIANCE_TOLERANCE as COVARIANCE_TOLERANCE
+from symslds.support.tolerances import PROBABILITY_TOLERANCE as PROBABILITY_TOLERANCE
+from symslds.support.tolerances import RANK_TOLERANCE
 
-# Relative to the variances involved. Single precision and NumPy's print-out stay within it.
-COVARIANCE_TOLERANCE = 1e-6
-PROBABILITY_TOLERANCE = 1e-9
-_ROUND_OFF = 1e-13
 _COARSEST_ROUNDING = 0.02
 
 
@@ -28,7 +27,7 @@ def _refuse(bad: Entries, problem: Callable[..., str]) -> None:
 
 
 def variances(diagonal: Array) -> Array:
-    floor = -_ROUND_OFF * np.abs(diagonal).max(axis=1, keepdims=True) / 100
+    floor = -RANK_TOLERANCE * np.abs(diagonal).max(axis=1, keepdims=True) / 100
     _refuse(
         diagonal < floor,
         lambda n, i, _: (
@@ -39,9 +38,10 @@ def variances(diagonal: Array) -> Array:
     return np.maximum(diagonal, 0.0)
 
 
-def covariance(C: Array) -> Array:
+def covariance(C: Array, key: str) -> Array:
     """C, symmetric and positive semi-definite; refused if it was further off than round-off."""
     diagonal = variances(C.diagonal(0, 1, 2)[..., None])
+    # A variance far below the largest may be the round-off of a zero, so it is judged leniently.
     largest = np.abs(C).max(axis=(1, 2), keepdims=True)
     scale = np.sqrt(np.maximum(diagonal, np.maximum(1e-9 * largest, 1e-300)))
     scaled = C / scale / scale.mT
@@ -52,17 +52,29 @@ def covariance(C: Array) -> Array:
             f"and [{j}][{i}] is {C[n, j, i]:.9g}"
         ),
     )
-    values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
     _refuse(
-        values[:, 0] < -COVARIANCE_TOLERANCE,
+        np.linalg.eigvalsh(symmetrised(scaled))[:, 0] < -COVARIANCE_TOLERANCE,
         lambda n: (
             "a covariance must be positive semi-definite, but this one has the eigenvalue "
             f"{np.linalg.eigvalsh(C[n])[0]:.3g}; is a cross term too large, or rounded too far?"
         ),
     )
-    deficit = np.where(values < -_ROUND_OFF, values, 0.0)[:, None, :]
-    C = C - (scale * vectors * deficit) @ (scale * vectors).mT
-    return C / 2 + C.mT / 2
+    return _semi_definite(symmetrised(C), diagonal, key)
+
+
+def _semi_definite(C: Array, variances: Array, key: str) -> Array:
+    """Shrink the correlations until they are possible. The variances stay, whatever their units."""
+    C = np.where((variances > 0) & (variances.mT > 0), C, 0.0)
+    correlations, scale = correlation(C)
+    values, vectors = np.linalg.eigh(correlations)
+    least = values[:, :1, None]
+    if (least >= -RANK_TOLERANCE).all():
+        return C
+    if least.min() < -COVARIANCE_TOLERANCE:
+        warn("a cross term is too large for its small variances; it was reduced to fit them", key)
+    clipped, _ = correlation((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT)
+    repaired = symmetrised(clipped * np.where(variances > 0, scale, 0) * scale.mT)
+    return np.where(least < -RANK_TOLERANCE, repaired, C)
 
 
 def weights(values: Array) -> Array:

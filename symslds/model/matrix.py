@@ -14,8 +14,9 @@ from symslds.model import checks
 from symslds.model.arrays import Entries, Given, read
 from symslds.model.text.expression import STEP, Expression, Name, evaluate, names_in
 from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.errors import SymsldsError, at_key
-from symslds.support.linalg import Array
+from symslds.support.linalg import Array, symmetrised
 
 # How a lone number and a flat list are read.
 Layout = Literal["square", "vector", "row", "column"]
@@ -77,8 +78,14 @@ class Matrix:
         firsts = {entry: row for row, entry in enumerate(self.entries[0, :, 0].tolist())}
         return replace(self, entries=self.entries[:, list(firsts.values())])
 
-    def numbers(self, values: Mapping[str, float], steps: int = 1, dense: bool = True) -> Array:
-        """Checked floats for steps 1..`steps`; the first axis has length 1 if they do not vary."""
+    def numbers(
+        self,
+        values: Mapping[str, float],
+        steps: int = 1,
+        dense: bool = True,
+        arithmetic: Arithmetic = DOUBLES,
+    ) -> Array:
+        """Checked numbers for steps 1..`steps`; the first axis has length 1 if they do not vary."""
         with at_key(self.key):
             if self.per_step and len(self.entries) < steps:
                 raise SymsldsError(
@@ -89,32 +96,53 @@ class Matrix:
             if dense and self.diagonal:
                 _check_dense(self.shape[0])
             limits.check_memory(count * size, "its value at every step", "use fewer steps")
-            result = self.entries[:count]
-            if self.entries.dtype == object:
-                result = self.checked(self._evaluated(values, count))
-        return _written_out(result) if dense and self.diagonal else result
+            if self.entries.dtype != object:
+                result = arithmetic.array(self.entries[:count])
+            elif arithmetic == DOUBLES:
+                result = self.checked(self._evaluated(values, count, DOUBLES))
+            else:
+                result = self._evaluated(values, count, arithmetic)
+                if self.rule == "covariance":
+                    unperturbed = self._evaluated(values, count, Arithmetic(arithmetic.digits))
+                    result = self._repaired(result, as_doubles(unperturbed), arithmetic)
+        return _written_out(result, arithmetic.number(0)) if dense and self.diagonal else result
 
-    def _evaluated(self, values: Mapping[str, float], count: int) -> Array:
+    def _evaluated(self, values: Mapping[str, float], count: int, arithmetic: Arithmetic) -> Array:
+        entries = self.entries[:count]
+        is_formula = np.vectorize(lambda entry: isinstance(entry, Expression))(entries)
+        result = np.array(arithmetic.array(np.where(is_formula, 0.0, entries)))
         if self.per_step:
-            flat = [
-                evaluate(entry, {**values, STEP: n}) if isinstance(entry, Expression) else entry
-                for n, entries in enumerate(self.entries[:count], start=1)
-                for entry in entries.flat
-            ]
-            return np.array(flat, dtype=float).reshape(count, *self.entries.shape[1:])
-        found = {key: _over_steps(formula, values, count) for key, formula in self.formulas.items()}
-        result = np.empty((self.entries.size, count))
-        for index, entry in enumerate(self.entries.flat):
-            result[index] = found.get(id(entry), entry)
-        return np.ascontiguousarray(result.T).reshape(count, *self.entries.shape[1:])
+            for place in map(tuple, np.argwhere(is_formula)):
+                at_step = {**values, STEP: place[0] + 1}
+                result[place] = np.asarray(evaluate(entries[place], at_step, arithmetic))[()]
+            return result
+        result = result.repeat(count, axis=0)
+        series = {
+            key: _over_steps(formula, values, count, arithmetic)
+            for key, formula in self.formulas.items()
+        }
+        for row, column in np.argwhere(is_formula[0]):
+            result[:, row, column] = series[id(entries[0, row, column])]
+        return result
+
+    def _repaired(self, covariance: Array, doubles: Array, arithmetic: Arithmetic) -> Array:
+        """Give a covariance in another arithmetic the repair that its `doubles` get."""
+        repair = self.checked(doubles) - (doubles if self.diagonal else symmetrised(doubles))
+        with arithmetic.context():
+            covariance = covariance if self.diagonal else symmetrised(covariance)
+            return covariance + arithmetic.converted(repair)
 
     def checked(self, numbers: Array) -> Array:
-        if self.rule == "covariance" and self.diagonal:
-            return checks.variances(numbers)
+        if self.rule == "covariance":
+            return (
+                checks.variances(numbers) if self.diagonal else checks.covariance(numbers, self.key)
+            )
         return numbers if self.rule == "any" else getattr(checks, self.rule)(numbers)
 
 
-def _over_steps(formula: Expression, values: Mapping[str, float], count: int) -> Array:
+def _over_steps(
+    formula: Expression, values: Mapping[str, float], count: int, arithmetic: Arithmetic
+) -> Array:
     """Its value at steps 1..count. An error names the first step that has none."""
 
     def problem(steps: int) -> str:
@@ -125,7 +153,7 @@ def _over_steps(formula: Expression, values: Mapping[str, float], count: int) ->
         return ""
 
     try:
-        return evaluate(formula, {**values, STEP: np.arange(1.0, count + 1)})
+        return evaluate(formula, {**values, STEP: np.arange(1.0, count + 1)}, arithmetic)
     except SymsldsError:
         if problem(0):
             raise
@@ -142,10 +170,10 @@ def _check_dense(size: int) -> None:
         )
 
 
-def _written_out(diagonals: Entries) -> Entries:
+def _written_out(diagonals: Entries, zero: Any = 0.0) -> Entries:
     count, size, _ = diagonals.shape
     _check_dense(size)
-    result = np.full((count, size, size), 0.0, dtype=diagonals.dtype)
+    result = np.full((count, size, size), zero, dtype=diagonals.dtype)
     result[:, range(size), range(size)] = diagonals[..., 0]
     return result
 

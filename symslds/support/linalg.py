@@ -3,14 +3,16 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from symslds.support.arithmetic import Array as Array
+from symslds.support.tolerances import RANK_TOLERANCE as RANK_TOLERANCE
+
 # An array of booleans. NumPy's types make each reduction of one a union with a scalar.
 Mask: TypeAlias = Any
 
-# An eigenvalue of a correlation matrix below this is taken for round-off.
-RANK_TOLERANCE = 1e-13
+
+def symmetrised(C: Array) -> Array:
+    return C / 2 + C.mT / 2
 
 
 def correlation(C: Array) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.errors import SymsldsError, quoted, unknown
 
 Value = TypeVar("Value")
@@ -102,20 +102,33 @@ def names_in(expression: Expression) -> Iterator[Name]:
         yield expression
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """Its value in floats. `values` may hold arrays, which broadcast."""
+def evaluate(
+    expression: Expression, values: Mapping[str, Any], arithmetic: Arithmetic = DOUBLES
+) -> Any:
+    """Its value. `values` may hold arrays, which broadcast. Only doubles check the range."""
 
     def look_up(name: str) -> Any:
-        if name != "pi" and name not in values:
+        if name == "pi":
+            return arithmetic.function("acos", np.acos, arithmetic.number(-1))
+        if name not in values:
             raise SymsldsError(unknown("parameter", name, (n for n in values if n != STEP)))
-        return np.asarray(math.pi if name == "pi" else values[name], dtype=float)
+        return arithmetic.array(values[name])
 
     def apply(symbol: str, *operands: Any) -> Any:
-        return (OPERATORS.get(symbol) or FUNCTIONS[symbol])(*operands)
+        if symbol == "^":
+            return arithmetic.function("power", operator.pow, *operands)
+        if symbol in OPERATORS:
+            return arithmetic.rounded(OPERATORS[symbol](*operands))
+        return arithmetic.function(
+            "fabs" if symbol == "abs" else symbol, FUNCTIONS[symbol], *operands
+        )
 
+    if arithmetic != DOUBLES:
+        with arithmetic.context():
+            return fold(expression, arithmetic.number, look_up, apply)
     try:
         with np.errstate(all="raise", under="ignore"):
-            return fold(expression, lambda value: np.float64(float(value)), look_up, apply)
+            return fold(expression, arithmetic.number, look_up, apply)
     except (FloatingPointError, OverflowError) as error:
         cause = str(error).partition(" encountered")[0].replace("invalid value", "no real value")
         raise SymsldsError(f"{quoted(str(expression))} is not a finite number ({cause})") from None

@@ -1,0 +1,31 @@
+"""Every tolerance that decides a result. All are ratios, so none depends on the model's units."""
+
+# The promise: a number shown as exact is right to this relative error.
+ACCURACY = 1e-6
+
+# A result is accepted if its estimated round-off is below this. The factor of 10 allows for the
+# estimate being random.
+ACCEPTED_ROUNDOFF = ACCURACY / 10
+
+# A shadow run multiplies its numbers by 1 + up to this many times the arithmetic's epsilon. That
+# is enough to move a number that has absorbed a small one, as 1e16 + 1 does.
+PERTURBATION = 64
+
+# A variance this far below the finest one that the model gives a state is zero on that scale.
+NEGLIGIBLE_VARIANCE = 1e-18
+
+# In doubles, a pivot or an eigenvalue of a correlation matrix below this is taken for zero.
+RANK_TOLERANCE = 1e-13
+
+# An iteration in doubles has reached its fixed point when it changes by less than this.
+CONVERGED = 1e-13
+
+# A spectral radius this near to 1, computed in doubles, does not tell stable from unstable.
+MARGINAL_RADIUS = 1e-10
+
+# How far a given covariance may be from symmetric and positive semi-definite, beside its
+# variances. Single precision and NumPy's print-out stay within it.
+COVARIANCE_TOLERANCE = 1e-6
+
+# How far given probabilities may be from the range 0 to 1, and their sum from 1.
+PROBABILITY_TOLERANCE = 1e-9
