@@ -14,7 +14,7 @@ from symslds.report.tables import show
 from symslds.support.errors import SymsldsError, in_file, quoted
 
 if TYPE_CHECKING:
-    from symslds.model.study import Study
+    from symslds.filters.study import Study
 
 
 def whole(text: str) -> int:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import replace
 from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
@@ -10,26 +10,18 @@ from typing import Any
 
 from symslds.files import examples, reading
 from symslds.files.keys import table, with_keys
-from symslds.model import filters
+from symslds.filters.base import Filter
+from symslds.filters.kalman import Kalman
+from symslds.filters.kinds import KINDS
+from symslds.filters.study import Study, default_filters, resolve_named
 from symslds.model.arrays import is_sequence, read_number
 from symslds.model.mode import KEYS
-from symslds.model.study import Study, default_filters, design_in
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, at_key, dotted, in_file, unknown
 from symslds.support.output import FilePath
 
 _MODEL_KEYS = ("x0", "P0", *KEYS, "transition", "prior", "weights", "parameters", "modes")
 FILE_KEYS = ("format", "steps", *_MODEL_KEYS, "filters")
-_KINDS: dict[str, type[filters.Filter]] = {
-    "kalman": filters.Kalman,
-    "average": filters.Average,
-    "switching": filters.Switching,
-    "known-mode": filters.KnownMode,
-    "best-linear": filters.BestLinear,
-    "imm": filters.IMM,
-    "gpb1": filters.GPB,
-    "gpb2": filters.GPB,
-}
 
 
 def load(
@@ -90,7 +82,7 @@ def _check_values(study: Study) -> None:
     """A file declares all its parameters, so every matrix has a value at the first step."""
     matrices = list(study.model._truth.matrices())
     for name in study.filters:
-        matrices += design_in(study, name).matrices()
+        matrices += resolve_named(study, name).matrices()
     for matrix in dict.fromkeys(matrices):
         if matrix.formulas:
             matrix.numbers(study.model.parameters, dense=False)
@@ -108,27 +100,21 @@ def _with_mode_names(keys: dict[str, Any]) -> dict[str, Any]:
     return keys | named
 
 
-def _filter(value: Any, place: str) -> filters.Filter:
+def _filter(value: Any, place: str) -> Filter:
     kinds = [kind for key, kind in table(value, place).items() if key.strip().lower() == "kind"]
     if not kinds:
-        raise SymsldsError(f"missing; expected one of {', '.join(_KINDS)}", dotted(place, "kind"))
+        raise SymsldsError(f"missing; expected one of {', '.join(KINDS)}", dotted(place, "kind"))
     kind = str(kinds[0]).strip().lower().replace("_", "-").replace(" ", "-")
-    if kind not in _KINDS:
-        raise SymsldsError(unknown("kind", kinds[0], _KINDS), dotted(place, "kind"))
-    keys = [field.name for field in fields(_KINDS[kind]) if field.name != "order"]
-    given = with_keys(value, ["kind", *keys], place)
-    given.pop("kind", None)
-    given = _with_mode_names(given)
+    if kind not in KINDS:
+        raise SymsldsError(unknown("kind", kinds[0], KINDS), dotted(place, "kind"))
+    return _filled(KINDS[kind], value, place, "kind")
+
+
+def _filled(blank: Filter, value: Any, place: str, *other_keys: str) -> Filter:
+    given = _with_mode_names(with_keys(value, [*other_keys, *blank._keys()], place))
     if isinstance(bank := given.get("bank"), Mapping):
-        keys = [field.name for field in fields(filters.Kalman)]
         given["bank"] = {
-            name: filters.Kalman(
-                **_with_mode_names(with_keys(member, keys, dotted(place, "bank", name)))
-            )
+            name: _filled(Kalman(), member, dotted(place, "bank", name))
             for name, member in bank.items()
         }
-    if kind == "switching":
-        given.setdefault("detection", None)
-    if kind.startswith("gpb"):
-        given["order"] = int(kind[-1])
-    return _KINDS[kind](**given)
+    return replace(blank, **{key: given[key] for key in given if key not in other_keys})

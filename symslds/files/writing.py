@@ -1,18 +1,18 @@
 """Write a Study back to TOML."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from symslds.files.reading import FORMAT
+from symslds.filters.bank import named_specs
+from symslds.filters.base import Filter
+from symslds.filters.kalman import GAIN_RULES, Kalman, mode_name
+from symslds.filters.study import Filters, Study, as_study, rates_source, resolve_named
 from symslds.model.arrays import Entries, Given, read
-from symslds.model.bank import GAIN_RULES, mode_name, named_specs
-from symslds.model.filters import Filter, Kalman
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Sources
-from symslds.model.study import Filters, Study, as_study, design_in, rates_source
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.model.text.expression import STEP, Expression
 from symslds.support.errors import SymsldsError, quoted
@@ -34,7 +34,7 @@ def to_toml(study: Study) -> str:
     model, truth = study.model, study.model._truth
     matrices = [
         *truth.matrices(),
-        *(m for n in study.filters for m in design_in(study, n).matrices()),
+        *(m for n in study.filters for m in resolve_named(study, n).matrices()),
     ]
     for matrix in matrices:
         for name in matrix.names.keys() - {STEP, *model.parameters}:
@@ -63,9 +63,9 @@ def to_toml(study: Study) -> str:
 
 def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]:
     table: dict[str, Any] = {}
-    for key in sorted((field.name for field in fields(spec)), key=lambda key: key == "bank"):
+    for key in sorted(spec._keys(), key=lambda key: key == "bank"):
         value = getattr(spec, key)
-        if value is None or key == "order":
+        if value is None:
             continue
         if key == "mode":
             table[key] = mode_name(model, value, key)

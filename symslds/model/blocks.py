@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symslds.model.design import ResolvedFilter
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
 from symslds.model.numeric import is_diagonal
+from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import ResolvedSystem
 from symslds.support.errors import SymsldsError
 

@@ -57,6 +57,10 @@ class Matrix:
     def varies(self) -> bool:
         return self.per_step or STEP in self.names
 
+    @property
+    def is_identity(self) -> bool:
+        return self.diagonal and bool((self.entries == 1).all())
+
     def full(self) -> Entries:
         """The entries with a diagonal written out."""
         return _written_out(self.entries) if self.diagonal else self.entries

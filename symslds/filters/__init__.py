@@ -1,0 +1,1 @@
+"""The kinds of filter. Each file holds one kind's keys, traits, resolution and cost."""

@@ -1,0 +1,24 @@
+"""`best-linear`: the best filter that is affine in the measurements and sees no modes."""
+
+from dataclasses import dataclass
+
+from symslds.filters import cost
+from symslds.filters.bank import read_bank
+from symslds.filters.base import Filter
+from symslds.model.resolved_filter import ResolvedFilter, Traits
+from symslds.model.system import SLDS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BestLinear(Filter):
+    """The best estimate that is affine in y_1..y_n: the Kalman filter for [x; 1] 1{S = i}."""
+
+    kind = "best-linear"
+    _traits = Traits(stacks_modes=True)
+
+    def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
+        members, tracks = read_bank(model, None, key)
+        # The indicators of the modes sum to 1, so one of them need not be estimated.
+        size, m = len(members) * (model.states + 1) - 1, model.measurements
+        operations = cost.estimate(size, m) + cost.covariance(size, m)
+        return self._with_members(model, key, members, tracks, operations=operations)

@@ -1,0 +1,24 @@
+"""`known-mode`: a switching filter whose detector never errs, with the gain of the true path."""
+
+from dataclasses import dataclass
+
+from symslds.filters.bank import read_bank
+from symslds.filters.base import Filter
+from symslds.filters.detection import read_detection
+from symslds.model.resolved_filter import ResolvedFilter, Traits
+from symslds.model.system import SLDS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class KnownMode(Filter):
+    """The Kalman filter that is told each true mode. Its MSE, E[trace P_n], is a floor for all."""
+
+    kind = "known-mode"
+    _traits = Traits(
+        is_floor=True, caveat_label="floor", caveat="a floor, not a filter that can be run"
+    )
+
+    def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
+        members, tracks = read_bank(model, None, key, "path")
+        detection = read_detection(model, 1, members, key)
+        return self._with_members(model, key, members, tracks, detection=detection)

@@ -1,0 +1,96 @@
+"""A filter resolved against a system: every default filled in and every shape checked."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from symslds.model.matrix import Matrix
+from symslds.model.mode import Mode
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What sets a kind of filter apart. Other code asks these, and never the kind's name."""
+
+    # It runs one model: the members, averaged with the probabilities of their modes.
+    averages_modes: bool = False
+    # It is the Kalman filter for the stacked state [x; 1] 1{S = i}.
+    stacks_modes: bool = False
+    # Its error rests on a detector that errs at random, with the rates in `detection`.
+    assumes_detector: bool = False
+    # It is told the true mode, so it bounds every filter's error and is not one to run.
+    is_floor: bool = False
+    # It weighs its members by their likelihoods, so it can only be simulated (IMM, GPB).
+    is_multiple_model: bool = False
+    # For those: whether each member starts a step from its own mixture of the estimates (IMM),
+    # and the `order` for which J members take J^order Kalman steps.
+    interacts: bool = False
+    order: int = 1
+    # What a report says beside its error: a few words for a legend, and a clause for a note.
+    caveat_label: str = ""
+    caveat: str = ""
+
+    @property
+    def couples_coordinates(self) -> bool:
+        """Whether coordinates that the model leaves independent still affect each other's error."""
+        return self.stacks_modes or self.is_multiple_model
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One model of a filter. `gain` is "recursive", "steady", "path" or a matrix.
+
+    `mode` names the true mode that it stands for, if any.
+    """
+
+    name: str
+    model: Mode
+    gain: str | Matrix
+    mode: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedFilter:
+    """What the mathematics needs to know of a filter.
+
+    `kind` is for display, and `key` is the filter's place, for error messages. `stands_for` gives
+    the index of each member's true mode. `detection` is None where no member is picked at random.
+    `transition` and `prior` are the chain that it believes, where that is not the true one.
+    `operations` is its cost for one step, or None if it cannot be run.
+    """
+
+    kind: str
+    traits: Traits
+    key: str
+    members: list[Member]
+    stands_for: list[int | None]
+    tracks: Matrix
+    x0: Matrix
+    P0: Matrix
+    weights: Matrix
+    detection: Matrix | None = None
+    transition: Matrix | None = None
+    prior: Matrix | None = None
+    operations: int | None = None
+
+    @property
+    def path_gain(self) -> bool:
+        """Whether its gain depends on the modes that were detected before this step."""
+        return any(member.gain == "path" for member in self.members)
+
+    @property
+    def has_recursion(self) -> bool:
+        """Whether the finite recursion over the current mode is exact for it."""
+        return not (self.traits.couples_coordinates or self.path_gain)
+
+    @property
+    def full_state(self) -> bool:
+        return self.tracks.is_identity
+
+    def matrices(self) -> Iterator[Matrix]:
+        for member in self.members:
+            yield from member.model
+        gains = (member.gain for member in self.members)
+        others = (self.tracks, self.x0, self.P0, self.weights, self.detection)
+        yield from (
+            m for m in (*gains, *others, self.transition, self.prior) if isinstance(m, Matrix)
+        )
