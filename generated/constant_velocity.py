@@ -147,7 +147,7 @@ def _mse(steps, every, given, out):
     Cee_0_1 = 0.0
     Cee_1_1 = p_P0_velocity
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance
         t18 = P_1_1 * p_T + P_0_1
         t19 = P_0_1 * p_T + P_0_0 + p_T * t18
         P_ahead_0_0 = t11 + t19
@@ -166,7 +166,7 @@ def _mse(steps, every, given, out):
         P_next_0_0 = B_0_0 * t28 + K_0 * t32
         P_next_0_1 = K_1 * t32 + t31
         P_next_1_1 = t30 - K_1 * t29 + p_r_filter * K_1 * K_1
-        # True mode 1, filter model 1
+        # The moments of the state and the error
         G_0_1 = p_T * B_0_0
         G_1_1 = 1.0 - p_T * K_1
         Nex_0_0 = B_0_0 * Nxx_0_0
@@ -184,19 +184,19 @@ def _mse(steps, every, given, out):
         t61 = B_0_0 * t57 + G_0_1 * t58
         t62 = K_1 * t57 - G_1_1 * t58
         t63 = K_1 * t59 - G_1_1 * t60
-        Cee_0_0_2 = Nee_0_0 + t61
-        Cee_0_1_2 = Nee_0_1 - t62
-        Cee_1_1_2 = Nee_1_1 + t63
+        Cee_new_0_0 = Nee_0_0 + t61
+        Cee_new_0_1 = Nee_0_1 - t62
+        Cee_new_1_1 = Nee_1_1 + t63
         # The outputs
-        t80 = Cee_0_0_2 + valid
+        t80 = Cee_new_0_0 + valid
         row = step if every else 0
         out[row, 0] = t80
         P_0_0 = P_next_0_0
         P_0_1 = P_next_0_1
         P_1_1 = P_next_1_1
-        Cee_0_0 = Cee_0_0_2
-        Cee_0_1 = Cee_0_1_2
-        Cee_1_1 = Cee_1_1_2
+        Cee_0_0 = Cee_new_0_0
+        Cee_0_1 = Cee_new_0_1
+        Cee_1_1 = Cee_new_1_1
 
 
 def _moments(steps, every, given, out):
@@ -257,7 +257,7 @@ def _moments(steps, every, given, out):
     Cee_0_1 = 0.0
     Cee_1_1 = p_P0_velocity
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance
         t18 = P_1_1 * p_T + P_0_1
         t19 = P_0_1 * p_T + P_0_0 + p_T * t18
         P_ahead_0_0 = t11 + t19
@@ -276,7 +276,7 @@ def _moments(steps, every, given, out):
         P_next_0_0 = B_0_0 * t28 + K_0 * t32
         P_next_0_1 = K_1 * t32 + t31
         P_next_1_1 = t30 - K_1 * t29 + p_r_filter * K_1 * K_1
-        # True mode 1, filter model 1
+        # The moments of the state and the error
         G_0_1 = p_T * B_0_0
         G_1_1 = 1.0 - p_T * K_1
         Nex_0_0 = B_0_0 * Nxx_0_0
@@ -294,12 +294,12 @@ def _moments(steps, every, given, out):
         t61 = B_0_0 * t57 + G_0_1 * t58
         t62 = K_1 * t57 - G_1_1 * t58
         t63 = K_1 * t59 - G_1_1 * t60
-        Cee_0_0_2 = Nee_0_0 + t61
-        Cee_0_1_2 = Nee_0_1 - t62
-        Cee_1_1_2 = Nee_1_1 + t63
+        Cee_new_0_0 = Nee_0_0 + t61
+        Cee_new_0_1 = Nee_0_1 - t62
+        Cee_new_1_1 = Nee_1_1 + t63
         # The outputs
-        t81 = Cee_0_0_2 + valid
-        t82 = Cee_1_1_2 + valid
+        t81 = Cee_new_0_0 + valid
+        t82 = Cee_new_1_1 + valid
         row = step if every else 0
         out[row, 0] = t81
         out[row, 1] = valid
@@ -309,6 +309,6 @@ def _moments(steps, every, given, out):
         P_0_0 = P_next_0_0
         P_0_1 = P_next_0_1
         P_1_1 = P_next_1_1
-        Cee_0_0 = Cee_0_0_2
-        Cee_0_1 = Cee_0_1_2
-        Cee_1_1 = Cee_1_1_2
+        Cee_0_0 = Cee_new_0_0
+        Cee_0_1 = Cee_new_0_1
+        Cee_1_1 = Cee_new_1_1

@@ -171,8 +171,8 @@ def _mse(steps, every, given, out):
     t176 = p_P0 + p_P0 + valid
     row = 0
     out[row, 0] = t176
-    x0_law_1 = p_prior1
-    x0_law_2 = t2
+    x0_mu_1 = p_prior1
+    x0_mu_2 = t2
     x0_P_1 = p_P0
     x0_P_2 = p_P0
     x0_Cxx_1 = t1
@@ -190,7 +190,7 @@ def _mse(steps, every, given, out):
     x1_Cex_2 = p_P0
     x1_Cee_2 = p_P0
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1 = x0_P_1 * t17 + p_q_u
         S_1 = p_r_u + P_ahead_1
         S_inverse = _pivot(S_1, 0.0)
@@ -198,7 +198,7 @@ def _mse(steps, every, given, out):
         B_1 = 1.0 - K_1
         t23 = p_r_u * K_1 * K_1
         P_next_1 = P_ahead_1 * B_1 * B_1 + t23
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2 = x0_P_2 * t25 + p_q_u
         S_2 = p_r_u + P_ahead_2
         S_inverse_2 = _pivot(S_2, 0.0)
@@ -206,62 +206,62 @@ def _mse(steps, every, given, out):
         B_2 = 1.0 - K_2
         t31 = p_r_u * K_2 * K_2
         P_next_2 = P_ahead_2 * B_2 * B_2 + t31
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1 = p_a1_u * B_1
         Nex_1 = p_q_u * B_1
         Nee_1 = B_1 * Nex_1 + t23
-        Cxx_1_1 = x0_Cxx_1 * t17 + p_q_u
-        Cex_1_1 = x0_Cex_1 * G_1 * p_a1_u + Nex_1
-        Cee_1_1 = x0_Cee_1 * G_1 * G_1 + Nee_1
-        # True mode 1, filter model 2
+        Cxx_new_1_1 = x0_Cxx_1 * t17 + p_q_u
+        Cex_new_1_1 = x0_Cex_1 * G_1 * p_a1_u + Nex_1
+        Cee_new_1_1 = x0_Cee_1 * G_1 * G_1 + Nee_1
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * t41
         G_2 = p_a2_u * B_2
         Nex_2 = p_q_u * B_2
         Nee_2 = B_2 * Nex_2 + t31
         t46 = x0_Cex_1 * G_2 + x0_Cxx_1 * J_1_2
-        Cex_1_2 = p_a1_u * t46 + Nex_2
+        Cex_new_1_2 = p_a1_u * t46 + Nex_2
         t48 = x0_Cee_1 * G_2 + x0_Cex_1 * J_1_2
         t49 = J_1_2 * t46 + G_2 * t48
-        Cee_1_2 = Nee_2 + t49
-        # True mode 1, over the detector's picks
-        Cex_1_after = p_p * Cex_1_1 + t33 * Cex_1_2
-        Cee_1_after = p_p * Cee_1_1 + t33 * Cee_1_2
-        # True mode 2, filter model 1
+        Cee_new_1_2 = Nee_2 + t49
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        Cex_1_after = p_p * Cex_new_1_1 + t33 * Cex_new_1_2
+        Cee_1_after = p_p * Cee_new_1_1 + t33 * Cee_new_1_2
+        # The moments of the state and the error, in mode 2, with model 1
         t53 = B_1 * t41
-        Cxx_2_1 = x0_Cxx_2 * t25 + p_q_u
+        Cxx_new_2_1 = x0_Cxx_2 * t25 + p_q_u
         t55 = x0_Cex_2 * G_1 - x0_Cxx_2 * t53
-        Cex_2_1 = p_a2_u * t55 + Nex_1
+        Cex_new_2_1 = p_a2_u * t55 + Nex_1
         t57 = x0_Cee_2 * G_1 - x0_Cex_2 * t53
-        Cee_2_1 = Nee_1 - (t53 * t55 - G_1 * t57)
-        # True mode 2, filter model 2
-        Cex_2_2 = x0_Cex_2 * G_2 * p_a2_u + Nex_2
-        Cee_2_2 = x0_Cee_2 * G_2 * G_2 + Nee_2
-        # True mode 2, over the detector's picks
-        Cex_2_after = t33 * Cex_2_1 + p_p * Cex_2_2
-        Cee_2_after = t33 * Cee_2_1 + p_p * Cee_2_2
-        # Over all modes
-        Cee = x0_law_1 * Cee_1_after + x0_law_2 * Cee_2_after
-        # Given that the next mode is 1
-        t68 = x0_law_1 * t63
-        t69 = x0_law_2 * p_z21
-        law_1_next = t68 + t69
-        t71 = _pivot(law_1_next, 0.0)
+        Cee_new_2_1 = Nee_1 - (t53 * t55 - G_1 * t57)
+        # The moments of the state and the error, in mode 2, with model 2
+        Cex_new_2_2 = x0_Cex_2 * G_2 * p_a2_u + Nex_2
+        Cee_new_2_2 = x0_Cee_2 * G_2 * G_2 + Nee_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        Cex_2_after = t33 * Cex_new_2_1 + p_p * Cex_new_2_2
+        Cee_2_after = t33 * Cee_new_2_1 + p_p * Cee_new_2_2
+        # The moments over all modes
+        Cee_all = x0_mu_1 * Cee_1_after + x0_mu_2 * Cee_2_after
+        # The moments given that the next mode is 1
+        t68 = x0_mu_1 * t63
+        t69 = x0_mu_2 * p_z21
+        mu_1_next = t68 + t69
+        t71 = _pivot(mu_1_next, 0.0)
         from_1_to_1 = t68 * t71
         from_2_to_1 = t69 * t71
-        Cxx_1_next = Cxx_1_1 * from_1_to_1 + Cxx_2_1 * from_2_to_1
+        Cxx_1_next = Cxx_new_1_1 * from_1_to_1 + Cxx_new_2_1 * from_2_to_1
         Cex_1_next = Cex_1_after * from_1_to_1 + Cex_2_after * from_2_to_1
         Cee_1_next = Cee_1_after * from_1_to_1 + Cee_2_after * from_2_to_1
-        # Given that the next mode is 2
-        t77 = x0_law_1 * p_z12
-        t78 = x0_law_2 * t64
-        law_2_next = t77 + t78
-        t80 = _pivot(law_2_next, 0.0)
+        # The moments given that the next mode is 2
+        t77 = x0_mu_1 * p_z12
+        t78 = x0_mu_2 * t64
+        mu_2_next = t77 + t78
+        t80 = _pivot(mu_2_next, 0.0)
         from_1_to_2 = t77 * t80
         from_2_to_2 = t78 * t80
-        Cxx_2_next = Cxx_1_1 * from_1_to_2 + Cxx_2_1 * from_2_to_2
+        Cxx_2_next = Cxx_new_1_1 * from_1_to_2 + Cxx_new_2_1 * from_2_to_2
         Cex_2_next = Cex_1_after * from_1_to_2 + Cex_2_after * from_2_to_2
         Cee_2_next = Cee_1_after * from_1_to_2 + Cee_2_after * from_2_to_2
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1_2 = x1_P_1 * t98 + p_q_v
         S_1_2 = p_r_v + P_ahead_1_2
         S_inverse_3 = _pivot(S_1_2, 0.0)
@@ -269,7 +269,7 @@ def _mse(steps, every, given, out):
         B_1_2 = 1.0 - K_1_2
         t104 = p_r_v * K_1_2 * K_1_2
         P_next_1_2 = P_ahead_1_2 * B_1_2 * B_1_2 + t104
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2_2 = x1_P_2 * t106 + p_q_v
         S_2_2 = p_r_v + P_ahead_2_2
         S_inverse_4 = _pivot(S_2_2, 0.0)
@@ -277,56 +277,56 @@ def _mse(steps, every, given, out):
         B_2_2 = 1.0 - K_2_2
         t112 = p_r_v * K_2_2 * K_2_2
         P_next_2_2 = P_ahead_2_2 * B_2_2 * B_2_2 + t112
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1_2 = p_a1_v * B_1_2
         Nex_1_2 = p_q_v * B_1_2
         Nee_1_2 = B_1_2 * Nex_1_2 + t104
-        Cxx_1_1_2 = x1_Cxx_1 * t98 + p_q_v
-        Cex_1_1_2 = x1_Cex_1 * G_1_2 * p_a1_v + Nex_1_2
-        Cee_1_1_2 = x1_Cee_1 * G_1_2 * G_1_2 + Nee_1_2
-        # True mode 1, filter model 2
+        Cxx_new_1_1_2 = x1_Cxx_1 * t98 + p_q_v
+        Cex_new_1_1_2 = x1_Cex_1 * G_1_2 * p_a1_v + Nex_1_2
+        Cee_new_1_1_2 = x1_Cee_1 * G_1_2 * G_1_2 + Nee_1_2
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2_2 = B_2_2 * t120
         G_2_2 = p_a2_v * B_2_2
         Nex_2_2 = p_q_v * B_2_2
         Nee_2_2 = B_2_2 * Nex_2_2 + t112
         t125 = x1_Cex_1 * G_2_2 + x1_Cxx_1 * J_1_2_2
-        Cex_1_2_2 = p_a1_v * t125 + Nex_2_2
+        Cex_new_1_2_2 = p_a1_v * t125 + Nex_2_2
         t127 = x1_Cee_1 * G_2_2 + x1_Cex_1 * J_1_2_2
         t128 = J_1_2_2 * t125 + G_2_2 * t127
-        Cee_1_2_2 = Nee_2_2 + t128
-        # True mode 1, over the detector's picks
-        Cex_1_after_2 = p_p * Cex_1_1_2 + t33 * Cex_1_2_2
-        Cee_1_after_2 = p_p * Cee_1_1_2 + t33 * Cee_1_2_2
-        # True mode 2, filter model 1
+        Cee_new_1_2_2 = Nee_2_2 + t128
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        Cex_1_after_2 = p_p * Cex_new_1_1_2 + t33 * Cex_new_1_2_2
+        Cee_1_after_2 = p_p * Cee_new_1_1_2 + t33 * Cee_new_1_2_2
+        # The moments of the state and the error, in mode 2, with model 1
         t132 = B_1_2 * t120
-        Cxx_2_1_2 = x1_Cxx_2 * t106 + p_q_v
+        Cxx_new_2_1_2 = x1_Cxx_2 * t106 + p_q_v
         t134 = x1_Cex_2 * G_1_2 - x1_Cxx_2 * t132
-        Cex_2_1_2 = p_a2_v * t134 + Nex_1_2
+        Cex_new_2_1_2 = p_a2_v * t134 + Nex_1_2
         t136 = x1_Cee_2 * G_1_2 - x1_Cex_2 * t132
         t137 = t132 * t134 - G_1_2 * t136
-        Cee_2_1_2 = Nee_1_2 - t137
-        # True mode 2, filter model 2
-        Cex_2_2_2 = x1_Cex_2 * G_2_2 * p_a2_v + Nex_2_2
-        Cee_2_2_2 = x1_Cee_2 * G_2_2 * G_2_2 + Nee_2_2
-        # True mode 2, over the detector's picks
-        Cex_2_after_2 = t33 * Cex_2_1_2 + p_p * Cex_2_2_2
-        Cee_2_after_2 = t33 * Cee_2_1_2 + p_p * Cee_2_2_2
-        # Over all modes
-        Cee_2 = x0_law_1 * Cee_1_after_2 + x0_law_2 * Cee_2_after_2
-        # Given that the next mode is 1
-        Cxx_1_next_2 = from_1_to_1 * Cxx_1_1_2 + from_2_to_1 * Cxx_2_1_2
+        Cee_new_2_1_2 = Nee_1_2 - t137
+        # The moments of the state and the error, in mode 2, with model 2
+        Cex_new_2_2_2 = x1_Cex_2 * G_2_2 * p_a2_v + Nex_2_2
+        Cee_new_2_2_2 = x1_Cee_2 * G_2_2 * G_2_2 + Nee_2_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        Cex_2_after_2 = t33 * Cex_new_2_1_2 + p_p * Cex_new_2_2_2
+        Cee_2_after_2 = t33 * Cee_new_2_1_2 + p_p * Cee_new_2_2_2
+        # The moments over all modes
+        Cee_all_2 = x0_mu_1 * Cee_1_after_2 + x0_mu_2 * Cee_2_after_2
+        # The moments given that the next mode is 1
+        Cxx_1_next_2 = from_1_to_1 * Cxx_new_1_1_2 + from_2_to_1 * Cxx_new_2_1_2
         Cex_1_next_2 = from_1_to_1 * Cex_1_after_2 + from_2_to_1 * Cex_2_after_2
         Cee_1_next_2 = from_1_to_1 * Cee_1_after_2 + from_2_to_1 * Cee_2_after_2
-        # Given that the next mode is 2
-        Cxx_2_next_2 = from_1_to_2 * Cxx_1_1_2 + from_2_to_2 * Cxx_2_1_2
+        # The moments given that the next mode is 2
+        Cxx_2_next_2 = from_1_to_2 * Cxx_new_1_1_2 + from_2_to_2 * Cxx_new_2_1_2
         Cex_2_next_2 = from_1_to_2 * Cex_1_after_2 + from_2_to_2 * Cex_2_after_2
         Cee_2_next_2 = from_1_to_2 * Cee_1_after_2 + from_2_to_2 * Cee_2_after_2
         # The outputs
-        t177 = Cee + Cee_2 + valid
+        t177 = Cee_all + Cee_all_2 + valid
         row = step if every else 0
         out[row, 0] = t177
-        x0_law_1 = law_1_next
-        x0_law_2 = law_2_next
+        x0_mu_1 = mu_1_next
+        x0_mu_2 = mu_2_next
         x0_P_1 = P_next_1
         x0_P_2 = P_next_2
         x0_Cxx_1 = Cxx_1_next
@@ -416,8 +416,8 @@ def _moments(steps, every, given, out):
     out[row, 2] = valid
     out[row, 3] = t274
     out[row, 4] = t274
-    x0_law_1 = p_prior1
-    x0_law_2 = t1
+    x0_mu_1 = p_prior1
+    x0_mu_2 = t1
     x0_P_1 = p_P0
     x0_P_2 = p_P0
     x0_mx_1 = p_x0_u
@@ -443,7 +443,7 @@ def _moments(steps, every, given, out):
     x1_Cex_2 = p_P0
     x1_Cee_2 = p_P0
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1 = x0_P_1 * t20 + p_q_u
         S_1 = p_r_u + P_ahead_1
         S_inverse = _pivot(S_1, 0.0)
@@ -451,7 +451,7 @@ def _moments(steps, every, given, out):
         B_1 = 1.0 - K_1
         t26 = p_r_u * K_1 * K_1
         P_next_1 = P_ahead_1 * B_1 * B_1 + t26
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2 = x0_P_2 * t28 + p_q_u
         S_2 = p_r_u + P_ahead_2
         S_inverse_2 = _pivot(S_2, 0.0)
@@ -459,107 +459,107 @@ def _moments(steps, every, given, out):
         B_2 = 1.0 - K_2
         t34 = p_r_u * K_2 * K_2
         P_next_2 = P_ahead_2 * B_2 * B_2 + t34
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1 = p_a1_u * B_1
         Nex_1 = p_q_u * B_1
         Nee_1 = B_1 * Nex_1 + t26
-        mx_1_1 = x0_mx_1 * p_a1_u
-        me_1_1 = x0_me_1 * G_1
-        Cxx_1_1 = x0_Cxx_1 * t20 + p_q_u
-        Cex_1_1 = x0_Cex_1 * G_1 * p_a1_u + Nex_1
-        Cee_1_1 = x0_Cee_1 * G_1 * G_1 + Nee_1
-        # True mode 1, filter model 2
+        mx_new_1_1 = x0_mx_1 * p_a1_u
+        me_new_1_1 = x0_me_1 * G_1
+        Cxx_new_1_1 = x0_Cxx_1 * t20 + p_q_u
+        Cex_new_1_1 = x0_Cex_1 * G_1 * p_a1_u + Nex_1
+        Cee_new_1_1 = x0_Cee_1 * G_1 * G_1 + Nee_1
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * t46
         G_2 = p_a2_u * B_2
         Nex_2 = p_q_u * B_2
         Nee_2 = B_2 * Nex_2 + t34
-        me_1_2 = x0_me_1 * G_2 + x0_mx_1 * J_1_2
+        me_new_1_2 = x0_me_1 * G_2 + x0_mx_1 * J_1_2
         t52 = x0_Cex_1 * G_2 + x0_Cxx_1 * J_1_2
-        Cex_1_2 = p_a1_u * t52 + Nex_2
+        Cex_new_1_2 = p_a1_u * t52 + Nex_2
         t54 = x0_Cee_1 * G_2 + x0_Cex_1 * J_1_2
         t55 = J_1_2 * t52 + G_2 * t54
-        Cee_1_2 = Nee_2 + t55
-        # True mode 1, over the detector's picks
-        me_1_after = p_p * me_1_1 + t36 * me_1_2
-        t58 = me_1_1 - me_1_after
-        t59 = me_1_2 - me_1_after
-        Cex_1_after = p_p * Cex_1_1 + t36 * Cex_1_2
-        t61 = (t58 * t58 + Cee_1_1) * p_p
-        t62 = (t59 * t59 + Cee_1_2) * t36
+        Cee_new_1_2 = Nee_2 + t55
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        me_1_after = p_p * me_new_1_1 + t36 * me_new_1_2
+        t58 = me_new_1_1 - me_1_after
+        t59 = me_new_1_2 - me_1_after
+        Cex_1_after = p_p * Cex_new_1_1 + t36 * Cex_new_1_2
+        t61 = (t58 * t58 + Cee_new_1_1) * p_p
+        t62 = (t59 * t59 + Cee_new_1_2) * t36
         Cee_1_after = t61 + t62
-        # True mode 2, filter model 1
+        # The moments of the state and the error, in mode 2, with model 1
         t64 = B_1 * t46
-        mx_2_1 = x0_mx_2 * p_a2_u
-        me_2_1 = x0_me_2 * G_1 - x0_mx_2 * t64
-        Cxx_2_1 = x0_Cxx_2 * t28 + p_q_u
+        mx_new_2_1 = x0_mx_2 * p_a2_u
+        me_new_2_1 = x0_me_2 * G_1 - x0_mx_2 * t64
+        Cxx_new_2_1 = x0_Cxx_2 * t28 + p_q_u
         t68 = x0_Cex_2 * G_1 - x0_Cxx_2 * t64
-        Cex_2_1 = p_a2_u * t68 + Nex_1
+        Cex_new_2_1 = p_a2_u * t68 + Nex_1
         t70 = x0_Cee_2 * G_1 - x0_Cex_2 * t64
-        Cee_2_1 = Nee_1 - (t64 * t68 - G_1 * t70)
-        # True mode 2, filter model 2
-        me_2_2 = x0_me_2 * G_2
-        Cex_2_2 = x0_Cex_2 * G_2 * p_a2_u + Nex_2
-        Cee_2_2 = x0_Cee_2 * G_2 * G_2 + Nee_2
-        # True mode 2, over the detector's picks
-        me_2_after = t36 * me_2_1 + p_p * me_2_2
-        t76 = me_2_1 - me_2_after
-        t77 = me_2_2 - me_2_after
-        Cex_2_after = t36 * Cex_2_1 + p_p * Cex_2_2
-        t79 = (t76 * t76 + Cee_2_1) * t36
-        t80 = (t77 * t77 + Cee_2_2) * p_p
+        Cee_new_2_1 = Nee_1 - (t64 * t68 - G_1 * t70)
+        # The moments of the state and the error, in mode 2, with model 2
+        me_new_2_2 = x0_me_2 * G_2
+        Cex_new_2_2 = x0_Cex_2 * G_2 * p_a2_u + Nex_2
+        Cee_new_2_2 = x0_Cee_2 * G_2 * G_2 + Nee_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        me_2_after = t36 * me_new_2_1 + p_p * me_new_2_2
+        t76 = me_new_2_1 - me_2_after
+        t77 = me_new_2_2 - me_2_after
+        Cex_2_after = t36 * Cex_new_2_1 + p_p * Cex_new_2_2
+        t79 = (t76 * t76 + Cee_new_2_1) * t36
+        t80 = (t77 * t77 + Cee_new_2_2) * p_p
         Cee_2_after = t79 + t80
-        # Over all modes
-        me = x0_law_1 * me_1_after + x0_law_2 * me_2_after
-        t87 = me_1_after - me
-        t88 = me_2_after - me
-        t89 = (t87 * t87 + Cee_1_after) * x0_law_1
-        t90 = (t88 * t88 + Cee_2_after) * x0_law_2
-        Cee = t89 + t90
-        # Given that the next mode is 1
-        t92 = x0_law_1 * t82
-        t93 = x0_law_2 * p_z21
-        law_1_next = t92 + t93
-        t95 = _pivot(law_1_next, 0.0)
+        # The moments over all modes
+        me_all = x0_mu_1 * me_1_after + x0_mu_2 * me_2_after
+        t87 = me_1_after - me_all
+        t88 = me_2_after - me_all
+        t89 = (t87 * t87 + Cee_1_after) * x0_mu_1
+        t90 = (t88 * t88 + Cee_2_after) * x0_mu_2
+        Cee_all = t89 + t90
+        # The moments given that the next mode is 1
+        t92 = x0_mu_1 * t82
+        t93 = x0_mu_2 * p_z21
+        mu_1_next = t92 + t93
+        t95 = _pivot(mu_1_next, 0.0)
         from_1_to_1 = t92 * t95
         from_2_to_1 = t93 * t95
-        mx_1_next = mx_1_1 * from_1_to_1 + mx_2_1 * from_2_to_1
+        mx_1_next = mx_new_1_1 * from_1_to_1 + mx_new_2_1 * from_2_to_1
         me_1_next = me_1_after * from_1_to_1 + me_2_after * from_2_to_1
-        t100 = mx_1_1 - mx_1_next
-        t101 = me_1_after - me_1_next
-        t102 = mx_2_1 - mx_1_next
-        t103 = me_2_after - me_1_next
-        t104 = (t100 * t100 + Cxx_1_1) * from_1_to_1
-        t105 = (t102 * t102 + Cxx_2_1) * from_2_to_1
-        Cxx_1_next = t104 + t105
-        t107 = (t100 * t101 + Cex_1_after) * from_1_to_1
-        t108 = (t102 * t103 + Cex_2_after) * from_2_to_1
+        t100 = mx_new_1_1 - mx_1_next
+        t101 = mx_new_2_1 - mx_1_next
+        t102 = (t100 * t100 + Cxx_new_1_1) * from_1_to_1
+        t103 = (t101 * t101 + Cxx_new_2_1) * from_2_to_1
+        Cxx_1_next = t102 + t103
+        t105 = me_1_after - me_1_next
+        t106 = me_2_after - me_1_next
+        t107 = (t100 * t105 + Cex_1_after) * from_1_to_1
+        t108 = (t101 * t106 + Cex_2_after) * from_2_to_1
         Cex_1_next = t107 + t108
-        t110 = (t101 * t101 + Cee_1_after) * from_1_to_1
-        t111 = (t103 * t103 + Cee_2_after) * from_2_to_1
+        t110 = (t105 * t105 + Cee_1_after) * from_1_to_1
+        t111 = (t106 * t106 + Cee_2_after) * from_2_to_1
         Cee_1_next = t110 + t111
-        # Given that the next mode is 2
-        t113 = x0_law_1 * p_z12
-        t114 = x0_law_2 * t83
-        law_2_next = t113 + t114
-        t116 = _pivot(law_2_next, 0.0)
+        # The moments given that the next mode is 2
+        t113 = x0_mu_1 * p_z12
+        t114 = x0_mu_2 * t83
+        mu_2_next = t113 + t114
+        t116 = _pivot(mu_2_next, 0.0)
         from_1_to_2 = t113 * t116
         from_2_to_2 = t114 * t116
-        mx_2_next = mx_1_1 * from_1_to_2 + mx_2_1 * from_2_to_2
+        mx_2_next = mx_new_1_1 * from_1_to_2 + mx_new_2_1 * from_2_to_2
         me_2_next = me_1_after * from_1_to_2 + me_2_after * from_2_to_2
-        t121 = mx_1_1 - mx_2_next
-        t122 = me_1_after - me_2_next
-        t123 = mx_2_1 - mx_2_next
-        t124 = me_2_after - me_2_next
-        t125 = (t121 * t121 + Cxx_1_1) * from_1_to_2
-        t126 = (t123 * t123 + Cxx_2_1) * from_2_to_2
-        Cxx_2_next = t125 + t126
-        t128 = (t121 * t122 + Cex_1_after) * from_1_to_2
-        t129 = (t123 * t124 + Cex_2_after) * from_2_to_2
+        t121 = mx_new_1_1 - mx_2_next
+        t122 = mx_new_2_1 - mx_2_next
+        t123 = (t121 * t121 + Cxx_new_1_1) * from_1_to_2
+        t124 = (t122 * t122 + Cxx_new_2_1) * from_2_to_2
+        Cxx_2_next = t123 + t124
+        t126 = me_1_after - me_2_next
+        t127 = me_2_after - me_2_next
+        t128 = (t121 * t126 + Cex_1_after) * from_1_to_2
+        t129 = (t122 * t127 + Cex_2_after) * from_2_to_2
         Cex_2_next = t128 + t129
-        t131 = (t122 * t122 + Cee_1_after) * from_1_to_2
-        t132 = (t124 * t124 + Cee_2_after) * from_2_to_2
+        t131 = (t126 * t126 + Cee_1_after) * from_1_to_2
+        t132 = (t127 * t127 + Cee_2_after) * from_2_to_2
         Cee_2_next = t131 + t132
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1_2 = x1_P_1 * t149 + p_q_v
         S_1_2 = p_r_v + P_ahead_1_2
         S_inverse_3 = _pivot(S_1_2, 0.0)
@@ -567,7 +567,7 @@ def _moments(steps, every, given, out):
         B_1_2 = 1.0 - K_1_2
         t155 = p_r_v * K_1_2 * K_1_2
         P_next_1_2 = P_ahead_1_2 * B_1_2 * B_1_2 + t155
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2_2 = x1_P_2 * t157 + p_q_v
         S_2_2 = p_r_v + P_ahead_2_2
         S_inverse_4 = _pivot(S_2_2, 0.0)
@@ -575,110 +575,110 @@ def _moments(steps, every, given, out):
         B_2_2 = 1.0 - K_2_2
         t163 = p_r_v * K_2_2 * K_2_2
         P_next_2_2 = P_ahead_2_2 * B_2_2 * B_2_2 + t163
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1_2 = p_a1_v * B_1_2
         Nex_1_2 = p_q_v * B_1_2
         Nee_1_2 = B_1_2 * Nex_1_2 + t155
-        mx_1_1_2 = x1_mx_1 * p_a1_v
-        me_1_1_2 = x1_me_1 * G_1_2
-        Cxx_1_1_2 = x1_Cxx_1 * t149 + p_q_v
-        Cex_1_1_2 = x1_Cex_1 * G_1_2 * p_a1_v + Nex_1_2
-        Cee_1_1_2 = x1_Cee_1 * G_1_2 * G_1_2 + Nee_1_2
-        # True mode 1, filter model 2
+        mx_new_1_1_2 = x1_mx_1 * p_a1_v
+        me_new_1_1_2 = x1_me_1 * G_1_2
+        Cxx_new_1_1_2 = x1_Cxx_1 * t149 + p_q_v
+        Cex_new_1_1_2 = x1_Cex_1 * G_1_2 * p_a1_v + Nex_1_2
+        Cee_new_1_1_2 = x1_Cee_1 * G_1_2 * G_1_2 + Nee_1_2
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2_2 = B_2_2 * t173
         G_2_2 = p_a2_v * B_2_2
         Nex_2_2 = p_q_v * B_2_2
         Nee_2_2 = B_2_2 * Nex_2_2 + t163
-        me_1_2_2 = x1_me_1 * G_2_2 + x1_mx_1 * J_1_2_2
+        me_new_1_2_2 = x1_me_1 * G_2_2 + x1_mx_1 * J_1_2_2
         t179 = x1_Cex_1 * G_2_2 + x1_Cxx_1 * J_1_2_2
-        Cex_1_2_2 = p_a1_v * t179 + Nex_2_2
+        Cex_new_1_2_2 = p_a1_v * t179 + Nex_2_2
         t181 = x1_Cee_1 * G_2_2 + x1_Cex_1 * J_1_2_2
         t182 = J_1_2_2 * t179 + G_2_2 * t181
-        Cee_1_2_2 = Nee_2_2 + t182
-        # True mode 1, over the detector's picks
-        me_1_after_2 = p_p * me_1_1_2 + t36 * me_1_2_2
-        t185 = me_1_1_2 - me_1_after_2
-        t186 = me_1_2_2 - me_1_after_2
-        Cex_1_after_2 = p_p * Cex_1_1_2 + t36 * Cex_1_2_2
-        t188 = (t185 * t185 + Cee_1_1_2) * p_p
-        t189 = (t186 * t186 + Cee_1_2_2) * t36
+        Cee_new_1_2_2 = Nee_2_2 + t182
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        me_1_after_2 = p_p * me_new_1_1_2 + t36 * me_new_1_2_2
+        t185 = me_new_1_1_2 - me_1_after_2
+        t186 = me_new_1_2_2 - me_1_after_2
+        Cex_1_after_2 = p_p * Cex_new_1_1_2 + t36 * Cex_new_1_2_2
+        t188 = (t185 * t185 + Cee_new_1_1_2) * p_p
+        t189 = (t186 * t186 + Cee_new_1_2_2) * t36
         Cee_1_after_2 = t188 + t189
-        # True mode 2, filter model 1
+        # The moments of the state and the error, in mode 2, with model 1
         t191 = B_1_2 * t173
-        mx_2_1_2 = x1_mx_2 * p_a2_v
-        me_2_1_2 = x1_me_2 * G_1_2 - x1_mx_2 * t191
-        Cxx_2_1_2 = x1_Cxx_2 * t157 + p_q_v
+        mx_new_2_1_2 = x1_mx_2 * p_a2_v
+        me_new_2_1_2 = x1_me_2 * G_1_2 - x1_mx_2 * t191
+        Cxx_new_2_1_2 = x1_Cxx_2 * t157 + p_q_v
         t195 = x1_Cex_2 * G_1_2 - x1_Cxx_2 * t191
-        Cex_2_1_2 = p_a2_v * t195 + Nex_1_2
+        Cex_new_2_1_2 = p_a2_v * t195 + Nex_1_2
         t197 = x1_Cee_2 * G_1_2 - x1_Cex_2 * t191
         t198 = t191 * t195 - G_1_2 * t197
-        Cee_2_1_2 = Nee_1_2 - t198
-        # True mode 2, filter model 2
-        me_2_2_2 = x1_me_2 * G_2_2
-        Cex_2_2_2 = x1_Cex_2 * G_2_2 * p_a2_v + Nex_2_2
-        Cee_2_2_2 = x1_Cee_2 * G_2_2 * G_2_2 + Nee_2_2
-        # True mode 2, over the detector's picks
-        me_2_after_2 = t36 * me_2_1_2 + p_p * me_2_2_2
-        t204 = me_2_1_2 - me_2_after_2
-        t205 = me_2_2_2 - me_2_after_2
-        Cex_2_after_2 = t36 * Cex_2_1_2 + p_p * Cex_2_2_2
-        t207 = (t204 * t204 + Cee_2_1_2) * t36
-        t208 = (t205 * t205 + Cee_2_2_2) * p_p
+        Cee_new_2_1_2 = Nee_1_2 - t198
+        # The moments of the state and the error, in mode 2, with model 2
+        me_new_2_2_2 = x1_me_2 * G_2_2
+        Cex_new_2_2_2 = x1_Cex_2 * G_2_2 * p_a2_v + Nex_2_2
+        Cee_new_2_2_2 = x1_Cee_2 * G_2_2 * G_2_2 + Nee_2_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        me_2_after_2 = t36 * me_new_2_1_2 + p_p * me_new_2_2_2
+        t204 = me_new_2_1_2 - me_2_after_2
+        t205 = me_new_2_2_2 - me_2_after_2
+        Cex_2_after_2 = t36 * Cex_new_2_1_2 + p_p * Cex_new_2_2_2
+        t207 = (t204 * t204 + Cee_new_2_1_2) * t36
+        t208 = (t205 * t205 + Cee_new_2_2_2) * p_p
         Cee_2_after_2 = t207 + t208
-        # Over all modes
-        me_2 = x0_law_1 * me_1_after_2 + x0_law_2 * me_2_after_2
-        t211 = me_1_after_2 - me_2
-        t212 = me_2_after_2 - me_2
-        t213 = (t211 * t211 + Cee_1_after_2) * x0_law_1
-        t214 = (t212 * t212 + Cee_2_after_2) * x0_law_2
-        Cee_2 = t213 + t214
-        # Given that the next mode is 1
-        mx_1_next_2 = from_1_to_1 * mx_1_1_2 + from_2_to_1 * mx_2_1_2
+        # The moments over all modes
+        me_all_2 = x0_mu_1 * me_1_after_2 + x0_mu_2 * me_2_after_2
+        t211 = me_1_after_2 - me_all_2
+        t212 = me_2_after_2 - me_all_2
+        t213 = (t211 * t211 + Cee_1_after_2) * x0_mu_1
+        t214 = (t212 * t212 + Cee_2_after_2) * x0_mu_2
+        Cee_all_2 = t213 + t214
+        # The moments given that the next mode is 1
+        mx_1_next_2 = from_1_to_1 * mx_new_1_1_2 + from_2_to_1 * mx_new_2_1_2
         me_1_next_2 = from_1_to_1 * me_1_after_2 + from_2_to_1 * me_2_after_2
-        t218 = mx_1_1_2 - mx_1_next_2
-        t219 = me_1_after_2 - me_1_next_2
-        t220 = mx_2_1_2 - mx_1_next_2
-        t221 = me_2_after_2 - me_1_next_2
-        t222 = (t218 * t218 + Cxx_1_1_2) * from_1_to_1
-        t223 = (t220 * t220 + Cxx_2_1_2) * from_2_to_1
-        Cxx_1_next_2 = t222 + t223
-        t225 = (t218 * t219 + Cex_1_after_2) * from_1_to_1
-        t226 = (t220 * t221 + Cex_2_after_2) * from_2_to_1
+        t218 = mx_new_1_1_2 - mx_1_next_2
+        t219 = mx_new_2_1_2 - mx_1_next_2
+        t220 = (t218 * t218 + Cxx_new_1_1_2) * from_1_to_1
+        t221 = (t219 * t219 + Cxx_new_2_1_2) * from_2_to_1
+        Cxx_1_next_2 = t220 + t221
+        t223 = me_1_after_2 - me_1_next_2
+        t224 = me_2_after_2 - me_1_next_2
+        t225 = (t218 * t223 + Cex_1_after_2) * from_1_to_1
+        t226 = (t219 * t224 + Cex_2_after_2) * from_2_to_1
         Cex_1_next_2 = t225 + t226
-        t228 = (t219 * t219 + Cee_1_after_2) * from_1_to_1
-        t229 = (t221 * t221 + Cee_2_after_2) * from_2_to_1
+        t228 = (t223 * t223 + Cee_1_after_2) * from_1_to_1
+        t229 = (t224 * t224 + Cee_2_after_2) * from_2_to_1
         Cee_1_next_2 = t228 + t229
-        # Given that the next mode is 2
-        mx_2_next_2 = from_1_to_2 * mx_1_1_2 + from_2_to_2 * mx_2_1_2
+        # The moments given that the next mode is 2
+        mx_2_next_2 = from_1_to_2 * mx_new_1_1_2 + from_2_to_2 * mx_new_2_1_2
         me_2_next_2 = from_1_to_2 * me_1_after_2 + from_2_to_2 * me_2_after_2
-        t233 = mx_1_1_2 - mx_2_next_2
-        t234 = me_1_after_2 - me_2_next_2
-        t235 = mx_2_1_2 - mx_2_next_2
-        t236 = me_2_after_2 - me_2_next_2
-        t237 = (t233 * t233 + Cxx_1_1_2) * from_1_to_2
-        t238 = (t235 * t235 + Cxx_2_1_2) * from_2_to_2
-        Cxx_2_next_2 = t237 + t238
-        t240 = (t233 * t234 + Cex_1_after_2) * from_1_to_2
-        t241 = (t235 * t236 + Cex_2_after_2) * from_2_to_2
+        t233 = mx_new_1_1_2 - mx_2_next_2
+        t234 = mx_new_2_1_2 - mx_2_next_2
+        t235 = (t233 * t233 + Cxx_new_1_1_2) * from_1_to_2
+        t236 = (t234 * t234 + Cxx_new_2_1_2) * from_2_to_2
+        Cxx_2_next_2 = t235 + t236
+        t238 = me_1_after_2 - me_2_next_2
+        t239 = me_2_after_2 - me_2_next_2
+        t240 = (t233 * t238 + Cex_1_after_2) * from_1_to_2
+        t241 = (t234 * t239 + Cex_2_after_2) * from_2_to_2
         Cex_2_next_2 = t240 + t241
-        t243 = (t234 * t234 + Cee_1_after_2) * from_1_to_2
-        t244 = (t236 * t236 + Cee_2_after_2) * from_2_to_2
+        t243 = (t238 * t238 + Cee_1_after_2) * from_1_to_2
+        t244 = (t239 * t239 + Cee_2_after_2) * from_2_to_2
         Cee_2_next_2 = t243 + t244
         # The outputs
-        t246 = me * me + Cee + (me_2 * me_2 + Cee_2)
+        t246 = me_all * me_all + Cee_all + (me_all_2 * me_all_2 + Cee_all_2)
         t275 = t246 + valid
-        t276 = me + valid
-        t277 = me_2 + valid
-        t278 = Cee + valid
-        t279 = Cee_2 + valid
+        t276 = me_all + valid
+        t277 = me_all_2 + valid
+        t278 = Cee_all + valid
+        t279 = Cee_all_2 + valid
         row = step if every else 0
         out[row, 0] = t275
         out[row, 1] = t276
         out[row, 2] = t277
         out[row, 3] = t278
         out[row, 4] = t279
-        x0_law_1 = law_1_next
-        x0_law_2 = law_2_next
+        x0_mu_1 = mu_1_next
+        x0_mu_2 = mu_2_next
         x0_P_1 = P_next_1
         x0_P_2 = P_next_2
         x0_mx_1 = mx_1_next

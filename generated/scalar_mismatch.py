@@ -146,32 +146,32 @@ def _mse(steps, every, given, out):
     Cex = t3
     Cee = t4
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance
         P_ahead = P * t14 + p_q_filter
         S = P_ahead * t16 + p_r_filter
         S_inverse = _pivot(S, 0.0)
         K = p_h_filter * P_ahead * S_inverse
         B = 1.0 - p_h_filter * K
         P_next = P_ahead * B * B + p_r_filter * K * K
-        # True mode 1, filter model 1
+        # The moments of the state and the error
         t25 = B * t22 - K * t24
         G = p_a_filter * B
         L = K * t23 + B
         Nex = p_q * L
         Nee = L * Nex + K * p_r * K
-        Cxx_2 = Cxx * t30 + p_q
+        Cxx_new = Cxx * t30 + p_q
         t32 = Cex * G - Cxx * t25
-        Cex_2 = p_a * t32 + Nex
+        Cex_new = p_a * t32 + Nex
         t34 = (Cee * G - Cex * t25) * G
-        Cee_2 = Nee - (t25 * t32 - t34)
+        Cee_new = Nee - (t25 * t32 - t34)
         # The outputs
-        t47 = Cee_2 + valid
+        t47 = Cee_new + valid
         row = step if every else 0
         out[row, 0] = t47
         P = P_next
-        Cxx = Cxx_2
-        Cex = Cex_2
-        Cee = Cee_2
+        Cxx = Cxx_new
+        Cex = Cex_new
+        Cee = Cee_new
 
 
 def _moments(steps, every, given, out):
@@ -224,37 +224,37 @@ def _moments(steps, every, given, out):
     Cex = p_P0
     Cee = p_P0
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance
         P_ahead = P * t13 + p_q_filter
         S = P_ahead * t15 + p_r_filter
         S_inverse = _pivot(S, 0.0)
         K = p_h_filter * P_ahead * S_inverse
         B = 1.0 - p_h_filter * K
         P_next = P_ahead * B * B + p_r_filter * K * K
-        # True mode 1, filter model 1
+        # The moments of the state and the error
         t24 = B * t21 - K * t23
         G = p_a_filter * B
         L = K * t22 + B
         Nex = p_q * L
         Nee = L * Nex + K * p_r * K
-        mx_2 = mx * p_a
-        me_2 = me * G - mx * t24
-        Cxx_2 = Cxx * t31 + p_q
+        mx_new = mx * p_a
+        me_new = me * G - mx * t24
+        Cxx_new = Cxx * t31 + p_q
         t33 = Cex * G - Cxx * t24
-        Cex_2 = p_a * t33 + Nex
+        Cex_new = p_a * t33 + Nex
         t35 = (Cee * G - Cex * t24) * G
-        Cee_2 = Nee - (t24 * t33 - t35)
+        Cee_new = Nee - (t24 * t33 - t35)
         # The outputs
-        t50 = me_2 * me_2 + Cee_2 + valid
-        t51 = me_2 + valid
-        t52 = Cee_2 + valid
+        t50 = me_new * me_new + Cee_new + valid
+        t51 = me_new + valid
+        t52 = Cee_new + valid
         row = step if every else 0
         out[row, 0] = t50
         out[row, 1] = t51
         out[row, 2] = t52
         P = P_next
-        mx = mx_2
-        me = me_2
-        Cxx = Cxx_2
-        Cex = Cex_2
-        Cee = Cee_2
+        mx = mx_new
+        me = me_new
+        Cxx = Cxx_new
+        Cex = Cex_new
+        Cee = Cee_new

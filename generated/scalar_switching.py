@@ -150,8 +150,8 @@ def _mse(steps, every, given, out):
     t111 = p_P0 + valid
     row = 0
     out[row, 0] = t111
-    law_1 = p_prior1
-    law_2 = t1
+    mu_1 = p_prior1
+    mu_2 = t1
     P_1 = p_P0
     P_2 = p_P0
     Cxx_1 = t0
@@ -161,7 +161,7 @@ def _mse(steps, every, given, out):
     Cex_2 = p_P0
     Cee_2 = p_P0
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1 = P_1 * t14 + p_q1
         S_1 = p_r + P_ahead_1
         S_inverse = _pivot(S_1, 0.0)
@@ -169,7 +169,7 @@ def _mse(steps, every, given, out):
         B_1 = 1.0 - K_1
         t20 = p_r * K_1 * K_1
         P_next_1 = P_ahead_1 * B_1 * B_1 + t20
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2 = P_2 * t22 + p_q2
         S_2 = p_r + P_ahead_2
         S_inverse_2 = _pivot(S_2, 0.0)
@@ -177,71 +177,71 @@ def _mse(steps, every, given, out):
         B_2 = 1.0 - K_2
         t28 = p_r * K_2 * K_2
         P_next_2 = P_ahead_2 * B_2 * B_2 + t28
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1 = p_a1 * B_1
         Nex_1_1 = p_q1 * B_1
         Nee_1_1 = B_1 * Nex_1_1 + t20
-        Cxx_1_1 = Cxx_1 * t14 + p_q1
-        Cex_1_1 = Cex_1 * G_1 * p_a1 + Nex_1_1
-        Cee_1_1 = Cee_1 * G_1 * G_1 + Nee_1_1
-        # True mode 1, filter model 2
+        Cxx_new_1_1 = Cxx_1 * t14 + p_q1
+        Cex_new_1_1 = Cex_1 * G_1 * p_a1 + Nex_1_1
+        Cee_new_1_1 = Cee_1 * G_1 * G_1 + Nee_1_1
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * t38
         G_2 = p_a2 * B_2
         Nex_1_2 = p_q1 * B_2
         Nee_1_2 = B_2 * Nex_1_2 + t28
         t43 = Cex_1 * G_2 + Cxx_1 * J_1_2
-        Cex_1_2 = p_a1 * t43 + Nex_1_2
+        Cex_new_1_2 = p_a1 * t43 + Nex_1_2
         t45 = Cee_1 * G_2 + Cex_1 * J_1_2
         t46 = J_1_2 * t43 + G_2 * t45
-        Cee_1_2 = Nee_1_2 + t46
-        # True mode 1, over the detector's picks
-        Cex_1_after = p_p * Cex_1_1 + t30 * Cex_1_2
-        Cee_1_after = p_p * Cee_1_1 + t30 * Cee_1_2
-        # True mode 2, filter model 1
+        Cee_new_1_2 = Nee_1_2 + t46
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        Cex_1_after = p_p * Cex_new_1_1 + t30 * Cex_new_1_2
+        Cee_1_after = p_p * Cee_new_1_1 + t30 * Cee_new_1_2
+        # The moments of the state and the error, in mode 2, with model 1
         t50 = B_1 * t38
         Nex_2_1 = p_q2 * B_1
         Nee_2_1 = B_1 * Nex_2_1 + t20
-        Cxx_2_1 = Cxx_2 * t22 + p_q2
+        Cxx_new_2_1 = Cxx_2 * t22 + p_q2
         t54 = Cex_2 * G_1 - Cxx_2 * t50
-        Cex_2_1 = p_a2 * t54 + Nex_2_1
+        Cex_new_2_1 = p_a2 * t54 + Nex_2_1
         t56 = Cee_2 * G_1 - Cex_2 * t50
-        Cee_2_1 = Nee_2_1 - (t50 * t54 - G_1 * t56)
-        # True mode 2, filter model 2
+        Cee_new_2_1 = Nee_2_1 - (t50 * t54 - G_1 * t56)
+        # The moments of the state and the error, in mode 2, with model 2
         Nex_2_2 = p_q2 * B_2
         Nee_2_2 = B_2 * Nex_2_2 + t28
-        Cex_2_2 = Cex_2 * G_2 * p_a2 + Nex_2_2
-        Cee_2_2 = Cee_2 * G_2 * G_2 + Nee_2_2
-        # True mode 2, over the detector's picks
-        Cex_2_after = t30 * Cex_2_1 + p_p * Cex_2_2
-        Cee_2_after = t30 * Cee_2_1 + p_p * Cee_2_2
-        # Over all modes
-        Cee = law_1 * Cee_1_after + law_2 * Cee_2_after
-        # Given that the next mode is 1
-        t69 = law_1 * t64
-        t70 = law_2 * p_z21
-        law_1_next = t69 + t70
-        t72 = _pivot(law_1_next, 0.0)
+        Cex_new_2_2 = Cex_2 * G_2 * p_a2 + Nex_2_2
+        Cee_new_2_2 = Cee_2 * G_2 * G_2 + Nee_2_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        Cex_2_after = t30 * Cex_new_2_1 + p_p * Cex_new_2_2
+        Cee_2_after = t30 * Cee_new_2_1 + p_p * Cee_new_2_2
+        # The moments over all modes
+        Cee_all = mu_1 * Cee_1_after + mu_2 * Cee_2_after
+        # The moments given that the next mode is 1
+        t69 = mu_1 * t64
+        t70 = mu_2 * p_z21
+        mu_1_next = t69 + t70
+        t72 = _pivot(mu_1_next, 0.0)
         from_1_to_1 = t69 * t72
         from_2_to_1 = t70 * t72
-        Cxx_1_next = Cxx_1_1 * from_1_to_1 + Cxx_2_1 * from_2_to_1
+        Cxx_1_next = Cxx_new_1_1 * from_1_to_1 + Cxx_new_2_1 * from_2_to_1
         Cex_1_next = Cex_1_after * from_1_to_1 + Cex_2_after * from_2_to_1
         Cee_1_next = Cee_1_after * from_1_to_1 + Cee_2_after * from_2_to_1
-        # Given that the next mode is 2
-        t78 = law_1 * p_z12
-        t79 = law_2 * t65
-        law_2_next = t78 + t79
-        t81 = _pivot(law_2_next, 0.0)
+        # The moments given that the next mode is 2
+        t78 = mu_1 * p_z12
+        t79 = mu_2 * t65
+        mu_2_next = t78 + t79
+        t81 = _pivot(mu_2_next, 0.0)
         from_1_to_2 = t78 * t81
         from_2_to_2 = t79 * t81
-        Cxx_2_next = Cxx_1_1 * from_1_to_2 + Cxx_2_1 * from_2_to_2
+        Cxx_2_next = Cxx_new_1_1 * from_1_to_2 + Cxx_new_2_1 * from_2_to_2
         Cex_2_next = Cex_1_after * from_1_to_2 + Cex_2_after * from_2_to_2
         Cee_2_next = Cee_1_after * from_1_to_2 + Cee_2_after * from_2_to_2
         # The outputs
-        t112 = Cee + valid
+        t112 = Cee_all + valid
         row = step if every else 0
         out[row, 0] = t112
-        law_1 = law_1_next
-        law_2 = law_2_next
+        mu_1 = mu_1_next
+        mu_2 = mu_2_next
         P_1 = P_next_1
         P_2 = P_next_2
         Cxx_1 = Cxx_1_next
@@ -306,8 +306,8 @@ def _moments(steps, every, given, out):
     out[row, 0] = t160
     out[row, 1] = valid
     out[row, 2] = t160
-    law_1 = p_prior1
-    law_2 = t0
+    mu_1 = p_prior1
+    mu_2 = t0
     P_1 = p_P0
     P_2 = p_P0
     mx_1 = p_x0
@@ -321,7 +321,7 @@ def _moments(steps, every, given, out):
     Cex_2 = p_P0
     Cee_2 = p_P0
     for step in range(1, steps + 1):
-        # The covariance and gain of model 1
+        # The filter's gain and covariance, for model 1
         P_ahead_1 = P_1 * t17 + p_q1
         S_1 = p_r + P_ahead_1
         S_inverse = _pivot(S_1, 0.0)
@@ -329,7 +329,7 @@ def _moments(steps, every, given, out):
         B_1 = 1.0 - K_1
         t23 = p_r * K_1 * K_1
         P_next_1 = P_ahead_1 * B_1 * B_1 + t23
-        # The covariance and gain of model 2
+        # The filter's gain and covariance, for model 2
         P_ahead_2 = P_2 * t25 + p_q2
         S_2 = p_r + P_ahead_2
         S_inverse_2 = _pivot(S_2, 0.0)
@@ -337,120 +337,120 @@ def _moments(steps, every, given, out):
         B_2 = 1.0 - K_2
         t31 = p_r * K_2 * K_2
         P_next_2 = P_ahead_2 * B_2 * B_2 + t31
-        # True mode 1, filter model 1
+        # The moments of the state and the error, in mode 1, with model 1
         G_1 = p_a1 * B_1
         Nex_1_1 = p_q1 * B_1
         Nee_1_1 = B_1 * Nex_1_1 + t23
-        mx_1_1 = mx_1 * p_a1
-        me_1_1 = me_1 * G_1
-        Cxx_1_1 = Cxx_1 * t17 + p_q1
-        Cex_1_1 = Cex_1 * G_1 * p_a1 + Nex_1_1
-        Cee_1_1 = Cee_1 * G_1 * G_1 + Nee_1_1
-        # True mode 1, filter model 2
+        mx_new_1_1 = mx_1 * p_a1
+        me_new_1_1 = me_1 * G_1
+        Cxx_new_1_1 = Cxx_1 * t17 + p_q1
+        Cex_new_1_1 = Cex_1 * G_1 * p_a1 + Nex_1_1
+        Cee_new_1_1 = Cee_1 * G_1 * G_1 + Nee_1_1
+        # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * t43
         G_2 = p_a2 * B_2
         Nex_1_2 = p_q1 * B_2
         Nee_1_2 = B_2 * Nex_1_2 + t31
-        me_1_2 = me_1 * G_2 + mx_1 * J_1_2
+        me_new_1_2 = me_1 * G_2 + mx_1 * J_1_2
         t49 = Cex_1 * G_2 + Cxx_1 * J_1_2
-        Cex_1_2 = p_a1 * t49 + Nex_1_2
+        Cex_new_1_2 = p_a1 * t49 + Nex_1_2
         t51 = Cee_1 * G_2 + Cex_1 * J_1_2
         t52 = J_1_2 * t49 + G_2 * t51
-        Cee_1_2 = Nee_1_2 + t52
-        # True mode 1, over the detector's picks
-        me_1_after = p_p * me_1_1 + t33 * me_1_2
-        t55 = me_1_1 - me_1_after
-        t56 = me_1_2 - me_1_after
-        Cex_1_after = p_p * Cex_1_1 + t33 * Cex_1_2
-        t58 = (t55 * t55 + Cee_1_1) * p_p
-        t59 = (t56 * t56 + Cee_1_2) * t33
+        Cee_new_1_2 = Nee_1_2 + t52
+        # The moments of the state and the error, in mode 1, over the detector's picks
+        me_1_after = p_p * me_new_1_1 + t33 * me_new_1_2
+        t55 = me_new_1_1 - me_1_after
+        t56 = me_new_1_2 - me_1_after
+        Cex_1_after = p_p * Cex_new_1_1 + t33 * Cex_new_1_2
+        t58 = (t55 * t55 + Cee_new_1_1) * p_p
+        t59 = (t56 * t56 + Cee_new_1_2) * t33
         Cee_1_after = t58 + t59
-        # True mode 2, filter model 1
+        # The moments of the state and the error, in mode 2, with model 1
         t61 = B_1 * t43
         Nex_2_1 = p_q2 * B_1
         Nee_2_1 = B_1 * Nex_2_1 + t23
-        mx_2_1 = mx_2 * p_a2
-        me_2_1 = me_2 * G_1 - mx_2 * t61
-        Cxx_2_1 = Cxx_2 * t25 + p_q2
+        mx_new_2_1 = mx_2 * p_a2
+        me_new_2_1 = me_2 * G_1 - mx_2 * t61
+        Cxx_new_2_1 = Cxx_2 * t25 + p_q2
         t67 = Cex_2 * G_1 - Cxx_2 * t61
-        Cex_2_1 = p_a2 * t67 + Nex_2_1
+        Cex_new_2_1 = p_a2 * t67 + Nex_2_1
         t69 = Cee_2 * G_1 - Cex_2 * t61
-        Cee_2_1 = Nee_2_1 - (t61 * t67 - G_1 * t69)
-        # True mode 2, filter model 2
+        Cee_new_2_1 = Nee_2_1 - (t61 * t67 - G_1 * t69)
+        # The moments of the state and the error, in mode 2, with model 2
         Nex_2_2 = p_q2 * B_2
         Nee_2_2 = B_2 * Nex_2_2 + t31
-        me_2_2 = me_2 * G_2
-        Cex_2_2 = Cex_2 * G_2 * p_a2 + Nex_2_2
-        Cee_2_2 = Cee_2 * G_2 * G_2 + Nee_2_2
-        # True mode 2, over the detector's picks
-        me_2_after = t33 * me_2_1 + p_p * me_2_2
-        t77 = me_2_1 - me_2_after
-        t78 = me_2_2 - me_2_after
-        Cex_2_after = t33 * Cex_2_1 + p_p * Cex_2_2
-        t80 = (t77 * t77 + Cee_2_1) * t33
-        t81 = (t78 * t78 + Cee_2_2) * p_p
+        me_new_2_2 = me_2 * G_2
+        Cex_new_2_2 = Cex_2 * G_2 * p_a2 + Nex_2_2
+        Cee_new_2_2 = Cee_2 * G_2 * G_2 + Nee_2_2
+        # The moments of the state and the error, in mode 2, over the detector's picks
+        me_2_after = t33 * me_new_2_1 + p_p * me_new_2_2
+        t77 = me_new_2_1 - me_2_after
+        t78 = me_new_2_2 - me_2_after
+        Cex_2_after = t33 * Cex_new_2_1 + p_p * Cex_new_2_2
+        t80 = (t77 * t77 + Cee_new_2_1) * t33
+        t81 = (t78 * t78 + Cee_new_2_2) * p_p
         Cee_2_after = t80 + t81
-        # Over all modes
-        me = law_1 * me_1_after + law_2 * me_2_after
-        t88 = me_1_after - me
-        t89 = me_2_after - me
-        t90 = (t88 * t88 + Cee_1_after) * law_1
-        t91 = (t89 * t89 + Cee_2_after) * law_2
-        Cee = t90 + t91
-        # Given that the next mode is 1
-        t93 = law_1 * t83
-        t94 = law_2 * p_z21
-        law_1_next = t93 + t94
-        t96 = _pivot(law_1_next, 0.0)
+        # The moments over all modes
+        me_all = mu_1 * me_1_after + mu_2 * me_2_after
+        t88 = me_1_after - me_all
+        t89 = me_2_after - me_all
+        t90 = (t88 * t88 + Cee_1_after) * mu_1
+        t91 = (t89 * t89 + Cee_2_after) * mu_2
+        Cee_all = t90 + t91
+        # The moments given that the next mode is 1
+        t93 = mu_1 * t83
+        t94 = mu_2 * p_z21
+        mu_1_next = t93 + t94
+        t96 = _pivot(mu_1_next, 0.0)
         from_1_to_1 = t93 * t96
         from_2_to_1 = t94 * t96
-        mx_1_next = mx_1_1 * from_1_to_1 + mx_2_1 * from_2_to_1
+        mx_1_next = mx_new_1_1 * from_1_to_1 + mx_new_2_1 * from_2_to_1
         me_1_next = me_1_after * from_1_to_1 + me_2_after * from_2_to_1
-        t101 = mx_1_1 - mx_1_next
-        t102 = me_1_after - me_1_next
-        t103 = mx_2_1 - mx_1_next
-        t104 = me_2_after - me_1_next
-        t105 = (t101 * t101 + Cxx_1_1) * from_1_to_1
-        t106 = (t103 * t103 + Cxx_2_1) * from_2_to_1
-        Cxx_1_next = t105 + t106
-        t108 = (t101 * t102 + Cex_1_after) * from_1_to_1
-        t109 = (t103 * t104 + Cex_2_after) * from_2_to_1
+        t101 = mx_new_1_1 - mx_1_next
+        t102 = mx_new_2_1 - mx_1_next
+        t103 = (t101 * t101 + Cxx_new_1_1) * from_1_to_1
+        t104 = (t102 * t102 + Cxx_new_2_1) * from_2_to_1
+        Cxx_1_next = t103 + t104
+        t106 = me_1_after - me_1_next
+        t107 = me_2_after - me_1_next
+        t108 = (t101 * t106 + Cex_1_after) * from_1_to_1
+        t109 = (t102 * t107 + Cex_2_after) * from_2_to_1
         Cex_1_next = t108 + t109
-        t111 = (t102 * t102 + Cee_1_after) * from_1_to_1
-        t112 = (t104 * t104 + Cee_2_after) * from_2_to_1
+        t111 = (t106 * t106 + Cee_1_after) * from_1_to_1
+        t112 = (t107 * t107 + Cee_2_after) * from_2_to_1
         Cee_1_next = t111 + t112
-        # Given that the next mode is 2
-        t114 = law_1 * p_z12
-        t115 = law_2 * t84
-        law_2_next = t114 + t115
-        t117 = _pivot(law_2_next, 0.0)
+        # The moments given that the next mode is 2
+        t114 = mu_1 * p_z12
+        t115 = mu_2 * t84
+        mu_2_next = t114 + t115
+        t117 = _pivot(mu_2_next, 0.0)
         from_1_to_2 = t114 * t117
         from_2_to_2 = t115 * t117
-        mx_2_next = mx_1_1 * from_1_to_2 + mx_2_1 * from_2_to_2
+        mx_2_next = mx_new_1_1 * from_1_to_2 + mx_new_2_1 * from_2_to_2
         me_2_next = me_1_after * from_1_to_2 + me_2_after * from_2_to_2
-        t122 = mx_1_1 - mx_2_next
-        t123 = me_1_after - me_2_next
-        t124 = mx_2_1 - mx_2_next
-        t125 = me_2_after - me_2_next
-        t126 = (t122 * t122 + Cxx_1_1) * from_1_to_2
-        t127 = (t124 * t124 + Cxx_2_1) * from_2_to_2
-        Cxx_2_next = t126 + t127
-        t129 = (t122 * t123 + Cex_1_after) * from_1_to_2
-        t130 = (t124 * t125 + Cex_2_after) * from_2_to_2
+        t122 = mx_new_1_1 - mx_2_next
+        t123 = mx_new_2_1 - mx_2_next
+        t124 = (t122 * t122 + Cxx_new_1_1) * from_1_to_2
+        t125 = (t123 * t123 + Cxx_new_2_1) * from_2_to_2
+        Cxx_2_next = t124 + t125
+        t127 = me_1_after - me_2_next
+        t128 = me_2_after - me_2_next
+        t129 = (t122 * t127 + Cex_1_after) * from_1_to_2
+        t130 = (t123 * t128 + Cex_2_after) * from_2_to_2
         Cex_2_next = t129 + t130
-        t132 = (t123 * t123 + Cee_1_after) * from_1_to_2
-        t133 = (t125 * t125 + Cee_2_after) * from_2_to_2
+        t132 = (t127 * t127 + Cee_1_after) * from_1_to_2
+        t133 = (t128 * t128 + Cee_2_after) * from_2_to_2
         Cee_2_next = t132 + t133
         # The outputs
-        t161 = me * me + Cee + valid
-        t162 = me + valid
-        t163 = Cee + valid
+        t161 = me_all * me_all + Cee_all + valid
+        t162 = me_all + valid
+        t163 = Cee_all + valid
         row = step if every else 0
         out[row, 0] = t161
         out[row, 1] = t162
         out[row, 2] = t163
-        law_1 = law_1_next
-        law_2 = law_2_next
+        mu_1 = mu_1_next
+        mu_2 = mu_2_next
         P_1 = P_next_1
         P_2 = P_next_2
         mx_1 = mx_1_next

@@ -153,7 +153,7 @@ class _Attempt:
                 self.partition = self.partition | {slot: slot for slot, _ in _slots(prefix, first)}
                 carried = self._carried(prefix, first)
                 P, gains[j] = carried.values()
-                step = system.riccati(owns[j], P, None, "_steady" + label)
+                step = system.riccati(owns[j], P, "_steady" + label).__getitem__
                 following = dict(zip(first, (step(d.P_next), step(d.K)), strict=True))
                 columns = (
                     [node for _, node in _slots("", state)] for state in (carried, first, following)

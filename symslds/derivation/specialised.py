@@ -16,12 +16,15 @@ from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
 from symslds.support.errors import SymsldsError
 
+# What one step hands to the next, by name.
 State = dict[str, Any]
+# A value for each name in `equations.MOMENTS`.
 Moments = dict[str, Any]
+# A value for each of some symbols or expressions of the derivation.
+Values = dict[Any, Any]
 
-# Each covariance, and the means whose spread a mixture adds to it.
+# Each covariance, and the two means that it is taken about.
 COVARIANCES = {"Cxx": ("mx", "mx"), "Cex": ("me", "mx"), "Cee": ("me", "me")}
-_SYMMETRIC = ("Cxx", "Cee")
 
 
 class Algebra(Arithmetic, Protocol):
@@ -55,60 +58,81 @@ def labels(names: Sequence[str]) -> list[str]:
     return [f"_{name if plain else index + 1}" for index, name in enumerate(names)]
 
 
+def true_values(model: Linear[Any]) -> Values:
+    return {symbol: getattr(model, key) for symbol, key in _KEY_OF_TRUE.items()}
+
+
+def filter_values(model: Linear[Any]) -> Values:
+    return {symbol: getattr(model, key) for symbol, key in _KEY_OF_FILTER.items()}
+
+
+_KEY_OF_TRUE = {symbol: symbol.name for symbol in d.TRUE_MODEL}
+_KEY_OF_FILTER = dict(zip(d.FILTER_MODEL, _KEY_OF_TRUE.values(), strict=True))
+
+
 class Specialised:
+    """`start` and `step` are all that a driver needs.
+
+    `step` mixes the moments over the detector's picks and through the chain. What it knows of the
+    filter comes from two methods: `filter_step` and `moments_step`.
+    """
+
     def __init__(self, block: Block, algebra: Algebra) -> None:
         self.truth, self.design, self.algebra = block.truth, block.design, algebra
         self.modes = labels(list(self.truth.modes))
-        self.averages = self.design.kind == "average"
+        self.averages = self.design.traits.averages_modes
         self.members = labels(
             [""] if self.averages else [member.name for member in self.design.members]
         )
         self.k, self.z = self.design.tracks.shape
         self.sizes = {d.z: self.z, d.k: self.k, d.m: self.design.members[0].model.H.shape[0]}
-        # The letters that are the same for every true mode.
-        first, *others = self.truth.modes.values()
-        same_noise = all(
-            getattr(first, key).same_as(getattr(mode, key)) for mode in others for key in "QHR"
-        )
-        self.blind = (d.G, d.M, *((d.L, d.Nex, d.Nee) if same_noise else ()))
         self.zero, self.one = (algebra.number(Fraction(n)) for n in (0, 1))
 
+        # The symbols whose values differ between the true modes, and so carry the mode's name.
+        first, *others = map(true_values, self.truth.modes.values())
+        self._by_mode = {s for s in first if any(not first[s].same_as(mode[s]) for mode in others)}
+        for letter, expression in d.recursion().coefficients.items():
+            if expression.has(*self._by_mode):
+                self._by_mode.add(letter)
+
+    def named(self, name: str, value: Any, like: Any) -> Any:
+        """Name a matrix that has the shape and the symmetry of the symbol `like`."""
+        return self.algebra.named(name, value, isinstance(like, SymmetricSymbol))
+
+    def evaluator(self, values: Values, label: str) -> Evaluator:
+        """`label` is the suffix for any names that a subclass gives to the parts."""
+        return Evaluator(self.algebra, values, self.sizes)
+
     def solve(
-        self, equations: d.Equations, values: dict[Any, Any], label: Callable[[Any], str]
+        self, equations: d.Equations, values: Values, label: Callable[[Any], str]
     ) -> Evaluator:
         """Work through named equations, skipping those whose value is given."""
-        evaluate = Evaluator(self.algebra, values, self.sizes)
+        evaluate = self.evaluator(values, label(None))
         for symbol, expression in equations.items():
             if symbol not in values:
-                value = self.algebra.named(
-                    symbol.name + label(symbol),
-                    evaluate(expression),
-                    isinstance(symbol, SymmetricSymbol),
-                )
-                evaluate.define(symbol, value)
+                name = symbol.name + label(symbol)
+                evaluate.define(symbol, self.named(name, evaluate(expression), symbol))
         return evaluate
 
     def model(self, mode: Mode) -> Linear[Any]:
-        return Linear(*map(self.algebra.matrix, mode))
+        return Linear(**{key: self.algebra.matrix(M) for key, M in mode._asdict().items()})
 
-    def own_models(self, law: Sequence[Any]) -> list[Linear[Any]]:
+    def own_models(self, probabilities: Sequence[Any]) -> list[Linear[Any]]:
+        """Each member's model. An average filter has one, the modes' mean by `probabilities`."""
         models = [self.model(member.model) for member in self.design.members]
         if not self.averages:
             return models
-        means = (self.algebra.weighted(law, matrices) for matrices in zip(*models, strict=True))
-        return [
-            Linear(
-                *(
-                    self.algebra.named(f"{key}_avg", M)
-                    for key, M in zip(Linear._fields, means, strict=True)
-                )
-            )
-        ]
+
+        def mean(key: str) -> Any:
+            matrices = [getattr(model, key) for model in models]
+            return self.algebra.named(f"{key}_avg", self.algebra.weighted(probabilities, matrices))
+
+        return [Linear(**{key: mean(key) for key in Linear._fields})]
 
     def long_run_models(self) -> list[Linear[Any]]:
         """The models whose gains are the steady ones."""
         if self.averages and not has_one_stationary_law(self.truth.transition):
-            raise SymsldsError("a steady average needs a chain with one stationary law")
+            raise SymsldsError("a steady average needs a chain with one stationary distribution")
         return self.own_models(self.stationary_law() if self.averages else [])
 
     def stationary_law(self) -> list[Any]:
@@ -127,25 +151,27 @@ class Specialised:
         )
 
     def detection(self) -> Any:
-        found = self.design.detection
-        return self.algebra.scalars(found) if found else [[self.one]] * len(self.modes)
+        rates = self.design.detection
+        return self.algebra.scalars(rates) if rates else [[self.one]] * len(self.modes)
 
-    def riccati(self, own: Linear[Any], P: Any, K: Any, label: str) -> Evaluator:
-        """One step of a member's covariance; K is None for the optimal gain."""
-        values = (
-            dict(zip(d.FILTER_MODEL, own, strict=True)) | {d.P: P} | ({} if K is None else {d.K: K})
-        )
-        return self.solve(d.RICCATI, values, lambda _: label)
+    def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
+        """One step of a member's covariance, with the optimal gain: at least K and P_next."""
+        evaluate = self.solve(d.RICCATI, filter_values(own) | {d.P: P}, lambda _: label)
+        return {symbol: evaluate(symbol) for symbol in (d.K, d.P_next)}
 
-    def coefficients(self, i: int, j: int, own: Linear[Any], K: Any) -> dict[Any, Any]:
-        """The true model's matrices and the letters of the error step, for one pair."""
+    def coefficients(self, i: int, j: int, own: Linear[Any], K: Any) -> Values:
+        """The true model's matrices and the letters of the error step, for mode i and member j."""
+        return self._coefficients(i, j, filter_values(own) | {d.K: K})
+
+    def _coefficients(self, i: int, j: int, of_filter: Values) -> Values:
+        def label(symbol: Any) -> str:
+            by_mode = symbol is None or symbol in self._by_mode
+            return (self.modes[i] if by_mode else "") + self.members[j]
+
         true = self.model(list(self.truth.modes.values())[i])
-        values = dict(zip(d.TRUE_MODEL + d.FILTER_MODEL, (*true, *own), strict=True))
-        values |= {d.K: K, d.T: self.algebra.matrix(self.design.tracks)}
+        values = true_values(true) | of_filter | {d.T: self.algebra.matrix(self.design.tracks)}
         equations = d.recursion().coefficients
-        evaluate = self.solve(
-            equations, values, lambda s: self.modes[i] * (s not in self.blind) + self.members[j]
-        )
+        evaluate = self.solve(equations, values, label)
         return values | {symbol: evaluate(symbol) for symbol in equations}
 
     def first_moments(self) -> Moments:
@@ -160,8 +186,8 @@ class Specialised:
         return {name: evaluate(d.recursion().start[moment]) for name, moment in d.MOMENTS.items()}
 
     def start(self, moments: Moments) -> State:
-        """The law of the coming mode, the members' covariances, and the moments given that mode."""
-        state = dict(zip((f"law{mode}" for mode in self.modes), self.prior(), strict=True))
+        """The coming mode's probabilities mu, the members' P, and the moments given that mode."""
+        state = dict(zip((f"mu{mode}" for mode in self.modes), self.prior(), strict=True))
         for label, member in zip(self.members, self.design.members, strict=False):
             if member.gain == "recursive":
                 state["P" + label] = self.algebra.matrix(self.design.P0)
@@ -169,87 +195,95 @@ class Specialised:
             name + mode: value for mode in self.modes for name, value in moments.items()
         }
 
+    def filter_step(
+        self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]
+    ) -> tuple[State, Values]:
+        """The part of member j's step that no data enter: what it carries on, and its values."""
+        gain, label = self.design.members[j].gain, self.members[j]
+        if gain != "recursive":
+            K = steady_gains[j] if isinstance(gain, str) else self.algebra.matrix(gain)
+            return {}, filter_values(own) | {d.K: K}
+        self.algebra.section(f"The filter's gain and covariance{_of('for model', label)}")
+        values = self.riccati(own, state["P" + label], label)
+        return {"P" + label: values[d.P_next]}, filter_values(own) | values
+
+    def moments_step(self, i: int, j: int, of_filter: Values, moments: Moments) -> Moments:
+        """The moments after a step in true mode i that uses member j."""
+        label = self.modes[i] + self.members[j]
+        values = self._coefficients(i, j, of_filter) | _by_symbol(moments)
+        evaluate = self.evaluator(values, label)
+        step = d.recursion().step
+        return {
+            name: self.named(f"{name}_new{label}", evaluate(step[moment]), moment)
+            for name, moment in d.MOMENTS.items()
+        }
+
     def step(self, state: State, steady_gains: dict[int, Any]) -> tuple[State, Moments]:
         """The next state, and this step's moments over all modes."""
         algebra = self.algebra
-        law = [state["law" + mode] for mode in self.modes]
+        mu = [state["mu" + mode] for mode in self.modes]
         following: State = {}
-        owns, gains = self.own_models(law), []
-        for j, label in enumerate(self.members):
-            gain = self.design.members[j].gain
-            if gain == "recursive":
-                algebra.section(f"The covariance and gain of model {label[1:] or 1}")
-                evaluate = self.riccati(owns[j], state["P" + label], None, label)
-                following["P" + label] = evaluate(d.P_next)
-                gains.append(evaluate(d.K))
-            else:
-                gains.append(steady_gains[j] if isinstance(gain, str) else algebra.matrix(gain))
+        of_filters = []
+        for j, own in enumerate(self.own_models(mu)):
+            carried, values = self.filter_step(j, own, state, steady_gains)
+            following |= carried
+            of_filters.append(values)
 
         by_mode = []
-        for i, (mode, chances) in enumerate(zip(self.modes, self.detection(), strict=True)):
-            before = {moment: state[name + mode] for name, moment in d.MOMENTS.items()}
-            picks = [j for j, chance in enumerate(chances) if chance != self.zero]
+        for i, (mode, rates) in enumerate(zip(self.modes, self.detection(), strict=True)):
+            before = {name: state[name + mode] for name in d.MOMENTS}
+            picks = [j for j, rate in enumerate(rates) if rate != self.zero]
+            title = f"The moments of the state and the error{_of('in mode', mode)}"
             cases = []
             for j in picks:
-                algebra.section(
-                    f"True mode {mode[1:] or 1}, filter model {self.members[j][1:] or 1}"
-                )
-                values = self.coefficients(i, j, owns[j], gains[j]) | before
-                evaluate = Evaluator(algebra, values, self.sizes)
-                found = {
-                    name: evaluate(d.recursion().step[moment]) for name, moment in d.MOMENTS.items()
-                }
-                cases.append(self._named(found, mode + self.members[j]))
-            algebra.section(f"True mode {mode[1:] or 1}, over the detector's picks")
-            by_mode.append(self._mixture([chances[j] for j in picks], cases, mode + "_after"))
+                algebra.section(title + _of("with model", self.members[j]))
+                cases.append(self.moments_step(i, j, of_filters[j], before))
+            algebra.section(title + ", over the detector's picks")
+            by_mode.append(self._mixture([rates[j] for j in picks], cases, mode + "_after"))
 
         Z = algebra.scalars(self.truth.transition)
-        algebra.section("Over all modes")
-        overall = self._mixture(law, by_mode, "")
+        algebra.section("The moments over all modes")
+        overall = self._mixture(mu, by_mode, "_all")
         for k, mode in enumerate(self.modes):
             if all(row[k] == Z[0][k] for row in Z):
-                # The coming mode says nothing of this one.
-                chance, mixed = Z[0][k], overall
+                # The coming mode is independent of this one.
+                probability, mixed = Z[0][k], overall
             else:
-                algebra.section(f"Given that the next mode is {mode[1:]}")
-                joint = [law[i] * Z[i][k] for i in range(len(law))]
-                chance = algebra.named(f"law{mode}_next", add(joint))
+                algebra.section(f"The moments given that the next mode is {mode[1:]}")
+                joint = [mu[i] * Z[i][k] for i in range(len(mu))]
+                probability = algebra.named(f"mu{mode}_next", add(joint))
                 weights = [
-                    algebra.named(f"from{last}_to{mode}", algebra.ratio(p, chance))
+                    algebra.named(f"from{last}_to{mode}", algebra.ratio(p, probability))
                     for last, p in zip(self.modes, joint, strict=True)
                 ]
                 mixed = self._mixture(weights, by_mode, mode + "_next")
-            following |= {"law" + mode: chance} | {
-                name + mode: value for name, value in mixed.items()
-            }
+            following["mu" + mode] = probability
+            following |= {name + mode: value for name, value in mixed.items()}
         return following, overall
 
     def outputs(self, moments: Moments) -> tuple[list[Any], list[Any]]:
         """Each entry's bias and variance."""
-        entry = self.algebra.entry
-        return [entry(moments["me"], a, 0) for a in range(self.k)], [
-            entry(moments["Cee"], a, a) for a in range(self.k)
-        ]
+        entry, entries = self.algebra.entry, range(self.k)
+        biases = [entry(moments["me"], a, 0) for a in entries]
+        return biases, [entry(moments["Cee"], a, a) for a in entries]
 
     def _mixture(self, weights: Sequence[Any], cases: Sequence[Moments], label: str) -> Moments:
-        """The law of total covariance."""
-        weighted, minus = self.algebra.weighted, -self.one
-        means = {
-            name: self.algebra.named(name + label, weighted(weights, [c[name] for c in cases]))
-            for name in ("mx", "me")
-        }
-        gaps = [{name: case[name] + mean * minus for name, mean in means.items()} for case in cases]
-        covariances = {
-            name: weighted(
-                weights,
-                [case[name] + gap[u] @ gap[v].T for case, gap in zip(cases, gaps, strict=True)],
-            )
-            for name, (u, v) in COVARIANCES.items()
-        }
-        return means | self._named(covariances, label)
+        """The moments of a mixture of `cases`."""
+        evaluators = [Evaluator(self.algebra, _by_symbol(case), self.sizes) for case in cases]
+        mixed = {}
+        for name, expression in d.mixing().items():
+            mean = self.algebra.weighted(weights, [evaluate(expression) for evaluate in evaluators])
+            mixed[name] = self.named(name + label, mean, d.MOMENTS[name])
+            if name in d.MIXTURE_MEANS:
+                for evaluate in evaluators:
+                    evaluate.define(d.MIXTURE_MEANS[name], mixed[name])
+        return mixed
 
-    def _named(self, moments: Moments, label: str) -> Moments:
-        return {
-            name: self.algebra.named(name + label, M, name in _SYMMETRIC)
-            for name, M in moments.items()
-        }
+
+def _by_symbol(moments: Moments) -> Values:
+    return {d.MOMENTS[name]: value for name, value in moments.items()}
+
+
+def _of(words: str, label: str) -> str:
+    """The end of a section's title, if there is more than one such section."""
+    return f", {words} {label[1:]}" if label else ""
