@@ -32,6 +32,7 @@ class Matrix:
     diagonal: bool = False
     per_step: bool = False
     rule: Rule = "any"
+    conditions: tuple[Matrix, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,6 +61,10 @@ class Matrix:
     @property
     def is_identity(self) -> bool:
         return self.diagonal and bool((self.entries == 1).all())
+
+    @property
+    def is_zero(self) -> bool:
+        return bool((self.entries == 0).all())
 
     def full(self) -> Entries:
         """The entries with a diagonal written out."""

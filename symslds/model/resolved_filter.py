@@ -71,6 +71,7 @@ class ResolvedFilter:
     transition: Matrix | None = None
     prior: Matrix | None = None
     operations: int | None = None
+    state_names: tuple[str, ...] | None = None
 
     @property
     def path_gain(self) -> bool:

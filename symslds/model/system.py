@@ -11,6 +11,7 @@ from symslds.model.arrays import Given, read, read_array, read_number
 from symslds.model.matrix import Matrix, constant, shaped
 from symslds.model.mode import KEYS, Mode, Sources, build_mode, sources
 from symslds.model.per_mode import split_modes
+from symslds.model.schedule import Leg
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown
@@ -20,7 +21,11 @@ UNNAMED_MODE = "only"
 
 @dataclass(frozen=True, eq=False)
 class ResolvedSystem:
-    """The matrices of an SLDS. `prior` is a row, or None for the stationary law."""
+    """An SLDS after its rewrites: discrete time, no G, and every mode on all the states.
+
+    `prior` is a row, or None for the stationary distribution. With a `schedule`, `transition` and
+    `prior` are that schedule as a chain, which no filter may see: filters use `as_believed()`.
+    """
 
     modes: dict[str, Mode]
     x0: Matrix
@@ -28,12 +33,25 @@ class ResolvedSystem:
     transition: Matrix
     prior: Matrix | None
     weights: Matrix
+    state_names: tuple[str, ...] | None = None
+    schedule: tuple[Leg, ...] = ()
+    believed_transition: Matrix | None = None
+    believed_prior: Matrix | None = None
+
+    def as_believed(self) -> ResolvedSystem:
+        """The same system with the chain that filters believe."""
+        if not self.schedule:
+            return self
+        if not self.believed_transition:
+            problem = "missing; filters never see the schedule, so give the chain that they believe"
+            raise SymsldsError(problem, "transition")
+        chain = self.believed_transition, self.believed_prior
+        return ResolvedSystem(self.modes, self.x0, self.P0, *chain, self.weights, self.state_names)
 
     def matrices(self) -> Iterator[Matrix]:
         yield from (matrix for mode in self.modes.values() for matrix in mode)
         yield from (self.x0, self.P0, self.transition, self.weights)
-        if self.prior:
-            yield self.prior
+        yield from filter(None, (self.prior, self.believed_transition, self.believed_prior))
 
 
 class SLDS:
