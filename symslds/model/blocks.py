@@ -5,6 +5,7 @@ Bias, variance and MSE go by block for filters whose gains do not look at the da
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[i
         dynamics = A.part(x, x), b.part(x, [0]), Q.part(x, x)
         return Linear(*dynamics, sensed(H, y, x), sensed(d, y, [0]), sensed(R, y, y))
 
-    def start(owner: ResolvedSystem | ResolvedFilter) -> dict[str, Matrix]:
+    def start(owner: ResolvedSystem | ResolvedFilter) -> dict[str, Any]:
         vectors = {"x0": owner.x0.part(x, [0]), "weights": owner.weights.part(x, [0])}
         return vectors | {"P0": owner.P0.part(x, x)}
 
@@ -101,6 +102,6 @@ def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[i
     modes = {name: model(mode) for name, mode in truth.modes.items()}
     return Block(
         replace(truth, modes=modes, **start(truth)),
-        replace(design, members=members, tracks=design.tracks.part(x, x), **start(design)),  # type: ignore[arg-type]
+        replace(design, members=members, tracks=design.tracks.part(x, x), **start(design)),
         [],
     )

@@ -13,6 +13,7 @@ import numpy as np
 from symslds.model import checks
 from symslds.model.arrays import Entries, Given, read
 from symslds.model.text.expression import STEP, Expression, Name, evaluate, names_in
+from symslds.model.text.period import period
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.errors import SymsldsError, at_key
@@ -57,6 +58,11 @@ class Matrix:
     @property
     def varies(self) -> bool:
         return self.per_step or STEP in self.names
+
+    def period(self, values: Mapping[str, float]) -> int | None:
+        """The number of steps after which it repeats: 1 if it is constant, None if it does not."""
+        with at_key(self.key):
+            return None if self.per_step else period(self.formulas.values(), values)
 
     @property
     def is_identity(self) -> bool:

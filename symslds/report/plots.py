@@ -109,7 +109,10 @@ def finish(ax: Any, across: str, values: list[Any]) -> Any:
 
 
 def draw_errors(
-    ax: Any, results: Mapping[str, ErrorSeries], simulated: Mapping[str, ErrorSeries], legs: Sequence[Leg] = ()
+    ax: Any,
+    results: Mapping[str, ErrorSeries],
+    simulated: Mapping[str, ErrorSeries],
+    legs: Sequence[Leg] = (),
 ) -> Any:
     """From step 1: the prior's error at step 0 would flatten everything else."""
     ax = axes(ax)
@@ -241,7 +244,9 @@ def _panels(figure: Any, count: int) -> tuple[Any, list[Any]]:
 
 def _shared_legend(figure: Any, axs: list[Any]) -> None:
     entries = {
-        text: handle for ax in axs for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)
+        text: handle
+        for ax in axs
+        for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, fontsize="small")
 
@@ -271,4 +276,6 @@ def _step_axis(ax: Any, steps: int, legs: Sequence[Leg]) -> None:
         if len(legs) <= _MOST_NAMED_LEGS:
             place = ax.get_xaxis_transform()
             style = {"ha": "center", "va": "top", "rotation": 90, "fontsize": "x-small"}
-            ax.text((left + right) / 2, 0.98, plot_label(leg.mode), transform=place, alpha=0.6, **style)
+            ax.text(
+                (left + right) / 2, 0.98, plot_label(leg.mode), transform=place, alpha=0.6, **style
+            )

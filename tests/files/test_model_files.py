@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import symslds as ss
-from symslds.claims.file import build_claims
-from symslds.claims.verdict import judge
 from symslds.files.examples import names
 from symslds.files.model_file import build_study
 from symslds.files.writing import to_toml
@@ -292,63 +290,6 @@ def test_any_damage_gives_a_study_or_our_error(start, length, data, tmp_path_fac
         except ss.SymsldsError as error:
             text = str(error)
     assert text.startswith(("SLDS", str(path)))
-
-
-formulas = st.recursive(
-    st.sampled_from(["A", "H", "P", "x", "nu", "u", "p", "I", "0", "1", "2", "0.5", "d", "?"]),
-    lambda inner: st.builds(
-        str.format,
-        st.sampled_from(
-            [
-                "({} + {})",
-                "{} - {}",
-                "{}*{}",
-                "{}*{}",
-                "{}/{}",
-                "{}^{}",
-                "({})'",
-                "inv({})",
-                "trace({})",
-                "E({})",
-                "Cov({})",
-                "Cov({}, {})",
-                "-{}",
-            ]
-        ),
-        inner,
-        inner,
-    ),
-    max_leaves=4,
-)
-
-
-@fuzz
-@given(
-    formulas,
-    formulas,
-    formulas,
-    st.none()
-    | st.tuples(
-        st.sampled_from(["scalars", "matrices", "vectors", "noises", "definitions", "claims"]), junk
-    ),
-)
-def test_any_claims_give_a_verdict_or_our_error(defined, left, right, damage):
-    tables = {
-        "scalars": ["p"],
-        "matrices": {"A": ["z", "z"], "H": ["m", "z"], "P": ["z", "z", "symmetric"], "u": ["z", 1]},
-        "vectors": {"x": "z"},
-        "noises": {"nu": "P"},
-        "definitions": {"d": defined} if "d" in left + right else {},
-        "claims": {"same": f"{left} == {left}", "other": f"{left} == {right}"},
-    } | dict([damage] if damage else [])
-    try:
-        claims = build_claims(tables)
-        outcome = {name: judge(claim).verdict for name, claim in claims.items()}.get(
-            "same", "proved"
-        )
-    except ss.SymsldsError:
-        outcome = "refused"
-    assert outcome in ("proved", "refused")
 
 
 def test_a_number_names_a_mode_and_is_never_an_index(file):

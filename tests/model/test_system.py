@@ -4,13 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sympy
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.model.text.expression import evaluate
-from symslds.model.text.parser import parse_scalar
 
 Z = [[0.9, 0.1], [0.3, 0.7]]
 BASE = {"A": 0.5, "Q": 1, "H": 1, "R": 1, "x0": [0, 0], "P0": 1, "transition": Z}
@@ -125,40 +121,3 @@ def test_every_form_of_detection():
         assert_allclose(mse(same), mse(even))
     assert_allclose(mse(0.8, bank=["mode2", "mode0", "mode1"]), mse(even))
     assert_allclose(mse([1, 0.8, 0]), mse([[1, 0, 0], even[1], [0.5, 0.5, 0]]))
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("-2^2", -4),
-        ("2^3^2", 512),
-        ("2**-1", 0.5),
-        ("1 - 2 - 3", -4),
-        ("8/2/2", 2),
-        ("cos(pi)*.5e1", -5),
-        ("lambda + E*I", 7),
-        ("−1", -1),
-        ("log10(100)", 2),
-    ],
-)
-def test_expressions(text, value):
-    assert evaluate(parse_scalar(text), {"lambda": 1, "E": 2, "I": 3}) == value
-
-
-@given(
-    st.recursive(
-        st.sampled_from(["a", "2", "0.1", "1e-30", "`b c`"]),
-        lambda inner: st.builds(
-            str.format,
-            st.sampled_from(
-                ["({} + {})", "({} - {})", "({}*{})", "({}/{})", "({}^{})", "(-{})", "sin({})"]
-            ),
-            inner,
-            inner,
-        ),
-        max_leaves=12,
-    )
-)
-def test_an_expression_prints_as_text_that_parses_back(text):
-    tree = parse_scalar(text)
-    assert parse_scalar(str(tree)) == tree

@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy
 
+from symslds.model.text.discrete import DISCRETE_OPERATORS
 from symslds.model.text.expression import (
     FUNCTIONS,
     RESERVED,
@@ -13,10 +14,21 @@ from symslds.model.text.expression import (
     Name,
     Number,
     Operation,
+    joined,
 )
 from symslds.model.text.expression import exact as decimal
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted
+
+_OPERATORS = {
+    "Add": "+",
+    "Mul": "*",
+    "Pow": "^",
+    "Mod": "%",
+    "Abs": "abs",
+    "Min": "min",
+    "Max": "max",
+}
 
 
 def from_sympy(value: Any, depth: int = 0) -> Expression:
@@ -35,19 +47,11 @@ def from_sympy(value: Any, depth: int = 0) -> Expression:
     if value is sympy.E:
         return Operation("exp", (Number(Fraction(1)),))
     kind = type(value).__name__
-    symbol = {"Add": "+", "Mul": "*", "Pow": "^", "Abs": "abs"}.get(kind, kind)
-    if symbol not in ("+", "*", "^", *FUNCTIONS):
+    symbol = value.rel_op if isinstance(value, sympy.Rel) else _OPERATORS.get(kind, kind)
+    if symbol not in (*_OPERATORS.values(), *FUNCTIONS, *DISCRETE_OPERATORS):
         raise SymsldsError(
             f"expected a finite real formula in + - * / ^ and the elementary functions, "
             f"got {quoted(value)}"
         )
     operands = [from_sympy(operand, depth + 1) for operand in value.args]
-    return Operation(symbol, tuple(operands)) if symbol in FUNCTIONS else _paired(symbol, operands)
-
-
-def _paired(symbol: str, operands: list[Expression]) -> Expression:
-    """A balanced tree, so that a long sum stays shallow."""
-    if len(operands) == 1:
-        return operands[0]
-    half = (len(operands) + 1) // 2
-    return Operation(symbol, (_paired(symbol, operands[:half]), _paired(symbol, operands[half:])))
+    return joined(symbol, operands) if len(operands) > 1 else Operation(symbol, tuple(operands))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import NoReturn
 
+from symslds.model.text.discrete import COMPARISONS
 from symslds.model.text.expression import FUNCTIONS, Expression, Name, Number, Operation
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted, unknown
@@ -12,17 +13,18 @@ from symslds.support.errors import SymsldsError, quoted, unknown
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
-    r"|(?P<sign>\*\*|==|\S)"
+    r"|(?P<sign>\*\*|[=<>!~]=|\S)"
 )
 _SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "’": "'", "′": "'"}
-_SCALAR_FUNCTIONS = dict.fromkeys(FUNCTIONS, (1,))
+_SPELLINGS |= {"~=": "!=", "≠": "!=", "≤": "<=", "≥": ">="}
+_SCALAR_FUNCTIONS = dict.fromkeys([*FUNCTIONS, "floor"], (1,)) | {"min": (2,), "max": (2,)}
 
 # A tree and its depth.
 _Parsed = tuple[Expression, int]
 
 
 def parse_scalar(text: str) -> Expression:
-    """A formula in numbers, names, `+ - * / ^ **` and the elementary functions."""
+    """A formula in numbers, names, `+ - * / % ^ **`, comparisons and the functions."""
     return _Parser(text, _SCALAR_FUNCTIONS, matrices=False).whole()
 
 
@@ -32,7 +34,7 @@ def parse_matrix(text: str, functions: Mapping[str, tuple[int, ...]]) -> Express
 
 
 class _Parser:
-    """Recursive descent: sum > product > signed > power > transposed > atom."""
+    """Recursive descent: comparison > sum > product > signed > power > transposed > atom."""
 
     def __init__(self, text: str, functions: Mapping[str, tuple[int, ...]], matrices: bool) -> None:
         if len(text) > limits.EXPRESSION_CHARACTERS:
@@ -49,7 +51,7 @@ class _Parser:
         self.position = self.nesting = 0
 
     def whole(self) -> Expression:
-        parsed = self.sum()
+        parsed = self.comparison()
         if self.matrices and self.take("=="):
             parsed = self.operation("==", parsed, self.sum())
         kind, token, _ = self.tokens[self.position]
@@ -57,17 +59,26 @@ class _Parser:
             self.fail("a decimal comma or a thousands separator? Write numbers like 1234.5")
         if kind in ("number", "name") or token == "(":
             self.fail(f"expected an operator before {quoted(token)}; a product needs '*'")
-        if token == "=" and self.matrices:
-            self.fail("unexpected '='; a claim is written with '=='")
+        if token == "=":
+            self.fail("unexpected '='; equality is written with '=='")
         if kind != "end":
             self.fail(f"unexpected {quoted(token)}")
         return parsed[0]
+
+    def comparison(self) -> _Parsed:
+        """A chain such as `10 < n <= 20` is 1 where every link holds."""
+        parsed = left = self.sum()
+        while not self.matrices and (sign := self.take(*COMPARISONS)):
+            link = self.operation(sign, left, right := self.sum())
+            parsed = link if parsed is left else self.operation("*", parsed, link)
+            left = right
+        return parsed
 
     def sum(self) -> _Parsed:
         return self.chain(self.product, "+", "-")
 
     def product(self) -> _Parsed:
-        return self.chain(self.signed, "*", "/")
+        return self.chain(self.signed, *("*/" if self.matrices else "*/%"))
 
     def chain(self, operand: Callable[[], _Parsed], *signs: str) -> _Parsed:
         parsed = operand()
@@ -92,10 +103,13 @@ class _Parser:
     def atom(self) -> _Parsed:
         kind, token, _ = self.tokens[self.position]
         if self.take("("):
-            return self.closed(self.sum())
+            return self.closed(self.comparison())
         if kind not in ("number", "name"):
-            found = quoted(token) if token else "the end"
-            self.fail(f"expected a number, a name or '(', got {found}")
+            if self.text.rstrip().endswith("%") and not token:
+                self.fail("% is the remainder of a division; for 90% write 0.9")
+            self.fail(
+                f"expected a number, a name or '(', got {quoted(token) if token else 'the end'}"
+            )
         if kind == "number":
             return self.number(token), 1
         self.position += 1
@@ -112,9 +126,9 @@ class _Parser:
         if function not in self.functions:
             self.position -= 2
             self.fail(unknown("function", function, self.functions))
-        operands = [self.sum()]
+        operands = [self.comparison()]
         while self.take(","):
-            operands.append(self.sum())
+            operands.append(self.comparison())
         if len(operands) not in self.functions[function]:
             expected = " or ".join(map(str, self.functions[function]))
             self.fail(f"{function} takes {expected} argument(s), got {len(operands)}")
