@@ -16,18 +16,19 @@ PACKAGE = Path(ss.__file__).parent
 MAY_IMPORT = {
     "support": "",
     "model": "support",
+    "filters": "support model",
     "algebra": "support",
     "derivation": "support model algebra",
-    "files": "support model",
+    "files": "support model filters",
     "claims": "support model algebra derivation files",
-    "closed_forms": "support model algebra derivation",
+    "closed_forms": "support model filters algebra derivation",
     "codegen": "support model algebra derivation",
     "numeric": "support model",
     "simulation": "support model",
-    "report": "support api",
-    "api": "support model algebra derivation files claims closed_forms codegen numeric simulation"
-    " report",
-    "cli": "support model files report api",
+    "report": "support model filters",
+    "api": "support model filters algebra derivation files claims closed_forms codegen numeric"
+    " simulation report",
+    "cli": "support model filters files report api",
 }
 
 

@@ -7,6 +7,10 @@ ACCURACY = 1e-6
 # estimate being random.
 ACCEPTED_ROUNDOFF = ACCURACY / 10
 
+# Past this estimated round-off, a run and its shadow may go on to the same wrong value, so their
+# later agreement shows nothing.
+SATURATED = 1e-3
+
 # A shadow run multiplies its numbers by 1 + up to this many times the arithmetic's epsilon. That
 # is enough to move a number that has absorbed a small one, as 1e16 + 1 does.
 PERTURBATION = 64
@@ -22,6 +26,9 @@ CONVERGED = 1e-13
 
 # A spectral radius this near to 1, computed in doubles, does not tell stable from unstable.
 MARGINAL_RADIUS = 1e-10
+
+# In a formula's comparison, floor or %, numbers this near are equal, as 3*0.1 and 0.3 are.
+TIE_TOLERANCE = 1e-12
 
 # How far a given covariance may be from symmetric and positive semi-definite, beside its
 # variances. Single precision and NumPy's print-out stay within it.
