@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from symslds.files.keys import with_keys
-from symslds.files.model_file import FILE_KEYS
-from symslds.model.mode import KEYS
+from symslds.model.keys import FILE_KEYS
+from symslds.model.keys import MODE_MATRICES as KEYS
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, dotted
 

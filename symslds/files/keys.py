@@ -1,20 +1,14 @@
 """The keys of a table, under the spellings that people use."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from symslds.model.keys import CONFUSIONS, KEYS
 from symslds.support.errors import SymsldsError, dotted, quoted, unknown
 
-_ALIASES = {"F": "A", "f": "A", "C": "H", "Z": "transition"}
-_AMBIGUOUS = {
-    "B": ("b", "B is usually an input matrix; for the offset B u, write b"),
-    "D": ("d", "D is usually a feedthrough matrix; for the offset D u, write d"),
-    "c": ("H", "c may be an offset (b or d here) or the measurement matrix (H or C)"),
-    "z": (
-        "transition",
-        "z may be a measurement or a size; the transition matrix is Z or transition",
-    ),
-}
+# What people call the time between samples.
+INTERVAL_NAMES = ("dt", "t", "ts", "tsample", "delta_t", "period", "sample_time", "sampling_time")
+CONTINUOUS_HINT = 'If A is in continuous time, write time = "continuous" and dt at the top level'
 
 
 def table(value: Any, place: str) -> Mapping[str, Any]:
@@ -23,27 +17,46 @@ def table(value: Any, place: str) -> Mapping[str, Any]:
     return value
 
 
+def proper_key(written: str, known: Collection[str]) -> str | None:
+    """The key among `known` that this is a spelling of."""
+    word = written.strip()
+    for name in known:
+        key = KEYS.get(name)
+        if word in (name, *(key.aliases if key else ())):
+            return name
+        if word.lower() == name.lower() and word not in CONFUSIONS and not (key and key.exact_case):
+            return name
+    return None
+
+
 def with_keys(value: Any, known: Iterable[str], place: str) -> dict[str, Any]:
     """The table under its proper keys. A JSON null counts as left out."""
-    proper = {key.lower(): key for key in known}
-    found: dict[str, Any] = {}
+    known = list(known)
+    given: dict[str, Any] = {}
     spelt: dict[str, str] = {}
     for written, item in table(value, place).items():
-        word = written.strip()
-        if word in _AMBIGUOUS and _AMBIGUOUS[word][0] in proper.values():
-            raise SymsldsError(_AMBIGUOUS[word][1], dotted(place, written))
-        key = proper.get(_ALIASES.get(word, word).lower())
-        if key is None:
-            # One letter off a one-letter key is another word: dt is not a slip for d.
-            problem = unknown("key", written, proper.values(), guess=len(word) > 2)
-            hint = "; a parameter belongs in [parameters]" * (
-                "parameters" in proper and "did you" not in problem
-            )
-            raise SymsldsError(problem + hint, dotted(place, written))
+        if (key := proper_key(written, known)) is None:
+            raise SymsldsError(_not_a_key(written, known), dotted(place, written))
         if key in spelt:
             problem = f"both {quoted(spelt[key])} and {quoted(written)} are given; keep one"
             raise SymsldsError(problem, dotted(place, key))
         spelt[key] = written
         if item is not None:
-            found[key] = item
-    return found
+            given[key] = item
+    return given
+
+
+def _not_a_key(written: str, known: list[str]) -> str:
+    word = written.strip()
+    meant, why = CONFUSIONS.get(word, ("", ""))
+    if meant in known:
+        return why
+    # One letter off a one-letter key is another word: Ts is not a slip for T.
+    problem = unknown("key", written, known, guess=len(word) > 2)
+    if word.upper() in known:
+        problem = f"unknown key {quoted(written)}; the matrix is {word.upper()}, in capitals"
+    if "parameters" in known and "did you" not in problem:
+        problem += "; a parameter belongs in [parameters]"
+        if word.lower() in INTERVAL_NAMES:
+            problem += f". {CONTINUOUS_HINT}"
+    return problem

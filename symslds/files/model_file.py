@@ -9,19 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from symslds.files import examples, reading
-from symslds.files.keys import table, with_keys
+from symslds.files.keys import CONTINUOUS_HINT, table, with_keys
 from symslds.filters.base import Filter
 from symslds.filters.kalman import Kalman
 from symslds.filters.kinds import KINDS
 from symslds.filters.study import Study, default_filters, resolve_named
 from symslds.model.arrays import is_sequence, read_number
-from symslds.model.mode import KEYS
+from symslds.model.keys import FILE_KEYS, MODE_KEYS, SYSTEM_KEYS
 from symslds.model.system import SLDS
-from symslds.support.errors import SymsldsError, at_key, dotted, in_file, unknown
+from symslds.support.errors import SymsldsError, at_key, dotted, in_file, quoted, unknown, warn
 from symslds.support.output import FilePath
-
-_MODEL_KEYS = ("x0", "P0", *KEYS, "transition", "prior", "weights", "parameters", "modes")
-FILE_KEYS = ("format", "steps", *_MODEL_KEYS, "filters")
 
 
 def load(
@@ -59,14 +56,20 @@ def build_study(tables: dict[str, Any], parameters: Mapping[str, Any], steps: in
         if key not in given:
             raise SymsldsError("missing; a model starts from x_0 ~ N(x0, P0)", key)
     if isinstance(modes := given.get("modes"), Mapping):
-        own = {name: with_keys(mode, KEYS, dotted("modes", name)) for name, mode in modes.items()}
+        own = {
+            name: with_keys(mode, MODE_KEYS, dotted("modes", name)) for name, mode in modes.items()
+        }
         given["modes"] = own or None
     declared = table(given.get("parameters", {}), "parameters")
     for name in parameters:
         if name not in declared:
             raise SymsldsError(unknown("parameter", name, declared), "parameters")
     given["parameters"] = {**declared, **parameters}
-    model = SLDS(**{key: given[key] for key in _MODEL_KEYS if key in given})
+    if is_sequence(legs := given.get("schedule", "")):
+        given["schedule"] = [
+            [_mode_name(leg[0]), *leg[1:]] if is_sequence(leg) and len(leg) else leg for leg in legs
+        ]
+    model = SLDS(**{key: given[key] for key in SYSTEM_KEYS if key in given})
 
     named = table(given.get("filters", {}), "filters")
     specs = {name: _filter(spec, dotted("filters", name)) for name, spec in named.items()}
@@ -79,24 +82,28 @@ def build_study(tables: dict[str, Any], parameters: Mapping[str, Any], steps: in
 
 
 def _check_values(study: Study) -> None:
-    """A file declares all its parameters, so every matrix has a value at the first step."""
+    """A file has all the parameters and all their uses, so each side can be checked."""
     matrices = list(study.model._truth.matrices())
     for name in study.filters:
         matrices += resolve_named(study, name).matrices()
     for matrix in dict.fromkeys(matrices):
         if matrix.formulas:
             matrix.numbers(study.model.parameters, dense=False)
+    used = {name for matrix in matrices for name in matrix.names}
+    if unused := [name for name in study.model.parameters if name not in used]:
+        hint = "" if study.model._frame.dt else f". {CONTINUOUS_HINT}"
+        warn(f"nothing uses {', '.join(map(quoted, unused))}{hint}", "parameters")
+
+
+def _mode_name(value: Any) -> Any:
+    """In a file, `mode = 1` is the mode named 1. Only Python has indices."""
+    return f"{value:g}" if isinstance(value, Real) and value in range(1000) else value
 
 
 def _with_mode_names(keys: dict[str, Any]) -> dict[str, Any]:
-    """In a file, `mode = 1` is the mode named 1. Only Python has indices."""
-
-    def name(value: Any) -> Any:
-        return f"{value:g}" if isinstance(value, Real) and value in range(1000) else value
-
-    named = {"mode": name(keys["mode"])} if "mode" in keys else {}
+    named = {"mode": _mode_name(keys["mode"])} if "mode" in keys else {}
     if is_sequence(keys.get("bank")):
-        named["bank"] = [name(item) for item in keys["bank"]]
+        named["bank"] = [_mode_name(item) for item in keys["bank"]]
     return keys | named
 
 

@@ -8,11 +8,13 @@ import numpy as np
 from symslds.files.reading import FORMAT
 from symslds.filters.bank import named_specs
 from symslds.filters.base import Filter
-from symslds.filters.kalman import GAIN_RULES, Kalman, mode_name
+from symslds.filters.kalman import Kalman
+from symslds.filters.members import GAIN_RULES
 from symslds.filters.study import Filters, Study, as_study, rates_source, resolve_named
 from symslds.model.arrays import Entries, Given, read
-from symslds.model.matrix import Matrix
-from symslds.model.mode import Sources
+from symslds.model.keys import FILE_KEYS, KEYS
+from symslds.model.mode import mode_name
+from symslds.model.sources import Sources
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.model.text.expression import STEP, Expression
 from symslds.support.errors import SymsldsError, quoted
@@ -42,23 +44,25 @@ def to_toml(study: Study) -> str:
             raise SymsldsError(problem, matrix.key)
 
     tables: dict[str, Any] = {"format": FORMAT, "steps": study.steps}
-    tables |= {"x0": _list(truth.x0.entries[0, :, 0]), "P0": _matrix(truth.P0)}
-    tables |= _sources(model._shared)
-    if len(model.modes) > 1:
-        tables["transition"] = _matrix(truth.transition)
-    tables["prior"] = truth.prior and _list(truth.prior.entries[0, 0])
-    if (truth.weights.entries != 1).any():
-        tables["weights"] = _list(truth.weights.entries[0, :, 0])
-    tables["parameters"] = {k: _entry(v) for k, v in model.parameters.items()} or None
-    if model.modes == (UNNAMED_MODE,):
+    tables |= {name: _given(given) for name, given in model._written.items()}
+    tables |= _sources(model._shared) | {
+        "time": "continuous" if model._frame.dt else None,
+        "states": model.state_names,
+        "schedule": [[leg.mode, leg.last - leg.first + 1] for leg in truth.schedule] or None,
+        "parameters": {name: _entry(value) for name, value in model.parameters.items()} or None,
+    }
+    if model.modes == (UNNAMED_MODE,) and not model._own_states[UNNAMED_MODE]:
         tables |= _sources(model._own[UNNAMED_MODE])
     else:
-        tables["modes"] = {name: _sources(own) for name, own in model._own.items()}
+        tables["modes"] = {
+            name: ({"states": states} if states else {}) | _sources(model._own[name])
+            for name, states in model._own_states.items()
+        }
     tables["filters"] = {
         name: {"kind": spec.kind} | _filter(model, spec, bool(rates_source(study, name)))
         for name, spec in study.filters.items()
     }
-    return tomlkit.dumps({key: value for key, value in tables.items() if value is not None})
+    return tomlkit.dumps({key: tables[key] for key in FILE_KEYS if tables.get(key) is not None})
 
 
 def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]:
@@ -68,7 +72,7 @@ def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]
         if value is None:
             continue
         if key == "mode":
-            table[key] = mode_name(model, value, key)
+            table[key] = mode_name(model.modes, value, key)
         elif key == "bank":
             members = named_specs(model, value, key)
             listed = not isinstance(value, Mapping) and not any(
@@ -79,27 +83,22 @@ def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]
             )
         elif isinstance(value, str) and (value in GAIN_RULES or (measured and key == "detection")):
             table[key] = value
-        else:
+        elif KEYS[key].shape:
             table[key] = _given(read(value))
+        else:
+            table[key] = np.asarray(value).tolist()
     return table
 
 
 def _sources(sources: Sources) -> dict[str, Any]:
-    return {key: _given(given) for key, (given, _) in sources.items()}
-
-
-def _matrix(matrix: Matrix) -> Any:
-    arrays = matrix.entries[..., 0] if matrix.diagonal else matrix.entries
-    if matrix.diagonal and (arrays == arrays[:, :1]).all():
-        return _given(Given(tuple(row[:1].reshape(()) for row in arrays), matrix.per_step))
-    return _given(Given(tuple(arrays), matrix.per_step))
+    return {name: _given(source.given) for name, source in sources.items()}
 
 
 def _given(given: Given) -> Any:
-    values = [_list(array) for array in given.arrays]
     if given.per_step:
-        return {"per_step": values}
-    return {"diagonal": values[0]} if given.diagonal else values[0]
+        arrays = map(np.diag, given.arrays) if given.diagonal else given.arrays
+        return {"cycle" if given.cycle else "per_step": [_list(array) for array in arrays]}
+    return {"diagonal": _list(given.arrays[0])} if given.diagonal else _list(given.arrays[0])
 
 
 def _list(array: Entries) -> Any:

@@ -1,17 +1,21 @@
 """What every kind of filter has: a start, weights, and a way to be resolved against a system."""
 
 from dataclasses import dataclass, fields, replace
-from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
 
-from symslds.model.arrays import Entries, read_entry
-from symslds.model.matrix import Matrix, constant, settled, shaped
+from symslds.filters.estimated import Estimated
+from symslds.model.keys import Size, read_key
+from symslds.model.matrix import Matrix
 from symslds.model.resolved_filter import Member, ResolvedFilter, Traits
+from symslds.model.rewrites.products import congruent, product
 from symslds.model.system import SLDS
-from symslds.model.text.expression import combine
-from symslds.support.errors import SymsldsError, dotted, quoted
+from symslds.model.text.expression import STEP
+from symslds.support.errors import SymsldsError, at_key, dotted, quoted, warn
+
+# A chain in formulas is looked at for this many steps, to see if it is a schedule.
+_STEPS_INSPECTED = 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,14 +43,43 @@ class Filter:
         raise NotImplementedError
 
     def _with_members(
-        self, model: SLDS, key: str, members: list[Member], tracks: Matrix, **more: Any
+        self, model: SLDS, key: str, members: list[Member], estimated: Estimated, **more: Any
     ) -> ResolvedFilter:
         """The part of resolving that all kinds share. `more` sets other fields of the result."""
-        start = _start(model, self, tracks, key)
-        stands_for = true_modes(model, members)
+        sizes = {"state": Size(estimated.count, f"the filter has {estimated.count} state(s)")}
+        start: dict[str, Any] = {
+            name: _inherited(name, model, estimated.tracks, dotted(key, name))
+            if (own := getattr(self, name)) is None
+            else read_key(name, own, dotted(key, name), sizes)
+            for name in ("x0", "P0", "weights")
+        }
         return ResolvedFilter(
-            self.kind, self._traits, key, members, stands_for, tracks, **start, **more
+            kind=self.kind,
+            traits=self._traits,
+            key=key,
+            members=members,
+            stands_for=true_modes(model, members),
+            tracks=estimated.tracks,
+            state_names=estimated.labels,
+            **start | more,
         )
+
+    def _check_chain(self, model: SLDS, key: str) -> None:
+        """For a filter that believes the model's `transition`, which must be no schedule."""
+        if model._truth.schedule and not model._truth.believed_transition:
+            problem = f"{self.kind} needs a `transition` to believe; it never sees the schedule"
+            raise SymsldsError(problem, key)
+        if model._truth.schedule:
+            raise SymsldsError(f"{self.kind} is not supported under a schedule yet", key)
+        chain = model._truth.transition
+        if model._truth.schedule or not chain.varies or len(model.modes) == 1:
+            return
+        if chain.names.keys() <= {*model.parameters, STEP} and _is_certain(chain, model):
+            warn(
+                "inherits a `transition` that fixes each next mode, so it is told the modes in "
+                "advance; write a scenario as `schedule`, which filters never see",
+                key or self.kind,
+            )
 
 
 def resolve(model: SLDS, written: Filter, key: str = "") -> ResolvedFilter:
@@ -65,45 +98,25 @@ def true_modes(model: SLDS, members: list[Member]) -> list[int | None]:
     return [model.modes.index(member.mode) if member.mode else None for member in members]
 
 
-def _start(model: SLDS, spec: Filter, T: Matrix, key: str) -> dict[str, Any]:
-    """The filter's x0, P0 and weights: its own, or the truth's through `tracks`."""
-    truth, k = model._truth, T.shape[0]
-    why = f"the filter has {k} state(s)"
-    x0, P0, weights = truth.x0, truth.P0, truth.weights
-    if not T.is_identity:
-        rows = T.full()[0]
-        x0 = settled(replace(x0, entries=_product(rows, x0.full()[0])[None], diagonal=False))
-        spread = _product(_product(rows, P0.full()[0]), rows.T)
-        P0 = settled(replace(P0, entries=spread[None], diagonal=False))
-    if spec.x0 is not None:
-        x0 = constant(shaped(spec.x0, dotted(key, "x0"), "vector", (k, 1), why=why))
-    if spec.P0 is not None:
-        P0 = constant(shaped(spec.P0, dotted(key, "P0"), "square", (k, k), "covariance", why))
-    if spec.weights is not None:
-        place = dotted(key, "weights")
-        weights = constant(shaped(spec.weights, place, "vector", (k, 1), "weights", why))
-    elif not T.is_identity:
-        weights = _tracked_weights(weights, T, dotted(key, "weights"))
-    return {"x0": x0, "P0": P0, "weights": weights}
+def _is_certain(chain: Matrix, model: SLDS) -> bool:
+    try:
+        steps = len(chain.entries) if chain.per_step else _STEPS_INSPECTED
+        return bool(np.isin(chain.numbers(model.parameters, steps), (0, 1)).all())
+    except SymsldsError:  # a formula need not hold past the horizon
+        return False
 
 
-def _tracked_weights(weights: Matrix, T: Matrix, key: str) -> Matrix:
+def _inherited(name: str, model: SLDS, T: Matrix, key: str) -> Matrix:
+    """The truth's x0, P0 or weights, for the filter's state T x."""
+    true: Matrix = getattr(model._truth, name)
+    if T.is_identity:
+        return true
+    if name != "weights":
+        with at_key(key):
+            return product(T, true) if name == "x0" else congruent(T, true).given_that(true)
     rows = T.full()[0]
-    if (weights.entries == 1).all():
-        return replace(weights, entries=np.ones((1, len(rows), 1)))
+    if (true.entries == 1).all():
+        return replace(true, entries=np.ones((1, len(rows), 1)))
     if all(np.count_nonzero(row) == 1 and (row == 1).any() for row in rows):
-        return replace(weights, entries=weights.entries[:, (rows == 1).argmax(axis=1)])
+        return replace(true, entries=true.entries[:, (rows == 1).argmax(axis=1)]).compact()
     raise SymsldsError("missing; `tracks` mixes states, so the model's weights do not apply", key)
-
-
-def _product(left: Entries, right: Entries) -> Entries:
-    """A matrix product that keeps formulas, and decimals exact while that is cheap."""
-    if object not in (left.dtype, right.dtype) and np.count_nonzero(left) * right.shape[1] > 10**4:
-        return left @ right
-    result = np.full((len(left), right.shape[1]), 0.0, dtype=object)
-    for i, j in np.ndindex(result.shape):
-        pairs = [(a, b) for a, b in zip(left[i], right[:, j], strict=True) if a != 0 and b != 0]
-        terms = [b if a == 1 else a if b == 1 else combine("*", a, b) for a, b in pairs]
-        if terms:
-            result[i, j] = read_entry(reduce(lambda a, b: combine("+", a, b), terms))
-    return result

@@ -11,14 +11,21 @@ from symslds.model.system import SLDS
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BestLinear(Filter):
-    """The best estimate that is affine in y_1..y_n: the Kalman filter for [x; 1] 1{S = i}."""
+    """The best estimate that is affine in y_1..y_n: the Kalman filter for [x; 1] 1{S = i}.
+
+    Parameters
+    ----------
+    x0, P0, weights : (z,), (z, z) and (z,), optional
+        Its start, and the weights of its MSE. By default the truth's.
+    """
 
     kind = "best-linear"
     _traits = Traits(stacks_modes=True)
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, tracks = read_bank(model, None, key)
+        self._check_chain(model, key)
+        members, estimated = read_bank(model, None, key)
         # The indicators of the modes sum to 1, so one of them need not be estimated.
         size, m = len(members) * (model.states + 1) - 1, model.measurements
         operations = cost.estimate(size, m) + cost.covariance(size, m)
-        return self._with_members(model, key, members, tracks, operations=operations)
+        return self._with_members(model, key, members, estimated, operations=operations)

@@ -11,7 +11,13 @@ from symslds.support.errors import SymsldsError, quoted
 class GPB(MultipleModel):
     """The generalised pseudo-Bayesian filter of `order` 1 or 2: J^order Kalman steps, then merge.
 
-    The other arguments are as for `IMM`. It can only be simulated.
+    It can only be simulated.
+
+    Parameters
+    ----------
+    order : {1, 2}
+    bank, transition, prior, states, x0, P0, weights : optional
+        As for `IMM`.
     """
 
     order: int = 2

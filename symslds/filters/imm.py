@@ -10,8 +10,16 @@ from symslds.model.resolved_filter import Traits
 class IMM(MultipleModel):
     """The interacting multiple model filter: mix the J estimates, then step each with its model.
 
-    `bank` is as for `Switching`. `transition` (J x J) and `prior` are the chain that the filter
-    believes; by default the true one, restricted to the bank's modes. It can only be simulated.
+    It can only be simulated.
+
+    Parameters
+    ----------
+    bank : list of mode names or `Kalman`, or a mapping from names to `Kalman`, optional
+        The J members. By default, every mode.
+    transition, prior : (J, J) and (J,), optional
+        The chain that it believes. By default the model's, restricted to the bank's modes.
+    states, x0, P0, weights : optional
+        As for `Kalman`.
     """
 
     kind = "imm"

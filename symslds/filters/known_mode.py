@@ -11,7 +11,13 @@ from symslds.model.system import SLDS
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class KnownMode(Filter):
-    """The Kalman filter that is told each true mode. Its MSE, E[trace P_n], is a floor for all."""
+    """The Kalman filter that is told each true mode. Its MSE, E[trace P_n], is a floor for all.
+
+    Parameters
+    ----------
+    x0, P0, weights : (z,), (z, z) and (z,), optional
+        Its start, and the weights of its MSE. By default the truth's.
+    """
 
     kind = "known-mode"
     _traits = Traits(
@@ -19,6 +25,6 @@ class KnownMode(Filter):
     )
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, tracks = read_bank(model, None, key, "path")
+        members, estimated = read_bank(model, None, key, "path")
         detection = read_detection(model, 1, members, key)
-        return self._with_members(model, key, members, tracks, detection=detection)
+        return self._with_members(model, key, members, estimated, detection=detection)

@@ -6,8 +6,9 @@ from typing import Any
 from symslds.filters import cost
 from symslds.filters.bank import Bank, read_bank
 from symslds.filters.base import Filter, true_modes
+from symslds.model.probabilities import read_prior, read_transition
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.system import SLDS, read_prior, read_transition
+from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, dotted
 
 
@@ -18,13 +19,14 @@ class MultipleModel(Filter):
     bank: Bank | None = None
     transition: Any = None
     prior: Any = None
+    states: Any = None
 
     def _mixtures(self, members: int) -> int:
         """How many mixtures of estimates it forms in a step."""
         raise NotImplementedError
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, tracks = read_bank(model, self.bank, key)
+        members, estimated = read_bank(model, self.bank, key, states=self.states)
         if any(member.gain != "recursive" for member in members):
             problem = f"{self.kind} computes its own gains; remove them"
             raise SymsldsError(problem, dotted(key, "bank"))
@@ -32,9 +34,19 @@ class MultipleModel(Filter):
         prior, transition = read_prior(self.prior, dotted(key, "prior"), J), None
         # The true chain serves only for members that are distinct true modes.
         if self.transition is not None or len(set(true_modes(model, members)) - {None}) < J:
-            transition = read_transition(self.transition, dotted(key, "transition"), J)
+            transition = read_transition(
+                self.transition, dotted(key, "transition"), J, model.parameters
+            )
+        else:
+            self._check_chain(model, key)
         steps = J**self._traits.order * (cost.one_model(members[0]) + cost.likelihood(m))
         operations = steps + self._mixtures(J) * cost.mixture(k, J) + 2 * J * J
         return self._with_members(
-            model, key, members, tracks, transition=transition, prior=prior, operations=operations
+            model,
+            key,
+            members,
+            estimated,
+            transition=transition,
+            prior=prior,
+            operations=operations,
         )

@@ -45,6 +45,8 @@ def default_filters(model: SLDS) -> dict[str, Filter]:
     if model.modes == (UNNAMED_MODE,):
         return {"kalman": Kalman()}
     others = [Average(), KnownMode(), BestLinear(), IMM()] if len(model.modes) > 1 else []
+    if model._truth.schedule and not model._truth.believed_transition:
+        others = [spec for spec in others if spec._traits.is_floor]
     named: dict[str, Filter] = {spec.kind: spec for spec in others}
     return {f"{m} (kalman)" if m in named else m: Kalman(m) for m in model.modes} | named
 
@@ -121,6 +123,7 @@ def resolve_named(study: Study, name: str, rates: Any = None) -> ResolvedFilter:
         detector = resolve_named(study, source)
         count = len(detector.members)
         even = np.full((len(study.model.modes), count), 1 / count)
-        bank = spec.bank if spec.bank is not None else getattr(study.filters[source], "bank", None)
-        spec = replace(spec, detection=even if rates is None else {"per_step": rates}, bank=bank)
+        shared = {key: getattr(study.filters[source], key) for key in ("bank", "states")}
+        shared = {key: value for key, value in shared.items() if getattr(spec, key) is None}
+        spec = replace(spec, detection=even if rates is None else {"per_step": rates}, **shared)
     return resolve(study.model, spec, key)

@@ -1,6 +1,6 @@
 """`switching`: the paper's filter, which steps one estimate with the detected model."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from symslds.filters.bank import Bank, read_bank
@@ -15,10 +15,19 @@ from symslds.support.errors import SymsldsError, dotted
 class Switching(Filter):
     """The paper's switching filter: one estimate, stepped with the model that a detector picks.
 
-    The detector errs independently of the noise. `detection` is its chance of picking the true
-    mode (one number, or one for each mode) or an r x len(bank) matrix of P(pick j | mode i).
-    `bank` lists mode names or `Kalman` models (default: every mode). `gain` is as for `Kalman`,
-    or "path": one covariance, updated along the detected modes.
+    The detector errs independently of the noise. There are r true modes and J members.
+
+    Parameters
+    ----------
+    detection : number, (r,) or (r, J)
+        The probability of picking the true mode, for all modes or for each; or the matrix of
+        P(pick member j | mode i).
+    bank : list of mode names or `Kalman`, or a mapping from names to `Kalman`, optional
+        The members. By default, every mode.
+    gain : {"recursive", "steady", "path"} or (k, m), optional
+        As for `Kalman`. With "path" there is one covariance, updated along the detected modes.
+    states, x0, P0, weights : optional
+        As for `Kalman`.
     """
 
     kind = "switching"
@@ -28,13 +37,15 @@ class Switching(Filter):
         caveat="rests on its assumed detector, which errs at random",
     )
     detection: Any
-    bank: Bank | None = field(default=None, kw_only=True)
-    gain: Any = field(default=None, kw_only=True)
+    _: KW_ONLY
+    bank: Bank | None = None
+    gain: Any = None
+    states: Any = None
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, tracks = read_bank(model, self.bank, key, self.gain)
+        members, estimated = read_bank(model, self.bank, key, self.gain, self.states)
         if {"path", "recursive"} <= {member.gain for member in members}:
             problem = "'path' shares one covariance, so no member can have a 'recursive' gain too"
             raise SymsldsError(problem, dotted(key, "gain"))
         detection = read_detection(model, self.detection, members, dotted(key, "detection"))
-        return self._with_members(model, key, members, tracks, detection=detection)
+        return self._with_members(model, key, members, estimated, detection=detection)

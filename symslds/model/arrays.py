@@ -21,18 +21,20 @@ from symslds.support.errors import SymsldsError, quoted, unknown
 Entries = NDArray[Any]
 
 _MOST_AXES = 3
+_FORMS = ("per_step", "cycle", "diagonal")
 
 
 @dataclass(frozen=True, eq=False)
 class Given:
     """A value as written: one array, or one for each step.
 
-    `diagonal` says that a flat list was explicitly called a diagonal.
+    With `cycle`, those steps repeat. `diagonal` says that a flat list was called a diagonal.
     """
 
     arrays: tuple[Entries, ...]
     per_step: bool = False
     diagonal: bool = False
+    cycle: bool = False
 
 
 def read(value: Any) -> Given:
@@ -43,18 +45,18 @@ def read(value: Any) -> Given:
     if not isinstance(value, Mapping):
         return Given((read_array(value),))
     for key in value:
-        if key not in ("per_step", "diagonal"):
-            raise SymsldsError(unknown("key", key, ["per_step", "diagonal"]))
+        if key not in _FORMS:
+            raise SymsldsError(unknown("key", key, _FORMS))
     if len(value) != 1:
-        raise SymsldsError("expected a table with one key, per_step or diagonal")
-    if "diagonal" in value:
-        return Given((read_array(value["diagonal"]).ravel(),), diagonal=True)
-    steps = value["per_step"]
-    if not is_sequence(steps) or len(steps) == 0:
+        raise SymsldsError(f"expected a table with one key: {', '.join(_FORMS)}")
+    ((form, content),) = value.items()
+    if form == "diagonal":
+        return Given((read_array(content).ravel(),), diagonal=True)
+    if not is_sequence(content) or len(content) == 0:
         raise SymsldsError(
-            f"per_step expects a list with a value for each step, got {quoted(steps)}"
+            f"{form} expects a list with a value for each step, got {quoted(content)}"
         )
-    return Given(tuple(read_array(step) for step in steps), per_step=True)
+    return Given(tuple(map(read_array, content)), per_step=True, cycle=form == "cycle")
 
 
 def is_sequence(value: object) -> bool:
@@ -67,11 +69,15 @@ def read_array(value: Any, depth: int = 0) -> Entries:
         raise SymsldsError("expected a number, a list or a list of rows; the lists nest deeper")
     if isinstance(value, str) and (pieces := split_matrix(value)) is not None:
         value = pieces
-    elif _comes_from(value, "sympy") and getattr(value, "is_Matrix", False):
-        value = value.tolist() if hasattr(value, "tolist") else value
+    elif _comes_from(value, "sympy"):
+        from symslds.model.text.from_sympy import as_lists
+
+        value = as_lists(value)
+    elif _comes_from(value, "scipy.sparse"):
+        value = _dense(value).tolist()
     elif not isinstance(value, str) and hasattr(value, "__array__"):
         value = np.asarray(value)
-        if value.dtype.kind in "iuf" and value.size:
+        if value.dtype.kind in "biuf" and value.size:
             return _finite(value.astype(float))
         value = value.tolist()
     if not isinstance(value, list | tuple):
@@ -133,8 +139,22 @@ def _read_sparse(matrix: Any) -> Given:
     diagonal = matrix.diagonal()
     if matrix.shape[0] == matrix.shape[1] and np.count_nonzero(diagonal) == matrix.count_nonzero():
         return Given((read_array(diagonal),), diagonal=True)
-    limits.check_memory(math.prod(matrix.shape), "this matrix, made dense,", "use fewer states")
-    return Given((read_array(matrix.toarray()),))
+    return Given((_dense(matrix),))
+
+
+def _dense(matrix: Any) -> Entries:
+    if min(matrix.shape) > 1:
+        check_dense(max(matrix.shape))
+    return read_array(matrix.toarray())
+
+
+def check_dense(size: int) -> None:
+    if size > limits.DENSE_STATES:
+        raise SymsldsError(
+            f"this needs dense matrices of {size:,} states, past the limit of "
+            f"{limits.DENSE_STATES:,}; larger models must be diagonal, with filters of kind "
+            "kalman, average or switching, and no simulation or full covariance"
+        )
 
 
 def _comes_from(value: object, package: str) -> bool:

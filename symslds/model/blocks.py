@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from symslds.model.keys import KEYS
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
 from symslds.model.numeric import is_diagonal
@@ -63,12 +64,12 @@ def _groups(
     from scipy.sparse.csgraph import connected_components
 
     linked = np.zeros((z + m, z + m), dtype=bool)
-    x, y = slice(z), slice(z, None)
-    places = [(x, x, truth.P0), (x, x, design.P0), *((x, y, gain) for gain in gains)]
-    for mode in models:
-        places += [(x, x, mode.A), (x, x, mode.Q), (y, x, mode.H), (y, y, mode.R)]
-    for rows_of, columns_of, matrix in places:
-        linked[rows_of, columns_of] |= (matrix.full() != 0).any(axis=0)
+    axes = {"state": slice(z), "noise": slice(z), "measurement": slice(z, None)}
+    named = [("P0", truth.P0), ("P0", design.P0), *(("gain", gain) for gain in gains)]
+    for name, matrix in [*named, *(item for mode in models for item in mode._asdict().items())]:
+        if KEYS[name].layout != "vector":
+            place = tuple(axes[axis] for axis in KEYS[name].shape or ())
+            linked[place] |= (matrix.full() != 0).any(axis=0)
     _, labels = connected_components(linked, directed=False)
     for label in dict.fromkeys(labels[:z].tolist()):
         states = np.flatnonzero(labels[:z] == label).tolist()
@@ -76,26 +77,28 @@ def _groups(
 
 
 def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[int]) -> Block:
-    def sensed(matrix: Matrix, rows: list[int], columns: list[int]) -> Matrix:
-        if y:
+    indices = {"state": x, "noise": x, "measurement": y, "one": [0]}
+
+    def part(name: str, matrix: Matrix) -> Matrix:
+        rows, columns = (indices[axis] for axis in KEYS[name].shape or ())
+        if rows and columns:
             return matrix.part(rows, columns)
         # No sensor sees this block: give it one that reads nothing.
         return Matrix(np.zeros((1, len(rows) or 1, len(columns) or 1)), matrix.key)
 
     def model(mode: Mode) -> Mode:
-        A, b, Q, H, d, R = mode
-        dynamics = A.part(x, x), b.part(x, [0]), Q.part(x, x)
-        return Linear(*dynamics, sensed(H, y, x), sensed(d, y, [0]), sensed(R, y, y))
+        return Linear(**{name: part(name, matrix) for name, matrix in mode._asdict().items()})
 
     def start(owner: ResolvedSystem | ResolvedFilter) -> dict[str, Any]:
-        vectors = {"x0": owner.x0.part(x, [0]), "weights": owner.weights.part(x, [0])}
-        return vectors | {"P0": owner.P0.part(x, x)}
+        names = owner.state_names and tuple(owner.state_names[k] for k in x)
+        matrices = {name: part(name, getattr(owner, name)) for name in ("x0", "P0", "weights")}
+        return {"state_names": names, **matrices}
 
     members = [
         replace(
             m,
             model=model(m.model),
-            gain=m.gain if isinstance(m.gain, str) else sensed(m.gain, x, y),
+            gain=m.gain if isinstance(m.gain, str) else part("gain", m.gain),
         )
         for m in design.members
     ]

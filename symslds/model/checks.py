@@ -4,19 +4,17 @@ Each function takes a stack with the step on its first axis.
 """
 
 from collections.abc import Callable
-from fractions import Fraction
 
 import numpy as np
 
 from symslds.model.arrays import Entries
-from symslds.model.text.expression import Number
+from symslds.model.printed import COARSEST_ROUNDING
+from symslds.model.text.discrete import ties
 from symslds.support.errors import SymsldsError, warn
 from symslds.support.linalg import Array, correlation, symmetrised
 from symslds.support.tolerances import COVARIANCE_TOLERANCE as COVARIANCE_TOLERANCE
 from symslds.support.tolerances import PROBABILITY_TOLERANCE as PROBABILITY_TOLERANCE
 from symslds.support.tolerances import RANK_TOLERANCE
-
-_COARSEST_ROUNDING = 0.02
 
 
 def _refuse(bad: Entries, problem: Callable[..., str]) -> None:
@@ -77,6 +75,29 @@ def _semi_definite(C: Array, variances: Array, key: str) -> Array:
     return np.where(least < -RANK_TOLERANCE, repaired, C)
 
 
+def joint_covariance(C: Array) -> Array:
+    """[Q, M; M', R], where Q and R are known to be covariances."""
+    is_impossible = np.linalg.eigvalsh(correlation(C)[0].clip(-2, 2))[:, 0] < -COVARIANCE_TOLERANCE
+    _refuse(
+        is_impossible | ((C.diagonal(0, 1, 2) == 0) & C.any(axis=2)).any(axis=1),
+        lambda _: "is too large for its Q and R: [Q, M; M', R] must be positive semi-definite",
+    )
+    return C
+
+
+def positive(values: Array) -> Array:
+    _refuse(values <= 0, lambda *index: f"expected a number above 0, got {values[index]:g}")
+    return values
+
+
+def counts(values: Array) -> Array:
+    _refuse(
+        (values < 0.5) | ~ties(values, np.rint(values)),
+        lambda *index: f"expected whole numbers of steps, 1 or more; got {values[index]:g}",
+    )
+    return values
+
+
 def weights(values: Array) -> Array:
     _refuse(values < 0, lambda n, i, _: f"expected weights of 0 or more, got {values[n, i, 0]:g}")
     return values
@@ -100,30 +121,9 @@ def distributions(rows: Array) -> Array:
     def problem(n: int, i: int) -> str:
         if rows.shape[1] == 1:
             return f"the probabilities must sum to 1, but they sum to {sums[n, i]:.10g}"
-        transposed = np.allclose(rows[n].sum(axis=0), 1, atol=_COARSEST_ROUNDING)
+        transposed = np.allclose(rows[n].sum(axis=0), 1, atol=COARSEST_ROUNDING)
         hint = "; the columns do, so it looks transposed (a row is 'from')" if transposed else ""
         return f"each row must sum to 1, but row [{i}] sums to {sums[n, i]:.10g}{hint}"
 
     _refuse(np.abs(sums - 1) > PROBABILITY_TOLERANCE, problem)
     return rows / sums[..., None]
-
-
-def unrounded(rows: Entries, key: str) -> Entries:
-    """Rescale, exactly and with a warning, rows of numbers that miss 1 by their rounding alone."""
-    repaired = rows.astype(object)
-    sums = []
-    for index in np.ndindex(rows.shape[:2]):
-        if not all(isinstance(entry, float) and 0 <= entry <= 1 for entry in rows[index]):
-            continue
-        gap = abs(float(sum(rows[index])) - 1)
-        if not PROBABILITY_TOLERANCE < gap <= _COARSEST_ROUNDING:
-            continue
-        row = [Fraction(repr(float(entry))) for entry in rows[index]]
-        places = next((p for p in range(8) if all((e * 10**p).denominator == 1 for e in row)), 7)
-        if abs(sum(row, Fraction(-1))) < Fraction(len(row), 2 * 10**places):
-            repaired[index] = [Number(entry / sum(row)) for entry in row]
-            sums.append(float(sum(row)))
-    if not sums:
-        return rows
-    warn(f"probabilities sum to {sums[0]:.9g}; taken as rounded, and rescaled to sum to 1", key)
-    return repaired

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from symslds.model import checks
-from symslds.model.arrays import Entries, Given, read
+from symslds.model.arrays import Entries, Given, check_dense
 from symslds.model.text.expression import STEP, Expression, Name, evaluate, names_in
 from symslds.model.text.period import period
 from symslds.support import limits
@@ -19,14 +19,25 @@ from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.errors import SymsldsError, at_key
 from symslds.support.linalg import Array, symmetrised
 
-# How a lone number and a flat list are read.
-Layout = Literal["square", "vector", "row", "column"]
-Rule = Literal["any", "covariance", "weights", "rates", "distributions"]
+# Which values are allowed. Each but "any" is a function of `checks`.
+Rule = Literal[
+    "any",
+    "covariance",
+    "joint_covariance",
+    "weights",
+    "positive",
+    "counts",
+    "rates",
+    "distributions",
+]
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """`entries` is (steps or 1, rows, columns), or (steps or 1, rows, 1) if it holds a diagonal."""
+    """`entries` is (steps or 1, rows, columns), or (steps or 1, rows, 1) if it holds a diagonal.
+
+    `conditions` are matrices that it was made from, such as dt, which must meet their own rules.
+    """
 
     entries: Entries
     key: str = ""
@@ -74,7 +85,36 @@ class Matrix:
 
     def full(self) -> Entries:
         """The entries with a diagonal written out."""
-        return _written_out(self.entries) if self.diagonal else self.entries
+        return written_out(self.entries) if self.diagonal else self.entries
+
+    def as_given(self) -> Given:
+        """As a value that reads back to this matrix."""
+        arrays = self.entries[..., 0] if self.diagonal else self.entries
+        return Given(tuple(arrays), self.per_step, self.diagonal)
+
+    def dense(self) -> Matrix:
+        return replace(self, entries=self.full(), diagonal=False)
+
+    def compact(self) -> Matrix:
+        """The same matrix, as floats if it has no formula and as its diagonal if it is one."""
+        entries = self.entries if self.formulas else self.entries.astype(float, copy=False)
+        _, rows, columns = entries.shape
+        if self.rule in ("any", "covariance") and rows == columns and not self.diagonal:
+            diagonal = entries.diagonal(0, 1, 2)
+            if np.count_nonzero(entries) == np.count_nonzero(diagonal):
+                return replace(self, entries=diagonal[..., None].copy(), diagonal=True)
+        return replace(self, entries=entries)
+
+    def given_that(self, *others: Matrix) -> Matrix:
+        """The same matrix, refused wherever one of these is. Plain numbers are checked now."""
+        conditions = [*self.conditions, *(c for other in others for c in other.conditions)]
+        for other in (other for other in others if other.rule != "any"):
+            if other.formulas:
+                conditions.append(replace(other, conditions=()) if other.conditions else other)
+            else:
+                with at_key(other.key):
+                    other.checked(other.entries)
+        return replace(self, conditions=tuple(dict.fromkeys(conditions)))
 
     def same_as(self, other: Matrix) -> bool:
         return self.diagonal == other.diagonal and np.array_equal(self.entries, other.entries)
@@ -101,6 +141,8 @@ class Matrix:
         arithmetic: Arithmetic = DOUBLES,
     ) -> Array:
         """Checked numbers for steps 1..`steps`; the first axis has length 1 if they do not vary."""
+        for condition in self.conditions:
+            condition.numbers(values, steps, dense=False)
         with at_key(self.key):
             if self.per_step and len(self.entries) < steps:
                 raise SymsldsError(
@@ -109,18 +151,26 @@ class Matrix:
             count = max(steps, 1) if self.varies else 1
             size = self.shape[0] * self.shape[1] if dense else self.entries[0].size
             if dense and self.diagonal:
-                _check_dense(self.shape[0])
+                check_dense(self.shape[0])
             limits.check_memory(count * size, "its value at every step", "use fewer steps")
             if self.entries.dtype != object:
                 result = arithmetic.array(self.entries[:count])
-            elif arithmetic == DOUBLES:
-                result = self.checked(self._evaluated(values, count, DOUBLES))
+            elif count > 1 and (cycle := self.period(values) or count) < count:
+                result = self._checked_values(values, cycle, arithmetic)[np.arange(count) % cycle]
             else:
-                result = self._evaluated(values, count, arithmetic)
-                if self.rule == "covariance":
-                    unperturbed = self._evaluated(values, count, Arithmetic(arithmetic.digits))
-                    result = self._repaired(result, as_doubles(unperturbed), arithmetic)
-        return _written_out(result, arithmetic.number(0)) if dense and self.diagonal else result
+                result = self._checked_values(values, count, arithmetic)
+        return written_out(result, arithmetic.number(0)) if dense and self.diagonal else result
+
+    def _checked_values(
+        self, values: Mapping[str, float], count: int, arithmetic: Arithmetic
+    ) -> Array:
+        result = self._evaluated(values, count, arithmetic)
+        if arithmetic == DOUBLES:
+            return self.checked(result)
+        if self.rule != "covariance":
+            return result
+        unperturbed = self._evaluated(values, count, Arithmetic(arithmetic.digits))
+        return self._repaired(result, as_doubles(unperturbed), arithmetic)
 
     def _evaluated(self, values: Mapping[str, float], count: int, arithmetic: Arithmetic) -> Array:
         entries = self.entries[:count]
@@ -176,104 +226,16 @@ def _over_steps(
         raise SymsldsError(f"{problem(step)} at step {step}") from None
 
 
-def _check_dense(size: int) -> None:
-    if size > limits.DENSE_STATES:
-        raise SymsldsError(
-            f"this needs dense matrices of {size:,} states, past the limit of "
-            f"{limits.DENSE_STATES:,}; larger models must be diagonal, with filters of kind "
-            "kalman, average or switching, and no simulation or full covariance"
-        )
-
-
-def _written_out(diagonals: Entries, zero: Any = 0.0) -> Entries:
+def written_out(diagonals: Entries, zero: Any = 0.0) -> Entries:
     count, size, _ = diagonals.shape
-    _check_dense(size)
+    check_dense(size)
     result = np.full((count, size, size), zero, dtype=diagonals.dtype)
     result[:, range(size), range(size)] = diagonals[..., 0]
     return result
 
 
-def shaped(
-    value: Any,
-    key: str,
-    layout: Layout,
-    shape: tuple[int | None, int],
-    rule: Rule = "any",
-    why: str = "",
-) -> Matrix:
-    """Read `value` as a matrix of `shape`, where None leaves the rows free.
-
-    `why` ends the message about a wrong shape: where the size comes from, and what to do.
-    """
-    with at_key(key):
-        given = read(value)
-        rows, columns = shape
-        diagonal = layout != "vector" and all(_is_diagonal(a, given, layout) for a in given.arrays)
-        parts = []
-        for array in given.arrays:
-            part = _laid_out(array, given, layout, rows or columns)
-            found = (len(part), len(part)) if part.ndim == 1 else part.shape
-            rows = rows or found[0]
-            if found != (rows, columns):
-                raise SymsldsError(_wrong_shape(array, found, (rows, columns), layout, why))
-            if part.ndim == 1:
-                part = part[:, None] if diagonal else _written_out(part[None, :, None])[0]
-            parts.append(part)
-        return settled(Matrix(np.stack(parts), key, diagonal, given.per_step, rule))
-
-
-def settled(matrix: Matrix) -> Matrix:
-    """Check plain numbers once and for all, and store a diagonal matrix as its diagonal."""
-    entries = matrix.entries
-    if matrix.rule == "distributions":
-        entries = checks.unrounded(entries, matrix.key)
-    if entries.dtype == object and not replace(matrix, entries=entries).formulas:
-        entries = entries.astype(float)
-    if entries.dtype != object:
-        checked = matrix.checked(entries)
-        # Dividing by a sum that is 1 but for round-off would spoil exact decimals.
-        entries = np.clip(entries, 0, 1) if matrix.rule == "distributions" else checked
-    _, rows, columns = entries.shape
-    if matrix.rule in ("any", "covariance") and rows == columns and not matrix.diagonal:
-        diagonal = entries.diagonal(0, 1, 2)
-        if np.count_nonzero(entries) == np.count_nonzero(diagonal):
-            return replace(matrix, entries=diagonal[..., None].copy(), diagonal=True)
-    return replace(matrix, entries=entries)
-
-
-def _is_diagonal(array: Entries, given: Given, layout: Layout) -> bool:
-    return array.ndim == 0 or (array.ndim == 1 and (given.diagonal or layout == "square"))
-
-
-def _laid_out(array: Entries, given: Given, layout: Layout, size: int) -> Entries:
-    """Two axes for a matrix or a column; one for a diagonal."""
-    if array.ndim == 0:
-        array = np.repeat(array, size)
-        return array[:, None] if layout == "vector" else array
-    if layout == "vector":
-        return array.reshape(-1, 1) if array.size == max(array.shape) else array
-    if array.ndim == 1 and not _is_diagonal(array, given, layout):
-        return array[None, :] if layout == "row" else array[:, None]
-    return array
-
-
-def _wrong_shape(
-    array: Entries, found: tuple[int, ...], shape: tuple[int, int], layout: Layout, why: str
-) -> str:
-    expected = f"a list of {shape[0]}" if layout == "vector" else "a {} x {} matrix".format(*shape)
-    got = " x ".join(map(str, found))
-    if array.ndim == 1:
-        reading = {"square": "a diagonal", "vector": "", "row": "one row", "column": "one column"}
-        got = f"a list of {len(array)}" + (f", read as {reading[layout]}" * (layout != "vector"))
-    elif array.ndim == 0:
-        got = "a number, which stands for a multiple of I"
-    elif layout != "square" and found[0] == shape[1] != found[1]:
-        got += " (is it transposed?)"
-    return f"expected {expected}, got {got}" + (f"; {why}" if why else "")
-
-
-def constant(matrix: Matrix) -> Matrix:
-    """For the values that have no step, such as x0."""
-    if matrix.varies:
-        raise SymsldsError("cannot depend on the step", matrix.key)
-    return matrix
+def with_conditions(matrices: Iterable[Matrix | str | None]) -> Iterator[Matrix]:
+    """Each one that is a matrix, followed by its conditions."""
+    for matrix in matrices:
+        if isinstance(matrix, Matrix):
+            yield from (matrix, *matrix.conditions)

@@ -1,39 +1,54 @@
 """Tell a list of modes from one matrix in `SLDS`'s arguments, or refuse."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from symslds.model.arrays import is_sequence, read
+from symslds.model.keys import KEYS, MODE_MATRICES, Key
+from symslds.model.shaping import free_size
 from symslds.support.errors import SymsldsError, at_key
 
 
 def split_modes(
-    arguments: dict[str, Any], names: list[str], states: int
-) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """The values that all modes share, and each mode's own."""
+    arguments: Mapping[str, Any], count: int, states: int
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The values that all `count` modes share, and each mode's own."""
     shared: dict[str, Any] = {}
-    own: dict[str, dict[str, Any]] = {name: {} for name in names}
-    measurements = states
-    for key in "AbQHdR":
-        value = arguments[key]
-        if value is None:
+    own: list[dict[str, Any]] = [{} for _ in range(count)]
+    sizes = {"one": 1, "state": states, "noise": states, "measurement": states}
+    for name in MODE_MATRICES:
+        if (value := arguments.get(name)) is None:
             continue
-        with at_key(key):
-            if _lists_modes(key, value, len(names), measurements if key in "dR" else states):
-                for name, item in zip(names, value, strict=True):
-                    own[name][key] = item
-                value = value[0]
+        with at_key(name):
+            if getattr(value, "rank", None) and len(getattr(value, "shape", ())) == 3:
+                value = value.tolist()  # a SymPy array of matrices
+            if _lists_modes(KEYS[name], value, count, sizes):
+                for table, item in zip(own, value, strict=True):
+                    table[name] = item
             else:
-                shared[key] = value
-            if key == "H":
-                given = read(value)
-                H = given.arrays[0]
-                measurements = states if H.ndim == 0 or given.diagonal else len(np.atleast_2d(H))
+                shared[name], value = value, [value]
+            if axis := {"H": "measurement", "G": "noise"}.get(name):
+                sizes[axis] = free_size(map(read, value), KEYS[name].layout, states) or states
     return shared, own
 
 
-def _lists_modes(key: str, value: Any, modes: int, size: int) -> bool:
+def count_modes(arguments: Mapping[str, Any], states: int) -> int:
+    """The length of the first list that can only be a list of modes, or else 1."""
+    for name in MODE_MATRICES:
+        if is_sequence(value := arguments.get(name)) and (count := len(value)) > 1:  # type: ignore[arg-type]
+            earlier = {
+                key: arguments.get(key) for key in MODE_MATRICES[: MODE_MATRICES.index(name) + 1]
+            }
+            with suppress(SymsldsError):
+                if name in split_modes(earlier, count, states)[1][0]:
+                    return count
+    return 1
+
+
+def _lists_modes(key: Key, value: Any, modes: int, sizes: Mapping[str, int]) -> bool:
     if not is_sequence(value):
         return False
     items = [read(item) for item in value] if len(value) <= max(modes, 16) else [read(value[0])]
@@ -49,20 +64,26 @@ def _lists_modes(key: str, value: Any, modes: int, size: int) -> bool:
     if whole or len(shapes) > 1:
         return True
     (shape,) = shapes
-    if key in "bd":
-        one = modes == size and shape in ((), (1,))
-    else:
-        one = (shape or (modes,)) == (size,) and (key == "H" or modes == size)
-    if not one or modes == 1:
+    if modes == 1 or not _could_be_one(key, (modes, *shape), sizes):
         return modes > 1
     # Rows of plain numbers are how a matrix is written; loose arrays could be either.
     loose = isinstance(value, list | tuple) and all(isinstance(v, np.ndarray) for v in value)
-    if shape and not (loose and shape == (size,)):
+    if shape and not (loose and _could_be_one(key, shape, sizes)):
         return False
-    if not shape and key != "H" and all(np.array_equal(i.arrays, items[0].arrays) for i in items):
+    all_equal = all(np.array_equal(item.arrays, items[0].arrays) for item in items)
+    if not shape and all_equal and key.layout in ("square", "vector"):
         return False
     raise SymsldsError(
         f"this list of {modes} could be one value or a value for each of the {modes} modes; "
         "write one value as a 2-D array (a vector as a column), or give each mode's in "
-        f"modes={{'name': {{'{key}': ...}}, ...}}"
+        f"modes={{'name': {{'{key.name}': ...}}, ...}}"
     )
+
+
+def _could_be_one(key: Key, shape: tuple[int, ...], sizes: Mapping[str, int]) -> bool:
+    """Whether an array of this shape fits the key. H sets its own rows, and G its own columns."""
+    assert key.shape
+    rows, columns = (sizes[axis] for axis in key.shape)
+    if len(shape) == 1:
+        return shape[0] == (columns if key.layout == "row" or rows == 1 else rows)
+    return (key.name == "H" or shape[0] == rows) and (key.name == "G" or shape[1] == columns)

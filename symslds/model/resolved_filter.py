@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from symslds.model.matrix import Matrix
+from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Mode
 
 
@@ -55,7 +55,8 @@ class ResolvedFilter:
     `kind` is for display, and `key` is the filter's place, for error messages. `stands_for` gives
     the index of each member's true mode. `detection` is None where no member is picked at random.
     `transition` and `prior` are the chain that it believes, where that is not the true one.
-    `operations` is its cost for one step, or None if it cannot be run.
+    `operations` is its cost for one step, or None if it cannot be run. `state_names` are those of
+    its error's entries, if they have names.
     """
 
     kind: str
@@ -88,10 +89,7 @@ class ResolvedFilter:
         return self.tracks.is_identity
 
     def matrices(self) -> Iterator[Matrix]:
-        for member in self.members:
-            yield from member.model
+        models = (matrix for member in self.members for matrix in member.model)
         gains = (member.gain for member in self.members)
         others = (self.tracks, self.x0, self.P0, self.weights, self.detection)
-        yield from (
-            m for m in (*gains, *others, self.transition, self.prior) if isinstance(m, Matrix)
-        )
+        return with_conditions([*models, *gains, *others, self.transition, self.prior])

@@ -1,17 +1,23 @@
-"""The true system."""
+"""The true system, as written (`SLDS`) and resolved (`ResolvedSystem`)."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from symslds.model.arrays import Given, read, read_array, read_number
-from symslds.model.matrix import Matrix, constant, shaped
-from symslds.model.mode import KEYS, Mode, Sources, build_mode, sources
-from symslds.model.per_mode import split_modes
-from symslds.model.schedule import Leg
+from symslds.model.arrays import Given, read, read_number
+from symslds.model.keys import KEYS, MODE_KEYS, MODE_MATRICES, SYSTEM_KEYS, Size, read_key
+from symslds.model.matrix import Matrix, with_conditions
+from symslds.model.mode import Mode
+from symslds.model.per_mode import count_modes, split_modes
+from symslds.model.probabilities import read_prior, read_transition
+from symslds.model.rewrites.padding import Names, read_states
+from symslds.model.rewrites.sampling import read_interval
+from symslds.model.schedule import Leg, as_chain, read_schedule
+from symslds.model.shaping import free_size
+from symslds.model.sources import Frame, Sources, build_mode, read_sources, restricted
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown
@@ -49,27 +55,61 @@ class ResolvedSystem:
         return ResolvedSystem(self.modes, self.x0, self.P0, *chain, self.weights, self.state_names)
 
     def matrices(self) -> Iterator[Matrix]:
-        yield from (matrix for mode in self.modes.values() for matrix in mode)
-        yield from (self.x0, self.P0, self.transition, self.weights)
-        yield from filter(None, (self.prior, self.believed_transition, self.believed_prior))
+        models = (matrix for mode in self.modes.values() for matrix in mode)
+        chains = self.transition, self.prior, self.believed_transition, self.believed_prior
+        return with_conditions([*models, self.x0, self.P0, self.weights, *chains])
 
 
 class SLDS:
     """A linear system that switches between r modes along a Markov chain S_n.
 
-        x_0 ~ N(x0, P0),   x_n = A x_{n-1} + b + nu_n,   y_n = H x_n + d + omega_n
+        x_0 ~ N(x0, P0),   x_n = A x_{n-1} + b + G w_n,   y_n = H x_n + d + omega_n
 
-    with nu ~ N(0, Q) and omega ~ N(0, R). For z states and m measurements, A, Q and P0 are
-    z x z, H is m x z, R is m x m, x0 and b have z entries and d has m. Each of A, b, Q, H, d, R
-    is one value for all modes or a list of r values. A value is an array, a SymPy matrix, or
-    anything that a model file allows.
+    It has z states and m measurements. Each of A, b, G, Q, H, d, R and M is one value for all
+    modes or a list of r values. A value is an array, a SymPy matrix, or anything that a model file
+    allows, such as a formula in the step n, `{"per_step": [...]}` or `{"cycle": [...]}`.
 
-    `transition[i][j]` = P(S_{n+1} = j | S_n = i), and `prior` is the law of S_1 (default: the
-    stationary law). `modes` is a list of names (default: mode0, mode1, ...) or, as in a model
-    file, a mapping from each name to that mode's own matrices. `weights` (z entries) define
-    MSE = sum(weights[k] E[e_k^2]). `parameters` gives numbers to the names in formulas.
+    Parameters
+    ----------
+    x0, P0 : (z,) and (z, z)
+        The mean and covariance of x_0.
+    A, b : (z, z) and (z,)
+        The dynamics. b is 0 by default.
+    G, Q : (z, p) and (p, p)
+        The input matrix of the process noise w (default: I), and w's covariance.
+    H, d, R : (m, z), (m,) and (m, m)
+        The measurement, its offset (default: 0), and the covariance of omega.
+    M : (p, m), optional
+        Cov(w_n, omega_n), in discrete time only.
+    time, dt : {"discrete", "continuous"} and a number or formula, optional
+        In continuous time, x' = A x + b + G w with Q the spectral density of w. That is sampled
+        exactly every `dt`, and so are the filters' models.
+    every : (m,), optional
+        Sensor k reports at the steps that are multiples of `every[k]`.
+    transition : (r, r), (r,) or a number
+        `[i][j]` is P(S_{n+1} = j | S_n = i). A number or a flat list gives the probabilities of
+        staying, and the other modes share the rest.
+    prior : (r,), optional
+        The distribution of S_1. By default, the stationary one.
+    schedule : list of (mode, steps), optional
+        The truth takes these modes, and stays in the last. Filters still believe `transition`.
+    modes : list of str, or mapping, optional
+        The modes' names (default: mode0, mode1, ...) or, as in a model file, a mapping from each
+        name to that mode's own matrices and `states`.
+    states : list of z str, optional
+        The states' names.
+    weights : (z,), optional
+        MSE = sum(weights[k] E[e_k^2]). All are 1 by default.
+    parameters : mapping, optional
+        A number for each name in the formulas.
 
-    Attributes: `modes` (the names), `parameters`, `states` (z) and `measurements` (m).
+    Attributes
+    ----------
+    modes, state_names : tuple of str
+        `state_names` is None if the states have none.
+    states, measurements : int
+        z and m.
+    parameters : dict
     """
 
     def __init__(
@@ -79,44 +119,40 @@ class SLDS:
         P0: Any,
         A: Any = None,
         b: Any = None,
+        G: Any = None,
         Q: Any = None,
         H: Any = None,
         d: Any = None,
         R: Any = None,
+        M: Any = None,
+        time: str | None = None,
+        dt: Any = None,
+        every: Any = None,
         transition: Any = None,
         prior: Any = None,
+        schedule: Sequence[Sequence[Any]] | None = None,
         modes: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+        states: Sequence[str] | None = None,
         weights: Any = None,
         parameters: Mapping[Any, Any] | None = None,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name in SYSTEM_KEYS}
         self.parameters = _read_parameters({} if parameters is None else parameters)
-        with at_key("x0"):
-            start = read(x0)
-            if start.arrays[0].size not in (1, *start.arrays[0].shape):
-                raise SymsldsError("expected a vector, got a matrix")
-            z = limits.whole_number(start.arrays[0].size, "x0", 1, limits.STATES)
-        with at_key("transition"):
-            chain = None if transition is None else read(transition)
-        self.modes = _mode_names(modes, chain)
-        shared = {"A": A, "b": b, "Q": Q, "H": H, "d": d, "R": R}
-        if not isinstance(modes, Mapping):
-            shared, modes = split_modes(shared, list(self.modes), z)
-
-        whence = f"x0, which sets the state's size, has {z} " + ("entry" if z == 1 else "entries")
-        x0 = constant(shaped(start, "x0", "vector", (z, 1)))
-        self._shared = sources(shared, "")
-        self._own = {name: _own_sources(name, modes[name]) for name in self.modes}
-        built = self._build_modes(z, whence)
-        weights = 1 if weights is None else weights
+        self._written = _whole_model_matrices(arguments)
+        names = () if states is None else read_states(states, "states")
+        state_size = _state_size(self._written.get("x0"), names)
+        self.states, self.state_names = state_size.count or 1, names or None
+        start: dict[str, Any] = {
+            name: read_key(name, self._written.get(name), name, {"state": state_size})
+            for name in ("x0", "P0", "weights")
+        }
+        self._read_modes(arguments, names)
+        self._frame = self._read_frame(state_size, time)
+        self.measurements = self._frame.measurements.count or self.states
+        built = {name: self._build_mode(name) for name in self.modes}
         self._truth = ResolvedSystem(
-            modes=built,
-            x0=x0,
-            P0=constant(shaped(P0, "P0", "square", (z, z), "covariance", whence)),
-            transition=read_transition(chain, "transition", len(built)),
-            prior=read_prior(prior, "prior", len(built)),
-            weights=constant(shaped(weights, "weights", "vector", (z, 1), "weights", whence)),
+            modes=built, state_names=self.state_names, **start, **self._read_chain(schedule)
         )
-        self.states, self.measurements = z, built[self.modes[0]].H.shape[0]
         self._check_values()
 
     def with_parameters(self, values: Mapping[Any, Any]) -> SLDS:
@@ -141,24 +177,113 @@ class SLDS:
             f"modes={list(self.modes)}, parameters={self.parameters})"
         )
 
-    def _build_modes(self, states: int, whence: str) -> dict[str, Mode]:
-        if len(self.modes) > 1:
-            whence += " (if a mode is smaller, pad it with zeros)"
-        built: dict[str, Mode] = {}
-        measurements = None
-        for name, own in self._own.items():
-            place = "" if name == UNNAMED_MODE else dotted("modes", name)
-            missing = "give it in each mode or at the top level" if place else "it is required"
-            built[name] = build_mode(
-                self._shared | own, place, states, measurements, whence, missing
+    def _inherited(self, mode: str | None) -> Sources:
+        """A mode's matrices as written, its own over the top level's; for None, the top level's."""
+        if mode is None:
+            return self._shared
+        sources = self._shared | self._own[mode]
+        return restricted(sources, self._own_states[mode]) if self._own_states[mode] else sources
+
+    def _read_modes(self, arguments: dict[str, Any], names: Names) -> None:
+        modes = arguments["modes"]
+        if modes is None:
+            count = _mode_count(self._written.get("transition"), arguments, self.states)
+            modes = [UNNAMED_MODE] if count == 1 else [f"mode{index}" for index in range(count)]
+        self.modes = _mode_names(modes)
+        if not isinstance(modes, Mapping):
+            arguments, tables = split_modes(arguments, len(self.modes), self.states)
+            modes = dict(zip(self.modes, tables, strict=True))
+        self._shared = read_sources(arguments, "", names)
+        self._own: dict[str, Sources] = {}
+        self._own_states: dict[str, Names] = {}
+        for name, table in modes.items():
+            place = dotted("modes", name)
+            if not isinstance(table, Mapping):
+                raise SymsldsError(f"expected a table of matrices, got {quoted(table)}", place)
+            for key in (key for key in table if key not in MODE_KEYS):
+                raise SymsldsError(unknown("key", key, MODE_KEYS), place)
+            listed = table.get("states")
+            own = () if listed is None else read_states(listed, dotted(place, "states"), names)
+            self._own[name], self._own_states[name] = (
+                read_sources(table, _place(name), own or names),
+                own,
             )
-            measurements = built[name].H.shape[0]
-        return built
+
+    def _read_frame(self, states: Size, time: Any) -> Frame:
+        sensors = filter(None, (self._inherited(name).get("H") for name in self.modes))
+        counts = (
+            free_size([H.given], "row", len(H.written_on[0]) if H.written_on else self.states)
+            for H in sensors
+        )
+        count = next(filter(None, counts), None)
+        why = f"there are {count or self.states} measurement(s), one for each row of H"
+        if len(self.modes) > 1:
+            why += " (all modes share them: pad H with rows of zeros)"
+            states = replace(
+                states, why=states.why + " (give a smaller mode its `states`, or pad it)"
+            )
+        measurements = Size(count or self.states, why)
+        every = self._written.get("every")
+        return Frame(
+            states,
+            self.state_names or (),
+            measurements,
+            read_interval(time, self._written.get("dt")),
+            read_key("every", every, "every", {"measurement": measurements}) if every else None,
+        )
+
+    def _build_mode(self, name: str) -> Mode:
+        remedy = "give it in each mode or at the top level" if _place(name) else "it is required"
+        return build_mode(self._inherited(name), _place(name), self._frame, remedy)
+
+    def _read_chain(self, schedule: Any) -> dict[str, Any]:
+        """The fields of the ResolvedSystem that say which mode comes when."""
+        count, written = len(self.modes), self._written.get("transition")
+        prior = read_prior(self._written.get("prior"), "prior", count)
+        transition = None
+        if written or schedule is None or count == 1:
+            transition = read_transition(written, "transition", count, self.parameters)
+        if schedule is None:
+            return {"transition": transition, "prior": prior}
+        legs = read_schedule(schedule, self.modes)
+        believed = {"believed_transition": transition, "believed_prior": prior}
+        return {"schedule": legs, **as_chain(legs, self.modes), **believed}
 
     def _check_values(self) -> None:
-        for matrix in self._truth.matrices():
-            if matrix.names.keys() <= {*self.parameters, STEP}:
+        known = {*self.parameters, STEP}
+        for matrix in dict.fromkeys(self._truth.matrices()):
+            if all(part.names.keys() <= known for part in (matrix, *matrix.conditions)):
                 matrix.numbers(self.parameters, dense=False)
+
+
+def _place(mode: str) -> str:
+    return "" if mode == UNNAMED_MODE else dotted("modes", mode)
+
+
+def _whole_model_matrices(arguments: Mapping[str, Any]) -> dict[str, Given]:
+    """The matrices that belong to no mode, as written."""
+    written = {}
+    for name, value in arguments.items():
+        if KEYS[name].shape and name not in MODE_MATRICES and value is not None:
+            with at_key(name):
+                written[name] = read(value)
+    return written
+
+
+def _state_size(x0: Given | None, names: Names) -> Size:
+    if x0 is None:
+        raise SymsldsError("missing", "x0")
+    if names:
+        return Size(
+            limits.whole_number(len(names), "states", 1, limits.STATES),
+            f"`states` names {len(names)}",
+        )
+    if (size := x0.arrays[0].size) not in (1, *x0.arrays[0].shape):
+        raise SymsldsError("expected a vector, got a matrix", "x0")
+    limits.whole_number(size, "x0", 1, limits.STATES)
+    return Size(
+        size, f"x0, which sets the state's size, has {size} {'entry' if size == 1 else 'entries'}"
+    )
 
 
 def _read_parameters(parameters: Mapping[Any, Any]) -> dict[str, float]:
@@ -174,12 +299,19 @@ def _read_parameters(parameters: Mapping[Any, Any]) -> dict[str, float]:
     return values
 
 
-def _mode_names(modes: Any, transition: Given | None) -> tuple[str, ...]:
-    if modes is None:
-        count = 1 if transition is None else len(transition.arrays[0].reshape(-1, 1))
-        if transition is not None and transition.arrays[0].ndim > 1:
-            count = len(transition.arrays[0])
-        modes = [UNNAMED_MODE] if count == 1 else [f"mode{index}" for index in range(count)]
+def _mode_count(transition: Given | None, arguments: Mapping[str, Any], states: int) -> int:
+    if transition is not None and transition.arrays[0].ndim:
+        return (
+            max(transition.arrays[0].shape)
+            if len(transition.arrays[0]) == 1
+            else len(transition.arrays[0])
+        )
+    if transition is None and arguments["schedule"] is None:
+        return 1
+    return count_modes(arguments, states)
+
+
+def _mode_names(modes: Any) -> tuple[str, ...]:
     names = tuple(modes) if isinstance(modes, Mapping | list | tuple) else ()
     if not names or not all(isinstance(name, str) and name for name in names):
         raise SymsldsError(f"expected one or more named modes, got {quoted(modes)}", "modes")
@@ -187,34 +319,3 @@ def _mode_names(modes: Any, transition: Given | None) -> tuple[str, ...]:
         raise SymsldsError("two modes have the same name", "modes")
     limits.whole_number(len(names), "modes", 1, limits.MODES)
     return names
-
-
-def _own_sources(name: str, table: Any) -> Sources:
-    place = dotted("modes", name)
-    if not isinstance(table, Mapping):
-        raise SymsldsError(f"expected a table of matrices, got {quoted(table)}", place)
-    for key in table:
-        if key not in KEYS:
-            raise SymsldsError(unknown("key", key, KEYS), place)
-    return sources(table, "" if name == UNNAMED_MODE else place)
-
-
-def read_transition(value: Any, key: str, count: int) -> Matrix:
-    if value is None and count > 1:
-        raise SymsldsError(f"missing; {count} modes need a {count} x {count} matrix", key)
-    with at_key(key):
-        given = read(1 if value is None else value)
-        if count > 1 and any(array.ndim < 2 for array in given.arrays):
-            raise SymsldsError(f"expected {count} rows of {count} probabilities, one for each mode")
-    why = f"there are {count} mode(s)"
-    return shaped(given, key, "square", (count, count), "distributions", why)
-
-
-def read_prior(value: Any, key: str, count: int) -> Matrix | None:
-    if value is None:
-        return None
-    with at_key(key):
-        row = read_array(value).reshape(1, -1)
-        if row.size != count:
-            raise SymsldsError(f"expected {count} probabilities, one for each mode, got {row.size}")
-    return constant(shaped(Given((row,)), key, "row", (1, count), "distributions"))

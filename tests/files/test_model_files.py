@@ -90,7 +90,7 @@ def test_ordinary_spellings(file, old, new):
 def test_rounded_probabilities_are_rescaled_exactly_with_a_warning():
     with pytest.warns(ss.SymsldsWarning, match="transition: probabilities sum to 0.999"):
         model = ss.SLDS(A=[0, 0.5, 1], Q=1, H=1, R=1, x0=0, P0=1, transition=[[0.333] * 3] * 3)
-    assert "1/3" in to_toml(ss.Study(model, {"a": ss.Average()}))
+    assert {str(entry) for entry in model._truth.transition.entries.flat} == {"1/3"}
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,22 @@ def test_rounded_probabilities_are_rescaled_exactly_with_a_warning():
         ("Q = 0.3", f'Q = "{"1+" * 9000}1"', "limit of 10,000"),
         ("Q = 0.3", f"Q = {'[' * 5000}1{']' * 5000}", "nest|valid TOML"),
         ("steps = 3", "steps = 1e9", "steps: .*limit of 1,000,000"),
-        ("steps = 3", "dt = 0.1", r"belongs in \[parameters\]"),
+        ("steps = 3", "dt = 0.1", 'dt: .*time = "continuous".*belongs in'),
+        ("steps = 3", "Ts = 0.1", r"belongs in \[parameters\].*continuous"),
+        ("steps = 3", 'time = "continuous"', "dt: missing"),
+        ("steps = 3", 'time = "continous"', "did you mean 'continuous'"),
+        ("steps = 3", "g = 9.81", r"G, in capitals; a parameter belongs"),
+        ("steps = 3", "N = 0.1", "N: MATLAB's N pairs"),
+        ("steps = 3", "every = 0.05", "every: expected whole numbers"),
+        ("steps = 3", "every = [1, 2]", "every: expected a list of 1"),
+        ("steps = 3", 'schedule = ["calm", 5]', "schedule: expected modes with their numbers"),
+        ("steps = 3", 'schedule = [["clam", 5]]', "schedule: .*did you mean 'calm'"),
+        ("steps = 3", 'schedule = [["calm", 0]]', "schedule: expected a whole number"),
+        ("steps = 3", 'states = ["x"]', "x0: expected a list of 1.*`states` names 1"),
+        ("steps = 3", 'states = ["x", "x"]', "states: two states have the same name"),
+        ("A = 0.5", 'states = ["x"]', r"driven\.states: name all the states first"),
+        ("Q = 0.3", "Q = [1, 1]\nG = [1, 2]", "Q: expected a 1 x 1 matrix.*each column of G"),
+        ("Q = 0.3", "Q = { cycle = [1, -1] }", r"Q: .*at step 2"),
         ("steps = 3", "steps = 2.5", "steps: expected a whole number"),
         ("steps = 3", "format = 2\nnew = 1", "format 2.*upgrade"),
     ],

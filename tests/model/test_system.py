@@ -41,6 +41,25 @@ def matrices(key, **changes):
         ("H", {"H": [[1], [2]], "x0": 0}, [[[1], [2]]] * 2),
         ("H", {"H": [1, 0], "x0": 0}, [[[1]], [[0]]]),
         ("R", {"H": [[1, 0]], "R": [1, 2]}, [[[1]], [[2]]]),
+        ("H", {"H": [0, [1, 0]]}, [[[0, 0]], [[1, 0]]]),
+        ("H", {"H": {"per_step": [0, [1, 0]]}}, [[[0, 0]]] * 2),
+        ("H", {"H": np.array([[True, False]])}, [[[1, 0]]] * 2),
+        ("A", {"A": sympy.Identity(2)}, [[[1, 0], [0, 1]]] * 2),
+        ("A", {"A": 2 * sympy.Identity(2) + sympy.ZeroMatrix(2, 2)}, [[[2, 0], [0, 2]]] * 2),
+        (
+            "A",
+            {"A": sympy.BlockDiagMatrix(sympy.eye(1), sympy.Matrix([3]))},
+            [[[1, 0], [0, 3]]] * 2,
+        ),
+        ("A", {"A": sympy.Array([[1, 2], [3, 4]])}, [[[1, 2], [3, 4]]] * 2),
+        (
+            "A",
+            {"A": sympy.Array(np.arange(8).reshape(2, 2, 2))},
+            [[[0, 1], [2, 3]], [[4, 5], [6, 7]]],
+        ),
+        ("A", {"A": [np.eye(2), 3], "transition": 0.9}, [[[1, 0], [0, 1]], [[3, 0], [0, 3]]]),
+        ("Q", {"G": [[1], [2]]}, [[[1, 2], [2, 4]]] * 2),
+        ("Q", {"G": [[[1], [2]], [[1], [0]]], "Q": [1, 2]}, [[[1, 2], [2, 4]], [[2, 0], [0, 0]]]),
         ("b", {"b": [[1], [2]]}, [[[1], [2]]] * 2),
         ("b", {"b": [[1, 2], [3, 4]]}, [[[1], [2]], [[3], [4]]]),
     ],
@@ -54,6 +73,10 @@ def test_a_list_of_modes_is_told_from_one_matrix(key, changes, expected):
     [
         ({"A": [0.9, 0.5]}, "A: this list of 2 could be one value or a value for each"),
         ({"H": [1, 0]}, "H: this list of 2 could be"),
+        ({"G": [1, 2]}, "G: this list of 2 could be"),
+        ({"A": sympy.MatrixSymbol("A", 2, 2)}, "A: expected a matrix of known size and entries"),
+        ({"transition": [90, 80]}, "transition: .*for 90% write 0.9"),
+        ({"transition": 0.9}, "transition: .*one mode"),
         ({"b": [1, 2]}, "b: this list of 2 could be"),
         ({"H": [np.ones(2), np.zeros(2)]}, "H: this list of 2 could be"),
         ({"A": [np.eye(2)] * 3}, "got 3 matrices for 2 mode"),
@@ -103,7 +126,14 @@ def test_bad_filters(spec, changes, words):
         ss.error_moments(ss.SLDS(**BASE | changes), spec, 5)
 
 
-def test_the_default_prior_is_the_stationary_law():
+@pytest.mark.parametrize("stay", [[0.8, 0.6, 1], [[0.8], [0.6], [1]], "[0.8 p 1]"])
+def test_probabilities_of_staying(stay):
+    model = ss.SLDS(**BASE | {"transition": stay, "parameters": {"p": 0.6}})
+    expected = [[0.8, 0.1, 0.1], [0.2, 0.6, 0.2], [0, 0, 1]]
+    assert_allclose(model._truth.transition.numbers(model.parameters)[0], expected)
+
+
+def test_the_default_prior_is_the_stationary_distribution():
     default, given = (
         ss.SLDS(**BASE | {"A": [np.eye(2), 0], "prior": p}) for p in (None, [0.75, 0.25])
     )

@@ -31,6 +31,21 @@ _OPERATORS = {
 }
 
 
+def as_lists(value: Any) -> Any:
+    """Any SymPy matrix or array as nested lists. A scalar stays as it is."""
+    if not (
+        getattr(value, "is_Matrix", False) or isinstance(value, sympy.NDimArray | sympy.MatrixExpr)
+    ):
+        return value
+    if value.atoms(sympy.MatrixSymbol) or not all(sympy.S(size).is_Integer for size in value.shape):
+        raise SymsldsError(f"expected a matrix of known size and entries, got {quoted(value)}")
+    size = max(map(int, value.shape), default=1)
+    limits.whole_number(size, "", 0, limits.STATES if 1 in value.shape else limits.DENSE_STATES)
+    if isinstance(value, sympy.MatrixExpr):
+        value = value.doit().as_explicit()
+    return value.tolist() if value.shape else value[()]
+
+
 def from_sympy(value: Any, depth: int = 0) -> Expression:
     if depth > limits.EXPRESSION_DEPTH:
         raise SymsldsError(f"the expression is past the limit of {limits.EXPRESSION_DEPTH} levels")

@@ -1,0 +1,127 @@
+"""One model of a filter: what it writes itself, what it inherits, and its gain."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+from symslds.filters.estimated import Estimated, own_states
+from symslds.model.arrays import read
+from symslds.model.keys import KEYS, MODE_MATRICES, Size
+from symslds.model.matrix import Matrix
+from symslds.model.mode import Mode, mode_name
+from symslds.model.resolved_filter import Member
+from symslds.model.rewrites.padding import Names
+from symslds.model.rewrites.sampling import is_continuous
+from symslds.model.sources import (
+    Frame,
+    Source,
+    Sources,
+    build_mode,
+    read_source,
+    read_sources,
+    restricted,
+)
+from symslds.model.system import SLDS
+from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown, warn
+
+GAIN_RULES = ("recursive", "steady", "path")
+_REMEDY = "give it, or name the `mode` that the filter believes in"
+
+
+def read_member(
+    model: SLDS,
+    table: Mapping[str, Any],
+    name: str,
+    key: str,
+    estimated: Estimated,
+    gain: Any = None,
+    gain_key: str = "",
+) -> Member:
+    """`table` has the keys of a `Kalman`. `gain` is the whole filter's, for a member with none."""
+    mode = model.modes[0] if len(model.modes) == 1 else None
+    if table["mode"] is not None:
+        mode = mode_name(model.modes, table["mode"], dotted(key, "mode"))
+    stands_for = mode or (name if name in model.modes else None)
+    why = f"the filter has {estimated.count} state(s)"
+    if table["tracks"] is not None:
+        why += ", one for each row of tracks, so give it matrices of that size"
+    frame = replace(model._frame, states=Size(estimated.count, why), names=estimated.names)
+
+    states = own_states(model, table["states"], key)
+    written_on = states or model._own_states.get(stands_for or "", ()), estimated.names
+    own = read_sources(table, key, *written_on)
+    sources = model._inherited(mode)
+    if stands_for and not mode:
+        sources = _with_what_is_missing(model, stands_for, own, key)
+    if states:
+        sources = restricted(sources, states)
+    if table["time"] is not None:
+        frame, sources = _in_its_own_time(table["time"], own, sources, key, frame)
+    if mode and not (own or states) and estimated.tracks.is_identity:
+        believed = model._truth.modes[mode]
+    else:
+        believed = build_mode(sources | own, key, frame, _REMEDY)
+
+    if table["gain"] is None:
+        rule = _read_gain(model, gain, gain_key, believed, frame, ())
+    else:
+        rule = _read_gain(model, table["gain"], dotted(key, "gain"), believed, frame, written_on)
+    return Member(name, believed, rule, stands_for)
+
+
+def single_path(members: list[Member]) -> list[Member]:
+    """A filter that detects nothing has one path of models, so a "path" gain is "recursive"."""
+    return [replace(m, gain="recursive") if m.gain == "path" else m for m in members]
+
+
+def _with_what_is_missing(model: SLDS, mode: str, own: Sources, key: str) -> Sources:
+    """A member that is only named after a mode turns to it if the top level is not enough."""
+    given = model._shared | own
+    if all(name in given for name in MODE_MATRICES if KEYS[name].required):
+        return model._shared
+    for name in sorted(model._own[mode].keys() & model._shared.keys() - own.keys()):
+        warn(
+            f"takes {name} from the top level, not from mode {quoted(mode)}; set `mode` for that",
+            key,
+        )
+    sources = model._own[mode] | model._shared
+    return restricted(sources, model._own_states[mode]) if model._own_states[mode] else sources
+
+
+def _in_its_own_time(
+    time: Any, own: Sources, inherited: Sources, key: str, frame: Frame
+) -> tuple[Frame, Sources]:
+    """A discrete filter of a continuous model inherits the sampled A, b and Q, and no G."""
+    if is_continuous(time, dotted(key, "time")) == bool(frame.dt):
+        return frame, inherited
+    if not frame.dt:
+        raise SymsldsError("only a continuous model has continuous filters", dotted(key, "time"))
+    if "G" in own and "Q" not in own:
+        raise SymsldsError("missing; a discrete filter with its own G needs it", dotted(key, "Q"))
+    sources = {name: source for name, source in inherited.items() if name != "G"}
+    if needed := sources.keys() & {"A", "b", "Q"} - own.keys():
+        sensors = {name: own[name] for name in own.keys() & {"H", "d", "R"}}
+        mode = build_mode(inherited | sensors, key, frame, _REMEDY)
+        sources |= {n: Source(getattr(mode, n).as_given(), sources[n].key) for n in needed}
+    return replace(frame, dt=None), sources
+
+
+def _read_gain(
+    model: SLDS, value: Any, key: str, believed: Mode, frame: Frame, written_on: tuple[Names, ...]
+) -> str | Matrix:
+    if value is None:
+        return "recursive"
+    word = value.strip() if isinstance(value, str) else ""
+    rule = word if word in model.parameters else word.lower()
+    sets_the_gain = (M for name, M in believed._asdict().items() if KEYS[name].layout != "vector")
+    if rule == "steady" and any(matrix.varies for matrix in sets_the_gain):
+        problem = "a model that varies with the step has no 'steady' gain; use 'recursive'"
+        raise SymsldsError(problem, key)
+    if rule in GAIN_RULES:
+        return rule
+    if word.isidentifier() and word not in model.parameters and get_close_matches(rule, GAIN_RULES):
+        raise SymsldsError(unknown("gain", word, [*GAIN_RULES, *model.parameters]), key)
+    with at_key(key):
+        source = Source(read(value), key, tuple(filter(None, written_on)), frame.names)
+    return read_source("gain", source, frame)
