@@ -1,5 +1,6 @@
 """Models from the objects of FilterPy and python-control. Neither library is imported."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,54 +9,80 @@ import numpy as np
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.support.errors import SymsldsError, quoted
 
+_NONLINEAR = {f"{name}KalmanFilter" for name in ("Extended", "Unscented", "Cubature", "Ensemble")}
+
 
 def from_filterpy(estimator: Any, *, u: Any = None, weights: Any = None) -> SLDS:
-    """The system that a FilterPy `KalmanFilter` or `IMMEstimator` believes in, from its next step.
+    """The system that a FilterPy filter believes in, from its next step.
 
-    FilterPy's `mu` is the law of the mode before that step, so prior = mu M. A constant control
-    input `u` gives each mode the offset b = B u.
+    Parameters
+    ----------
+    estimator : KalmanFilter, IMMEstimator or MMAEFilterBank
+        A filter's `M` is the noises' cross-covariance. An IMM's `mu` is the distribution of the
+        mode before the next step, so prior = mu M. An MMAE bank's mode never changes.
+    u : (inputs,), optional
+        A constant control input, which gives each mode the offset b = B u.
+    weights : (z,), optional
+        As for `SLDS`.
     """
-    is_imm = hasattr(estimator, "filters")
-    members = list(estimator.filters) if is_imm else [estimator]
-    if not all(
-        hasattr(member, key) for member in members for key in ("F", "H", "Q", "R", "x", "P")
-    ):
-        raise SymsldsError(
-            f"expected a KalmanFilter or an IMMEstimator of them, got {type(estimator).__name__}"
-        )
-    if u is not None and all(member.B is None for member in members):
+    is_bank = hasattr(estimator, "filters")
+    members = list(estimator.filters) if is_bank else [estimator]
+    for member in members:
+        _check_linear(member)
+    if u is not None and all(getattr(member, "B", None) is None for member in members):
         raise SymsldsError("the filter has no input matrix B", "u")
     first = members[0]
     if not all(np.array_equal(m.x, first.x) and np.array_equal(m.P, first.P) for m in members):
-        raise SymsldsError(
-            "the IMM's filters must start from the same x and P: a system has one x_0"
-        )
-    names = [f"mode{index}" for index in range(len(members))] if is_imm else [UNNAMED_MODE]
+        raise SymsldsError("the filters must start from the same x and P: a system has one x_0")
+    names = [f"mode{index}" for index in range(len(members))] if is_bank else [UNNAMED_MODE]
     modes = {name: _filterpy_mode(member, u) for name, member in zip(names, members, strict=True)}
-    chain = (
-        {"transition": estimator.M, "prior": np.dot(estimator.mu, estimator.M)} if is_imm else {}
-    )
+    chain = {}
+    if hasattr(estimator, "mu"):
+        chain = {"transition": estimator.M, "prior": np.dot(estimator.mu, estimator.M)}
+    elif is_bank:
+        chain = {"transition": np.eye(len(members)), "prior": estimator.p / np.sum(estimator.p)}
+        if estimator.H is not None:  # the bank's H overrides its filters'
+            modes = {name: mode | {"H": estimator.H} for name, mode in modes.items()}
     return SLDS(x0=first.x, P0=first.P, modes=modes, weights=weights, **chain)
+
+
+def _check_linear(kalman: Any) -> None:
+    kind = type(kalman).__name__
+    if _NONLINEAR & {parent.__name__ for parent in type(kalman).__mro__}:
+        raise SymsldsError(f"{kind} is for a nonlinear model; give its linearisation to SLDS(...)")
+    if not all(hasattr(kalman, key) for key in ("F", "H", "Q", "R", "x", "P")):
+        raise SymsldsError(
+            f"expected a KalmanFilter, or an IMMEstimator or MMAEFilterBank of them, got {kind}"
+        )
 
 
 def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
     if getattr(kalman, "alpha", 1) != 1:
         raise SymsldsError("a fading-memory filter (alpha is not 1) describes no system", "alpha")
-    for key, size in (("Q", kalman.dim_x), ("R", kalman.dim_z)):
-        if size > 1 and np.ndim(getattr(kalman, key)) < 2 and np.any(getattr(kalman, key)):
-            raise SymsldsError(
-                f"FilterPy would broadcast this over the matrix; make it {size} x {size}", key
-            )
+    noises = {key: getattr(kalman, key, 0) for key in ("Q", "R", "M")}
+    z, m = kalman.dim_x, kalman.dim_z
+    for key, shape in {"Q": (z, z), "R": (m, m), "M": (z, m)}.items():
+        if shape != (1, 1) and np.ndim(noises[key]) < 2 and np.any(noises[key]):
+            problem = "FilterPy would broadcast this over the matrix; make it {} x {}"
+            raise SymsldsError(problem.format(*shape), key)
+    if not np.any(noises["M"]):
+        del noises["M"]
     offset = None if u is None or kalman.B is None else _offset(kalman.B, u)
-    return {"A": kalman.F, "b": offset, "Q": kalman.Q, "H": kalman.H, "R": kalman.R}
+    return {"A": kalman.F, "b": offset, "H": kalman.H, **noises}
 
 
 def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
-    """An SLDS whose modes are discrete python-control state-space systems.
+    """An SLDS whose modes are python-control state-space systems.
 
-    `systems` is one system, a list, or a mapping from mode names. Each gives A and H = C and,
-    with a constant input `u`, b = B u and d = D u. The other arguments are those of `SLDS`. Q is
-    the z x z covariance of the noise on the state, not on the input as in `control.dlqe`.
+    Parameters
+    ----------
+    systems : StateSpace, a list of them, or a mapping from mode names
+        Each gives A, H = C and the names of its states, if it has any of its own.
+    u : (inputs,), optional
+        A constant input, which gives b = B u and d = D u.
+    **arguments
+        Those of `SLDS`. Continuous systems need `dt`, and their Q is a spectral density. Q is of
+        the noise on the state; for noise on the input, as in `control.dlqe`, add `G=system.B`.
     """
     names = list(systems) if isinstance(systems, Mapping) else arguments.pop("modes", None)
     if isinstance(systems, Mapping):
@@ -66,18 +93,42 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
             raise SymsldsError(
                 f"expected a StateSpace, got {type(system).__name__}; use control.ss"
             )
-        if not system.dt:
-            raise SymsldsError("the system is not discrete; sample it first with control.c2d")
-    if len({system.dt for system in systems if system.dt is not True}) > 1:
-        raise SymsldsError("the systems have different sampling times")
-    matrices: dict[str, Any] = {
+    given: dict[str, Any] = {
         "A": [system.A for system in systems],
         "H": [system.C for system in systems],
     }
     if u is not None:
-        matrices["b"] = [_offset(system.B, u) for system in systems]
-        matrices["d"] = [_offset(system.D, u) for system in systems]
-    return SLDS(modes=names, **matrices, **arguments)
+        given["b"] = [_offset(system.B, u) for system in systems]
+        given["d"] = [_offset(system.D, u) for system in systems]
+    for key in given.keys() & arguments.keys():
+        raise SymsldsError("comes from the systems; leave it out", key)
+    defaults = _time([system.dt for system in systems], arguments) | _state_names(systems)
+    return SLDS(modes=names, **defaults | arguments | given)
+
+
+def _time(intervals: list[Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """python-control's dt is 0 in continuous time, True for any interval, and None for either."""
+    stated = [dt for dt in intervals if dt is not None]
+    if not stated:
+        return {}
+    if not any(stated):
+        if arguments.get("dt") is None or arguments.get("time") == "discrete":
+            problem = "the system is continuous; give dt, or sample it first with control.c2d"
+            raise SymsldsError(problem, "dt")
+        return {"time": "continuous"}
+    numbers = [dt for dt in stated if dt is not True]
+    if not all(stated) or not all(math.isclose(dt, numbers[0]) for dt in numbers):
+        raise SymsldsError("the systems have different sampling times")
+    if arguments.get("dt") is not None:
+        raise SymsldsError("the system is already discrete; leave it out", "dt")
+    return {}
+
+
+def _state_names(systems: list[Any]) -> dict[str, Any]:
+    """The names that all the systems give their states, unless those are the default ones."""
+    labels = {tuple(getattr(system, "state_labels", ())) for system in systems}
+    names = labels.pop() if len(labels) == 1 else ()
+    return {} if any(name.endswith("]") for name in names) or not names else {"states": names}
 
 
 def _offset(B: Any, u: Any) -> Any:

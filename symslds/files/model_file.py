@@ -1,15 +1,19 @@
 """Read a model file into a Study."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from symslds.files import examples, reading
+from symslds.files.json_stacks import with_modes_first
 from symslds.files.keys import CONTINUOUS_HINT, table, with_keys
+from symslds.files.mat import mat_tables
+from symslds.files.npz import npz_tables
 from symslds.filters.base import Filter
 from symslds.filters.kalman import Kalman
 from symslds.filters.kinds import KINDS
@@ -24,30 +28,44 @@ from symslds.support.output import FilePath
 def load(
     path: FilePath, *, parameters: Mapping[str, Any] | None = None, steps: int | None = None
 ) -> Study:
-    """Read a model file (TOML, JSON, .mat or .npz) into a Study: `.model`, `.filters`, `.steps`.
+    """Read a model file into a Study, which has `.model`, `.filters` and `.steps`.
 
-    If there is no such file, `path` may name a shipped example, such as "paper". `parameters` and
-    `steps` override the file's.
+    Parameters
+    ----------
+    path : str or path
+        A TOML, JSON, .mat or .npz file. If there is none, the name of a shipped example, such as
+        "paper".
+    parameters : mapping, optional
+        Other values for some of the file's parameters.
+    steps : int, optional
+        The horizon, instead of the file's.
     """
+    build = partial(build_study, parameters=parameters or {}, steps=steps)
     with in_file(path):
-        return build_study(_tables(Path(path)), parameters or {}, steps)
+        return build(_tables(Path(path), build))
 
 
-def _tables(path: Path) -> dict[str, Any]:
+def _tables(path: Path, build: Callable[[dict[str, Any]], Study]) -> dict[str, Any]:
     if str(path) in examples.names() and not os.path.isfile(path):
         return reading.parse_tables(examples.example(str(path)))
     if not os.path.exists(path) and (
         near := get_close_matches(path.stem, examples.names(), 1, 0.75)
     ):
         raise SymsldsError(f"cannot read: no such file; did you mean the example {near[0]!r}?")
-    data = reading.read_bytes(path)
-    suffix = path.suffix.lower()
-    if suffix in (".mat", ".npz") or data.startswith((b"MATLAB ", b"PK\3\4")):
-        from symslds.files import array_files
-
-        is_mat = suffix == ".mat" or data.startswith(b"MATLAB ")
-        return array_files.mat_tables(data) if is_mat else array_files.npz_tables(data)
-    return reading.parse_tables(reading.decode(data), suffix == ".json")
+    data, suffix = reading.read_bytes(path), path.suffix.lower()
+    if suffix == ".mat" or data.startswith(b"MATLAB "):
+        return mat_tables(data)
+    if suffix == ".npz" or data.startswith(b"PK\3\4"):
+        return npz_tables(data)
+    text = reading.decode(data)
+    is_json = suffix == ".json" or text.lstrip().startswith("{")
+    try:
+        tables = reading.parse_tables(text, is_json)
+    except SymsldsError:
+        if suffix in (".yaml", ".yml"):
+            raise SymsldsError(reading.NOT_YAML) from None
+        raise
+    return with_modes_first(tables, build) if is_json else tables
 
 
 def build_study(tables: dict[str, Any], parameters: Mapping[str, Any], steps: int | None) -> Study:

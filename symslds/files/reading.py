@@ -19,7 +19,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+NOT_YAML = "YAML is not read; write the file as TOML or JSON"
 _CAUSES = {
+    r"^(---|\w+:(\s|$))": NOT_YAML,
     r"[“”‘]": "these are typographic quotes; use straight ones",
     r"[=:]\s*-?\d+,\d": "a decimal comma? Write numbers like 0.5",
     r"[=:]\s*\[[^\"']*(;|\d\s+-?\d)": 'put a pasted matrix in quotes, as in "[1 0; 0 1]"',

@@ -74,7 +74,7 @@ def read_array(value: Any, depth: int = 0) -> Entries:
 
         value = as_lists(value)
     elif _comes_from(value, "scipy.sparse"):
-        value = _dense(value).tolist()
+        return _dense(value)
     elif not isinstance(value, str) and hasattr(value, "__array__"):
         value = np.asarray(value)
         if value.dtype.kind in "biuf" and value.size:
@@ -136,14 +136,16 @@ def _finite(array: Entries) -> Entries:
 
 
 def _read_sparse(matrix: Any) -> Given:
-    diagonal = matrix.diagonal()
-    if matrix.shape[0] == matrix.shape[1] and np.count_nonzero(diagonal) == matrix.count_nonzero():
-        return Given((read_array(diagonal),), diagonal=True)
+    if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] <= limits.STATES:
+        diagonal = matrix.diagonal()
+        if np.count_nonzero(diagonal) == matrix.count_nonzero():
+            return Given((read_array(diagonal),), diagonal=True)
     return Given((_dense(matrix),))
 
 
 def _dense(matrix: Any) -> Entries:
-    if min(matrix.shape) > 1:
+    limits.whole_number(max(matrix.shape), "", 1, limits.STATES)
+    if matrix.ndim > 1 and min(matrix.shape) > 1:
         check_dense(max(matrix.shape))
     return read_array(matrix.toarray())
 

@@ -12,6 +12,8 @@ import symslds as ss
 from symslds.files.examples import names
 from symslds.files.model_file import build_study
 from symslds.files.writing import to_toml
+from symslds.filters.kinds import KINDS
+from symslds.model.keys import FILE_KEYS, MODE_KEYS
 from tests.strategies import cases
 
 CLEAN = """# modèle
@@ -170,6 +172,18 @@ def test_bad_json(file, text, words):
         ss.load(file(text, "model.json"))
 
 
+@pytest.mark.parametrize("name", ["model.yaml", "model.txt"])
+def test_yaml_is_named(file, name):
+    with pytest.raises(ss.SymsldsError, match="YAML is not read; write the file as TOML or JSON"):
+        ss.load(file("steps: 3\nx0: [0]\n", name))
+
+
+def test_a_parameter_that_nothing_uses_gets_a_warning(file):
+    text = CLEAN.replace("detection = 0.9", 'detection = "p"') + "[parameters]\np = 1\ndt = 0.1"
+    with pytest.warns(ss.SymsldsWarning, match="parameters: nothing uses 'dt'. If A is in contin"):
+        ss.load(file(text))
+
+
 def test_a_file_past_the_limit_is_refused(file, monkeypatch):
     monkeypatch.setattr("symslds.support.limits.FILE_BYTES", 100)
     with pytest.raises(ss.SymsldsError, match="past the limit"):
@@ -189,6 +203,32 @@ def same_after_saving(study, path):
 @pytest.mark.parametrize("name", names())
 def test_each_example_is_saved_and_read_back_unchanged(name, tmp_path):
     same_after_saving(ss.load(name), tmp_path / "saved.toml")
+
+
+EVERY_KEY = """
+time = "continuous"
+dt = { cycle = [0.5, "T"] }
+states = ["p", "v", "a"]
+x0 = 0
+P0 = [4, 2, 1]
+H = [[1, 0, 0], [0, 1, 0]]
+R = { cycle = [1, [2, "1 + (n % 4 == 0)"]] }
+every = [2, 1]
+schedule = [["cv", 1], ["singer", 1]]
+transition = [0.9, 0.8]
+parameters = { T = 0.25 }
+modes.cv = { states = ["p", "v"], A = [[0, 1], [0, 0]], G = [0, 1], Q = 0.1 }
+modes.singer = { A = "[0 1 0; 0 0 1; 0 0 -0.3]", Q = [0, 0, 2] }
+filters.small = { kind = "kalman", mode = "cv", states = ["p", "v"], time = "discrete", Q = 1 }
+filters.imm = { kind = "imm", transition = 0.7, bank = { cv = { Q = 1 }, singer = {} } }
+"""
+
+
+def test_every_key_is_saved_as_it_was_written(file, tmp_path):
+    same_after_saving(ss.load(file(EVERY_KEY)), tmp_path / "saved.toml")
+    saved, written = tomllib.loads((tmp_path / "saved.toml").read_text()), tomllib.loads(EVERY_KEY)
+    for key in written.keys() - {"R", "modes"}:
+        assert saved[key] == written[key]
 
 
 @given(case=cases(gains=("recursive", "fixed", "path")))
@@ -223,6 +263,10 @@ words = st.sampled_from(
         "A",
         "kind",
         "tracks",
+        "cycle",
+        "continuous",
+        "discrete",
+        "p",
         "",
     ]
 )
@@ -238,45 +282,27 @@ junk = st.recursive(
     max_leaves=6,
 )
 PLACES = [
-    *(
-        [key]
-        for key in (
-            "steps",
-            "x0",
-            "P0",
-            "A",
-            "H",
-            "Q",
-            "R",
-            "d",
-            "transition",
-            "prior",
-            "weights",
-            "parameters",
-            "modes",
-            "filters",
-            "format",
-        )
-    ),
+    *([key] for key in FILE_KEYS),
+    *(["modes", "calm", key] for key in MODE_KEYS),
     ["modes", "calm"],
-    ["modes", "calm", "A"],
-    ["modes", "driven", "b"],
-    ["filters", "skf"],
+    ["filters", "switching"],
     *(
-        ["filters", "skf", key]
-        for key in ("kind", "detection", "bank", "gain", "x0", "P0", "weights")
+        ["filters", kind, key]
+        for kind in ("switching", "kalman", "imm")
+        for key in ("kind", *KINDS[kind]._keys())
     ),
-    *(["filters", "k", key] for key in ("mode", "tracks", "A", "gain")),
-    *(["filters", "i", key] for key in ("bank", "transition", "prior")),
 ]
+FILTERS = 'filters.kalman = { kind = "kalman", mode = "calm" }\nfilters.imm = { kind = "imm" }\n'
 
 
 @fuzz
-@given(st.sampled_from(PLACES), junk)
-def test_any_value_anywhere_gives_a_result_or_our_error(place, value):
-    tables = tomllib.loads(
-        CLEAN + '[filters.k]\nkind = "kalman"\nmode = "calm"\n[filters.i]\nkind = "imm"'
-    )
+@given(
+    st.sampled_from(PLACES),
+    junk,
+    st.sampled_from(["", 'states = ["p", "q"]\n', 'time = "continuous"\ndt = 1\n']),
+)
+def test_any_value_anywhere_gives_a_result_or_our_error(place, value, more):
+    tables = tomllib.loads(more + FILTERS + CLEAN.replace("skf", "switching"))
     table = tables
     for key in place[:-1]:
         table = table[key]
