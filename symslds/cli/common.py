@@ -1,6 +1,7 @@
 """Options that several commands share, and how a result is printed."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,14 +72,15 @@ def loaded(path: str, settings: list[str] | None, steps: int | None) -> Iterator
 
 def check_outputs(model: str, *paths: Path | None, plot: Path | None = None) -> None:
     """Before the work, so that a slip in a name wastes no time and destroys no file."""
-    taken = {Path(model).resolve(): "it is the model file"}
+    from symslds.support.output import check_writable
+
+    taken = {os.path.realpath(model): "it is the model file"}
     for path in filter(None, (*paths, plot)):
-        problem = taken.get(path.resolve())
-        if path.is_dir() or not path.parent.is_dir():
-            problem = "it is a folder" if path.is_dir() else "its folder does not exist"
-        if problem or str(path) == "-":
-            raise SymsldsError(f"cannot write: {problem or 'expected a file'}", file=str(path))
-        taken[path.resolve()] = "it is named for two outputs"
+        check_writable(path)
+        problem = "expected a file" if str(path) == "-" else taken.get(os.path.realpath(path))
+        if problem:
+            raise SymsldsError(f"cannot write: {problem}", file=str(path))
+        taken[os.path.realpath(path)] = "it is named for two outputs"
     if plot:
         from symslds.report.plots import check_target
 

@@ -253,6 +253,7 @@ def _shared_legend(figure: Any, axs: list[Any]) -> None:
 
 def _name_rows(ax: Any, names: Sequence[str], totals: Sequence[float]) -> None:
     """Label horizontal bars, and say why a row has none."""
+    ax.set_yscale("linear")
     for row, total in enumerate(totals):
         if not np.isfinite(total):
             reason = " diverges" if total > 0 else " no limit computed"

@@ -46,7 +46,10 @@ def show(report: Report, file: Any = None) -> None:
     from rich.console import Console
     from rich.text import Text
 
-    console = Console(file=file, markup=False, highlight=False, emoji=False, force_jupyter=False)
+    # A notebook's kernel sets FORCE_COLOR, which would put escape codes in text bound for a string.
+    terminal = None if file is None else False
+    plain: dict[str, Any] = dict.fromkeys(("markup", "highlight", "emoji", "force_jupyter"), False)
+    console = Console(file=file, force_terminal=terminal, **plain)
     if not console.is_terminal:
         console.width = 100
     for index, part in enumerate(report):

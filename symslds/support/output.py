@@ -3,8 +3,12 @@
 import csv
 import math
 import os
+import stat
+import sys
+import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +23,65 @@ JSON_FORMAT = 1
 
 @contextmanager
 def whole_file(path: FilePath) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block succeeds."""
-    try:
-        if Path(path).exists() and not Path(path).is_file():
+    """Yield a scratch path whose contents go to `path` only if the block succeeds."""
+    with _reported(path):
+        status = check_writable(path)
+        if status and (descriptor := _open_descriptor(path, status)) is not None:
+            # Opening it afresh would wipe a log that the shell is appending to.
+            with tempfile.TemporaryDirectory() as folder:
+                yield Path(folder, "output")
+                sys.stdout.flush()
+                with open(descriptor, "wb", closefd=False) as stream:
+                    stream.write(Path(folder, "output").read_bytes())
+        elif status and not stat.S_ISREG(status.st_mode):
             yield Path(path)  # a pipe or a device must be written, not replaced
-            return
-        target = Path(path).resolve()
-        scratch = target.with_name(f".{os.getpid()}.{target.name}")
+        else:
+            target = Path(os.path.realpath(path))
+            scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
+            try:
+                yield scratch
+                if status:
+                    scratch.chmod(status.st_mode)
+                scratch.replace(target)
+            finally:
+                scratch.unlink(missing_ok=True)
+
+
+def check_writable(path: FilePath) -> os.stat_result | None:
+    """Refuse a path that cannot be written. Returns its status, or None if it is new."""
+    with _reported(path):
+        if "\0" in str(path):
+            raise OSError("its name holds a null character")
         try:
-            yield scratch
-            if target.exists():
-                scratch.chmod(target.stat().st_mode)
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
+            status = os.stat(path)
+        except FileNotFoundError:
+            if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
+                raise OSError("its folder does not exist") from None
+            return None
+        if stat.S_ISDIR(status.st_mode):
+            raise OSError("it is a folder")
+        # Replacing a file needs only its folder's permission, so its own must be looked at.
+        is_protected = not (status.st_mode & 0o222 and os.access(path, os.W_OK))
+        if stat.S_ISREG(status.st_mode) and is_protected:
+            raise OSError("it is read-only")
+        return status
+
+
+def _open_descriptor(path: FilePath, status: os.stat_result) -> int | None:
+    """The descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    folder, name = os.path.split(path)
+    numbered = [int(name)] if name.isdecimal() and os.path.basename(folder) == "fd" else []
+    for descriptor in (*numbered, 1, 2):
+        with suppress(OSError, OverflowError):
+            if os.path.samestat(status, os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+@contextmanager
+def _reported(path: FilePath) -> Iterator[None]:
+    try:
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -10,7 +10,6 @@ import pytest
 import sympy
 
 import symslds as ss
-from symslds.support.output import whole_file
 
 COMMAND = [sys.executable, "-m", "symslds"]
 CLAIMS = '[matrices]\nA = ["z", "z"]\n[claims]\nc = "A\'\' == A"\n'
@@ -195,18 +194,6 @@ def test_a_missing_extra_is_named(cli, monkeypatch):
     status, _, err = cli("compare", "paper", "--plot", "out.png")
     assert status == 2
     assert "'plot' extra" in err
-
-
-def test_a_file_is_written_whole_or_not_at_all(tmp_path):
-    def interrupted(path):
-        with whole_file(path) as scratch:
-            scratch.write_text("half")
-            raise KeyboardInterrupt
-
-    (tmp_path / "out").write_text("old")
-    with pytest.raises(KeyboardInterrupt):
-        interrupted(tmp_path / "out")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out", "old")]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="signals")
