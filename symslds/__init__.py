@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from symslds.files.libraries import from_control, from_filterpy
     from symslds.files.model_file import load
     from symslds.files.writing import save
-    from symslds.model.filters import GPB, IMM, Average, BestLinear, Kalman, KnownMode, Switching
-    from symslds.model.study import Study
+    from symslds.filters.kinds import GPB, IMM, Average, BestLinear, Kalman, KnownMode, Switching
+    from symslds.filters.study import Study
     from symslds.model.system import SLDS
     from symslds.support.errors import SymsldsError, SymsldsWarning
 
@@ -72,8 +72,8 @@ _HOMES = {
     "files.libraries": "from_control from_filterpy",
     "files.model_file": "load",
     "files.writing": "save",
-    "model.filters": "GPB IMM Average BestLinear Kalman KnownMode Switching",
-    "model.study": "Study",
+    "filters.kinds": "GPB IMM Average BestLinear Kalman KnownMode Switching",
+    "filters.study": "Study",
     "model.system": "SLDS",
     "support.errors": "SymsldsError SymsldsWarning",
 }

@@ -165,7 +165,7 @@ def equation_13_as_printed(monkeypatch, case):
     right = dense.propagate_error
 
     def printed(mx, me, Cxx, Cex, Cee, J, G, c, Nee):
-        B = G @ np.linalg.inv([own.A for own in case.bank])  # since G = B Ad
+        B = G @ np.linalg.inv([own.A for own in case.bank])[:, None]  # since G = B Ad
         wrong = Nee + J @ Cxx @ J.mT + G @ Cee @ G.mT + J @ Cex.mT @ B.mT + B @ Cex.mT @ J.mT
         return *right(mx, me, Cxx, Cex, Cee, J, G, c, Nee)[:2], wrong
 

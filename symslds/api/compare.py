@@ -1,22 +1,199 @@
 """Compare filters on one system."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symslds.api.agreement import agreement
-from symslds.api.comparison import Comparison
+from symslds.api.agreement import Agreement, agreement
 from symslds.api.error_moments import Options, predict
-from symslds.api.recommend import check_basis
+from symslds.api.long_run import divergence
+from symslds.api.recommend import Recommendation, check_basis, recommend
 from symslds.api.result import ErrorMoments
 from symslds.api.simulate import DEFAULT_RUNS, Simulation, simulate_together
+from symslds.filters.base import resolve
+from symslds.filters.known_mode import KnownMode
+from symslds.filters.study import (
+    Filters,
+    Study,
+    as_study,
+    checked_steps,
+    rates_source,
+    resolve_named,
+)
 from symslds.model import chain
-from symslds.model.filters import MULTIPLE_MODEL_KINDS
-from symslds.model.study import Filters, Study, as_study, checked_steps, design_in, rates_source
+from symslds.model.numeric import is_diagonal
+from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
+from symslds.numeric.budget import SOURCES
+from symslds.numeric.floor import Bounds, floor_bounds
+from symslds.numeric.problem import reader
+from symslds.report import errors, plots
+from symslds.report.comparison import Shown, comparison_report
+from symslds.report.tables import Displayed, Report
 from symslds.support import limits
+from symslds.support.errors import SymsldsError, quoted
 from symslds.support.linalg import Array
+from symslds.support.output import FilePath, document, write_csv
+
+
+def comparable(model: SLDS, found: ResolvedFilter) -> bool:
+    """Whether the filter's MSE is of the whole state, on the model's own weights."""
+    return found.full_state and found.weights.same_as(model._truth.weights)
+
+
+class Difference(NamedTuple):
+    """MSE(first) - MSE(second) at each step and on average, with paired standard errors."""
+
+    mse: Array
+    stderr: Array
+    mean_mse: float
+    mean_stderr: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """`filters` maps each name to its ErrorMoments, as does `result[name]`.
+
+    With `runs`, `simulated` holds the same filters as measured, and `agreement` the verdict.
+    """
+
+    filters: dict[str, ErrorMoments]
+    simulated: dict[str, ErrorMoments]
+    agreement: Agreement | None
+    _study: Study
+    _designs: dict[str, ResolvedFilter]
+    _together: Simulation | None
+    _choice: tuple[str, float]
+
+    def __getitem__(self, name: str) -> ErrorMoments:
+        return self.filters[name]
+
+    @cached_property
+    def floor(self) -> Bounds:
+        """Rigorous `lower` and `upper` bounds, (N + 1,), on the known-mode MSE."""
+        model, steps = self._study.model, checked_steps(self._study.steps)
+        told, truth = resolve(model, KnownMode()), model._truth
+        return floor_bounds(reader(truth, told, model.parameters, steps, is_diagonal(truth)))
+
+    @cached_property
+    def recommendation(self) -> Recommendation:
+        """Among the filters that can be run and that are scored on the model's own weights."""
+        costs = {
+            name: cost
+            for name, found in self._designs.items()
+            if comparable(self._study.model, found) and (cost := found.operations)
+        }
+        return recommend(self.filters, costs, self.floor, self._together, *self._choice)
+
+    def difference(self, first: str, second: str) -> Difference:
+        """The simulated difference of two filters, which saw the same samples."""
+        for name in (first, second):
+            if not self._together or name not in self._together.results:
+                raise SymsldsError(
+                    f"{quoted(name)} was not simulated; name a filter, and give runs"
+                )
+        assert self._together
+        a, b = (self._together.results[name] for name in (first, second))
+        with np.errstate(invalid="ignore", over="ignore"):
+            stderr, of_mean = self._together.paired(first, second)
+            return Difference(a.mse - b.mse, stderr, a.mean_mse - b.mean_mse, of_mean)
+
+    def plot(self, ax: Any = None) -> Any:
+        """MSE against step: predictions as lines, simulation as points. Returns the axes."""
+        return plots.draw_errors(
+            ax, self.filters, self.simulated, self._study.model._truth.schedule
+        )
+
+    def plot_budget(self, figure: Any = None) -> Any:
+        """A stacked plot for each filter with a budget. Returns the Matplotlib figure."""
+        return plots.draw_budgets(figure, self.filters, self._study.model._truth.schedule)
+
+    def plot_states(self, figure: Any = None) -> Any:
+        """Each named state's RMS error beside the claimed one. Returns the Matplotlib figure."""
+        by_state = errors.rms_by_state(self.filters, self._states)
+        return plots.draw_states(figure, *by_state, self._study.model._truth.schedule)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds compare --json` prints."""
+        filters = {name: result.to_json() for name, result in self.filters.items()}
+        for name, result in self.simulated.items():
+            filters[name]["simulated"] = result.to_json()
+        pairs = combinations(self._together.results if self._together else (), 2)
+        return document(
+            steps=self._study.steps,
+            agreement=self.agreement and asdict(self.agreement),
+            differences=[
+                {"first": a, "second": b, **self.difference(a, b)._asdict()} for a, b in pairs
+            ],
+            floor=self.floor._asdict(),
+            recommendation=asdict(self.recommendation),
+        ) | {"filters": filters}
+
+    def to_csv(self, path: FilePath) -> None:
+        """A row for each filter and step."""
+        budget = SOURCES if any(result.budget for result in self.filters.values()) else ()
+
+        def rows() -> Iterator[list[Any]]:
+            for name, result in self.filters.items():
+                check = self.simulated.get(name)
+                columns = [
+                    result.mse,
+                    result.stderr,
+                    result.claimed_mse,
+                    *((check.mse, check.stderr) if check else (None, None)),
+                ]
+                columns += [(result.budget or {}).get(source) for source in budget]
+                for step in range(len(result.mse)):
+                    yield [
+                        name,
+                        result.method,
+                        step,
+                        *(None if c is None else float(c[step]) for c in columns),
+                    ]
+
+        header = [
+            "filter",
+            "method",
+            "step",
+            "mse",
+            "stderr",
+            "claimed_mse",
+            "simulated_mse",
+            "simulated_stderr",
+        ]
+        write_csv(path, [*header, *budget], rows())
+
+    def _report(self) -> Report:
+        return comparison_report(self._shown())
+
+    def _shown(self) -> Shown:
+        model = self._study.model
+        return Shown(
+            results=self.filters,
+            simulated=self.simulated,
+            runs=next((r.count for r in self._together.results.values()), None)
+            if self._together
+            else None,
+            agreement=str(self.agreement or ""),
+            filters=self._designs,
+            rates_from={
+                n: source for n in self.filters if (source := rates_source(self._study, n))
+            },
+            unranked=[n for n, each in self._designs.items() if not comparable(model, each)],
+            modes=model.modes,
+            scheduled=bool(model._truth.schedule),
+            floor=self.floor,
+            advice=self.recommendation,
+        )
+
+    @property
+    def _states(self) -> errors.StateNames:
+        return {name: f.state_names for name, f in self._designs.items() if f.state_names}
 
 
 def compare(
@@ -62,10 +239,10 @@ def comparison(
 ) -> Comparison:
     """With `check`, every filter is simulated, and not only those that must be."""
     steps = checked_steps(study.steps)
-    designs = {name: design_in(study, name) for name in study.filters}
+    designs = {name: resolve_named(study, name) for name in study.filters}
     if check:
         limits.check_runs(runs, steps * len(designs) * study.model.states**2)
-    real = [name for name, found in designs.items() if found.kind in MULTIPLE_MODEL_KINDS]
+    real = [name for name, found in designs.items() if found.traits.is_multiple_model]
     fed = {name: source for name in designs if (source := rates_source(study, name))}
     results = {
         n: predict(study.model, d, steps, options)
@@ -90,14 +267,16 @@ def comparison(
     together = run(real) if real and (fed or not check) else None
     for name, source in fed.items():
         assert together
-        designs[name] = design_in(study, name, _rates(np.sum(together.groups[source], axis=0)))
+        designs[name] = resolve_named(study, name, _rates(np.sum(together.groups[source], axis=0)))
         found = predict(study.model, designs[name], steps, replace(options, budget=False))
         results[name] = _with_noise_of_rates(found, study, name, together.groups[source], options)
     if check:
         together = run(list(designs))
     simulated = together.results if together else {}
+    for name in real:
+        results[name] = _with_divergence(simulated[name], study.model, designs[name])
     return Comparison(
-        filters={name: results.get(name) or simulated[name] for name in designs},
+        filters={name: results[name] for name in designs},
         simulated=simulated if check else {},
         agreement=agreement(results, simulated),
         _study=study,
@@ -105,6 +284,16 @@ def comparison(
         _together=together,
         _choice=choice,
     )
+
+
+def _with_divergence(result: ErrorMoments, model: SLDS, resolved: ResolvedFilter) -> ErrorMoments:
+    if result.diverging or not (reason := divergence(model, resolved, result)):
+        return result
+    note = (
+        f"diverges: {reason}. Runs too rare to be drawn may then carry its mean, so neither this "
+    )
+    note += "estimate nor its standard error can be trusted"
+    return replace(result, diverging=True, notes=(*result.notes, note))
 
 
 def _rates(counts: Array) -> Array:
@@ -124,7 +313,9 @@ def _with_noise_of_rates(
     quick = replace(options, covariance=False, budget=False, progress=False)
     left_out = np.array(
         [
-            predict(study.model, design_in(study, name, _rates(total - group)), steps, quick).mse
+            predict(
+                study.model, resolve_named(study, name, _rates(total - group)), steps, quick
+            ).mse
             for group in groups
         ]
     )

@@ -1,30 +1,30 @@
 """Predict one filter's error."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from symslds.api.cautions import as_result, with_cautions
+from symslds.api.long_run import divergence, read_with_gains
 from symslds.api.result import ErrorMoments, Method
-from symslds.model.design import ResolvedFilter
-from symslds.model.filters import MULTIPLE_MODEL_KINDS, Filter
-from symslds.model.numeric import (
-    NumericFilter,
-    NumericSystem,
-    bind_filter,
-    bind_system,
-    is_diagonal,
-)
-from symslds.model.study import Study, as_study, checked_steps, one_filter
+from symslds.filters.base import Filter
+from symslds.filters.study import Study, as_study, checked_steps, one_filter
+from symslds.model.numeric import NumericFilter, NumericSystem, is_diagonal
+from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.numeric import budget as sources
 from symslds.numeric import paths
-from symslds.numeric.best_linear import best_linear_series
-from symslds.numeric.recursion import exact_series
-from symslds.numeric.series import Series
+from symslds.numeric.best_linear import best_linear_series, stacked_work
+from symslds.numeric.budget import SOURCES, only
+from symslds.numeric.problem import Reader, reader
+from symslds.numeric.recursion import exact_series, step_work
+from symslds.numeric.roundoff import Stages, checked, negligible_variances, untrusted
+from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
+from symslds.numeric.series import Series, mean_square, weighted
 from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import SymsldsError, unknown
 from symslds.support.linalg import Array
+from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY
 
 METHODS = ("auto", "exact", "enumerated", "pruned", "sampled")
 _KEPT_BY_DEFAULT = 2**22
@@ -76,17 +76,33 @@ def error_moments(
 ) -> ErrorMoments:
     """Predict the mean and covariance of e_n = T x_n - estimate_n for n = 0..`steps`.
 
-    With a loaded Study as `model`, `filter` may be a name and `steps` is optional.
-    `method` is one of:
+    Parameters
+    ----------
+    model : SLDS or Study
+    filter : filter or str, optional
+        A name, if `model` is a Study. By default its only filter, or its only switching one.
+        IMM and GPB have no prediction: see `simulate`.
+    steps : int, optional
+        N; by default the Study's.
+    method : str
+        - "exact": the recursion over the current mode, at a cost linear in the steps;
+        - "enumerated": the sum over every path of true and detected modes;
+        - "pruned": over the `keep` likeliest paths, or enough to reach the probability `mass`;
+        - "sampled": over about `samples` paths drawn from `seed`, with exact moments along each;
+        - "auto": exact where that exists; else enumerated up to 131,072 paths; else sampled.
+    keep, mass, samples, seed : optional
+        See `method`.
+    covariance : bool, optional
+        Keep each step's (k, k) covariance. By default, if that is small.
+    budget : bool
+        Split an exact MSE by its source.
+    progress : bool
+        Show a progress bar on a terminal, if the work is long.
 
-    - "exact": the recursion over the current mode, at a cost linear in the steps;
-    - "enumerated": the sum over every path of true and detected modes;
-    - "pruned": over the `keep` likeliest paths, or enough to reach the probability `mass`;
-    - "sampled": over `samples` random paths drawn from `seed`, with exact moments along each;
-    - "auto": exact where that exists; else enumerated up to 131,072 paths; else sampled.
-
-    `covariance` keeps each step's k x k covariance (default: if that is small). `budget` splits
-    an exact MSE by source. IMM and GPB have no prediction: see `simulate`.
+    Returns
+    -------
+    ErrorMoments
+        `mse` (N + 1,), `bias` and `variance` (N + 1, k), and more.
     """
     options = Options(method, keep, mass, samples, seed, covariance, budget, progress)
     study = as_study(model, None, steps)
@@ -101,84 +117,156 @@ def keeps_covariance(wanted: bool | None, steps: int, size: int) -> bool:
 
 
 def bound(
-    model: SLDS, found: ResolvedFilter, steps: int, dense: bool = False
+    model: SLDS, resolved: ResolvedFilter, steps: int, dense: bool = False
 ) -> tuple[NumericSystem, NumericFilter]:
-    diagonal = not dense and is_diagonal(model._truth, found)
-    system = bind_system(model._truth, model.parameters, steps, diagonal)
-    return system, bind_filter(found, model.parameters, system)
+    diagonal = not dense and is_diagonal(model._truth, resolved)
+    return reader(model._truth, resolved, model.parameters, steps, diagonal)(DOUBLES)
 
 
 @np.errstate(all="ignore")
-def predict(model: SLDS, found: ResolvedFilter, steps: int, options: Options) -> ErrorMoments:
-    if found.kind in MULTIPLE_MODEL_KINDS:
-        problem = f"the error of {found.kind} has no formula; use simulate() or compare()"
-        raise SymsldsError(problem, found.key)
-    full = keeps_covariance(options.covariance, steps, found.tracks.shape[0])
-    system, estimator = bound(model, found, steps, dense=full)
-    pairs = system.modes.count * estimator.members.count
-    limits.check_memory(16 * pairs * system.P0.size, "one step", "use fewer modes or states")
-    method = _chosen(options.method, system, estimator)
-    if method == "pruned":
-        return _pruned(system, estimator, full, options)
-    if method == "sampled":
-        count = options.samples or paths.default_samples(system)
-        series, stderr, of_mean = paths.sampled(
-            system, estimator, full, count, options.seed, options.progress
+def predict(model: SLDS, resolved: ResolvedFilter, steps: int, options: Options) -> ErrorMoments:
+    if resolved.traits.is_multiple_model:
+        problem = f"the error of {resolved.kind} has no formula; use simulate() or compare()"
+        raise SymsldsError(problem, resolved.key)
+    full = keeps_covariance(options.covariance, steps, resolved.tracks.shape[0])
+    diagonal = not full and is_diagonal(model._truth, resolved)
+    prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
+    result = prediction.result()
+    if not result.diverging and (reason := divergence(model, resolved, result)):
+        return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))
+    return result
+
+
+class _Prediction:
+    """One filter's error by the method that suits it."""
+
+    def __init__(self, read: Reader, gain_roundoff: float, full: bool, options: Options) -> None:
+        self.read, self.gain_roundoff, self.full, self.options = read, gain_roundoff, full, options
+        self.system, self.filter = read(DOUBLES)
+        members = 1 if self.filter.traits.averages_modes else self.filter.members.count
+        numbers = 32 * self.system.modes.count * members * self.system.P0.size
+        limits.check_memory(numbers / 2, "one step", "use fewer modes or states")
+        self.negligible = negligible_variances(read)
+
+    def result(self) -> ErrorMoments:
+        method = self._method()
+        if method == "pruned":
+            return self._pruned()
+        if method == "sampled":
+            return self._sampled()
+        counts = (
+            paths.check_enumerable(self.system, self.filter) if method == "enumerated" else None
         )
-        return as_result(method, series, estimator, count=count, stderr=stderr, mean_stderr=of_mean)
-    series, summed = _exactly(method, system, estimator, full, options.progress)
-    result = with_cautions(as_result(method, series, estimator, count=summed), model, found, system)
-    return replace(result, budget=_budget(method, system, estimator)) if options.budget else result
+        series = self._exactly(counts, self.full, self.negligible)
+        result = self._result(method, series, count=None if counts is None else int(counts[-1]))
+        if not self.options.budget:
+            return result
+        # A part need only be right beside the whole.
+        least = np.fmin.reduce(result.bias[1:] ** 2 + result.variance[1:])
+        negligible = self.negligible + ACCURACY * np.nan_to_num(least, posinf=0.0)
+        parts = {source: self._exactly(counts, False, negligible, source) for source in SOURCES}
+        return replace(result, budget={s: self._result(method, p).mse for s, p in parts.items()})
 
+    def _method(self) -> Any:
+        method = self.options.method
+        if self.filter.traits.stacks_modes:
+            return "exact"
+        if not self.filter.path_gain:
+            return "exact" if method == "auto" else method
+        if method == "exact":
+            raise SymsldsError(
+                "its gain depends on the path, so no finite recursion exists; use the method "
+                "enumerated, sampled or pruned",
+                self.filter.key,
+            )
+        if method == "auto":
+            return "enumerated" if paths.worth_enumerating(self.system, self.filter) else "sampled"
+        return method
 
-def _chosen(method: str, system: NumericSystem, estimator: NumericFilter) -> Method:
-    if estimator.kind == "best-linear":
-        return "exact"
-    if not estimator.path_gain:
-        return "exact" if method == "auto" else method  # type: ignore[return-value]
-    if method == "exact":
-        raise SymsldsError(
-            "its gain depends on the path, so no finite recursion exists; use the method "
-            "enumerated, sampled or pruned",
-            estimator.key,
+    def _exactly(
+        self, path_counts: Array | None, full: bool, negligible: Array, source: str | None = None
+    ) -> Series:
+        """The error, or one `source`'s part of it. With `path_counts`, by enumeration."""
+        progress = self.options.progress and not source
+        if self.filter.traits.stacks_modes:
+            return checked(
+                self.read,
+                lambda stages: best_linear_series(stages, full, negligible, progress, source),
+                stacked_work(self.system, self.filter.key),
+            )
+        method = exact_series if path_counts is None else paths.enumerated
+
+        def compute(stages: Stages) -> Series:
+            return method(stages.map(lambda p: only(source, p)), full, negligible, progress)
+
+        if path_counts is None:
+            return checked(self.read, compute, step_work(self.system, self.filter))
+        return checked(self.read, compute, path_counts * paths.path_work(self.system))
+
+    def _sampled(self) -> ErrorMoments:
+        options, count = self.options, self.options.samples or paths.default_samples(self.system)
+        given = self.full, self.negligible, count, options.seed, options.progress
+        # The first steps have few paths in each ensemble.
+        followed = np.minimum(count, 32 * paths.count_paths(self.system, self.filter))
+        estimate = checked(
+            self.read,
+            lambda stages: sampled(stages, *given),
+            followed * paths.path_work(self.system),
+            ACCEPTED_IN_ESTIMATES,
+            copies=2,
         )
-    if method == "auto":
-        return "enumerated" if paths.worth_enumerating(system, estimator) else "sampled"
-    return method  # type: ignore[return-value]
+        result = self._result("sampled", estimate.series, ACCEPTED_IN_ESTIMATES, count=count)
+        stderr = np.where(np.isnan(result.mse), np.nan, estimate.stderr())
+        return replace(result, stderr=stderr, mean_stderr=float(estimate.stderr(slice(1, None))))
 
-
-def _pruned(
-    system: NumericSystem, estimator: NumericFilter, full: bool, options: Options
-) -> ErrorMoments:
-    series, kept, count = paths.pruned(system, estimator, full, options.keep, options.mass)
-    result = as_result("pruned", series, estimator, count=count, kept_mass=kept)
-    note = f"a lower bound, from {count:,} paths that hold {kept[-1]:.4g} of the probability; "
-    if estimator.path_gain:
-        return replace(result, notes=(*result.notes, note + "what the others add is not known"))
-    exact = as_result("exact", exact_series(system, estimator, False), estimator)
-    with np.errstate(invalid="ignore"):
+    def _pruned(self) -> ErrorMoments:
+        pruning = paths.Pruning(self.system, self.filter, self.options.keep, self.options.mass)
+        series = checked(
+            self.read,
+            lambda stages: pruning.series(stages, self.full, self.negligible),
+            pruning.carried * paths.path_work(self.system),
+        )
+        count, mass = pruning.counts[-1], pruning.kept_mass
+        result = self._result("pruned", series, count=count, kept_mass=mass)
+        note = f"a lower bound, from {count:,} paths that hold {mass[-1]:.4g} of the probability; "
+        if self.filter.path_gain:
+            return replace(result, notes=(*result.notes, note + "what the others add is not known"))
+        exact = self._result("exact", self._exactly(None, False, self.negligible))
         remainder = np.maximum(exact.mse - result.mse, 0.0)
-    note += f"the others add exactly {remainder[-1]:.4g} at the last step"
-    return replace(result, remainder=remainder, notes=(*result.notes, note))
+        note += f"the others add exactly {remainder[-1]:.4g} at the last step"
+        return replace(result, remainder=remainder, notes=(*result.notes, note))
 
-
-def _exactly(
-    method: Method,
-    system: NumericSystem,
-    estimator: NumericFilter,
-    full: bool,
-    progress: bool,
-    source: str | None = None,
-) -> tuple[Series, int | None]:
-    """The error, or one `source`'s part of it; and the number of paths, if they were summed."""
-    if estimator.kind == "best-linear":
-        return best_linear_series(system, estimator, full, progress, source), None
-    problem = sources.only(source, system, estimator) if source else (system, estimator)
-    if method == "exact":
-        return exact_series(*problem, full, progress), None
-    return paths.enumerated(*problem, full, progress)
-
-
-def _budget(method: Method, system: NumericSystem, estimator: NumericFilter) -> dict[str, Array]:
-    parts = {s: _exactly(method, system, estimator, False, False, s)[0] for s in sources.SOURCES}
-    return {source: as_result(method, part, estimator).mse for source, part in parts.items()}
+    def _result(
+        self, method: Method, series: Series, accepted: float = ACCEPTED_ROUNDOFF, **more: Any
+    ) -> ErrorMoments:
+        weights, withheld, notes = self.filter.weights, untrusted(series.roundoff, accepted), []
+        if withheld.any():
+            series.withhold(withheld)
+            first, last = np.flatnonzero(withheld)[[0, -1]]
+            notes.append(
+                f"{withheld.sum():,} steps from {first:,} to {last:,} are withheld: round-off "
+                "spoils them, and redoing them with enough digits would take too long"
+            )
+        mse = mean_square(series.bias, series.variance, weights)
+        overflowed = np.logical_or.accumulate(~np.isfinite(mse) & ~withheld)
+        if overflowed.any():
+            mse[overflowed] = np.inf
+            notes.append(f"diverges: the numbers overflow at step {overflowed.argmax()}")
+        return ErrorMoments(
+            kind=self.filter.kind,
+            method=method,
+            mse=mse,
+            bias=series.bias,
+            variance=series.variance,
+            cov=series.cov,
+            claimed_mse=weighted(series.claimed_variance, weights),
+            claimed_variance=series.claimed_variance,
+            claimed_cov=series.claimed_cov,
+            diverging=bool(overflowed.any()),
+            notes=tuple(notes),
+            roundoff=series.roundoff[~withheld].max(
+                initial=max(self.gain_roundoff, DOUBLES.epsilon)
+            ),
+            _negligible=float(self.negligible @ weights),
+            **more,
+        )

@@ -1,38 +1,91 @@
 """Merge the modes that are not worth telling apart: the paper's section VI, point 1."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from symslds.api.compare import compare
-from symslds.api.reduction import PairGain, Reduction
-from symslds.api.result import mean_square
-from symslds.model.filters import IMM, Filter, Kalman
-from symslds.model.mode import KEYS, Linear
-from symslds.model.numeric import (
-    Models,
-    NumericFilter,
-    NumericSystem,
-    bind_system,
-    is_diagonal,
-    of_mode,
-)
-from symslds.model.study import Study, as_study, checked_steps
+from symslds.api.compare import Comparison, compare
+from symslds.filters.base import Filter, resolve
+from symslds.filters.imm import IMM
+from symslds.filters.kalman import Kalman, from_resolved
+from symslds.filters.known_mode import KnownMode
+from symslds.filters.study import Study, as_study, checked_steps
+from symslds.model.mode import Linear
+from symslds.model.numeric import NumericSystem, bind_filter, bind_system, is_diagonal
 from symslds.model.system import SLDS
-from symslds.numeric import paths
-from symslds.numeric.floor import floor_bounds
-from symslds.numeric.merging import Group, merged
-from symslds.numeric.recursion import exact_series
-from symslds.numeric.series import Series
+from symslds.numeric.merging import Group, gain_of_switching, merged
+from symslds.report.reduction import draw_modes, reduction_report
+from symslds.report.tables import Displayed, Report
 from symslds.support import limits
 from symslds.support.errors import SymsldsError
-from symslds.support.linalg import Array
+from symslds.support.output import document
 from symslds.support.progress import track
 from symslds.support.text import unused
 
-_SAMPLED_PATHS = 256
+
+@dataclass(frozen=True)
+class PairGain:
+    """The gain of switching between two groups of modes.
+
+    `method` is "exact", "sampled", or says which rigorous bound on the gain this is.
+    """
+
+    first: list[str]
+    second: list[str]
+    gain: float
+    method: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reduction(Displayed):
+    """`groups` lists the modes that were merged, by name.
+
+    `gains` has every pair of the original modes, and `merges` the merges in order. `filter` is the
+    reduced bank, and `study` the input with that filter added. `score` compares "reduced" with
+    the "full" IMM on the full system.
+    """
+
+    groups: list[list[str]]
+    gains: list[PairGain]
+    merges: list[PairGain]
+    threshold: float
+    detection: float | None
+    score: Comparison
+    filter: Filter
+    study: Study
+
+    def plot(self, ax: Any = None) -> Any:
+        """The graph of modes, coloured by group; dark edges gain less than the threshold."""
+        return draw_modes(ax, self.groups, self.gains, self.threshold)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds reduce --json` prints."""
+        cost = self.score.difference("reduced", "full")
+        score = {
+            name: {
+                "method": result.method,
+                "mean_mse": result.mean_mse,
+                "mean_stderr": result.mean_stderr,
+                "operations": self.score._designs[name].operations,
+            }
+            for name, result in self.score.filters.items()
+        }
+        return document(
+            groups=self.groups,
+            threshold=self.threshold,
+            detection=self.detection,
+            gains=list(map(asdict, self.gains)),
+            merges=list(map(asdict, self.merges)),
+            score=score
+            | {"difference": {"mean_mse": cost.mean_mse, "mean_stderr": cost.mean_stderr}},
+        )
+
+    def _report(self) -> Report:
+        operations = {name: resolved.operations for name, resolved in self.score._designs.items()}
+        scores = self.score.filters, operations, self.score.difference("reduced", "full")
+        return reduction_report(self.groups, self.threshold, self.detection, *scores)
 
 
 @np.errstate(all="ignore")
@@ -49,11 +102,28 @@ def reduce_modes(
     """Merge the pair of modes that gains least by switching, while that gain is below `threshold`.
 
     On a pair's two-mode system, gain = 1 - MSE(switching) / MSE(best single filter), by the mean
-    over the steps. The switching filter is known-mode or, with a `detection` rate, the paper's.
-    The reduced bank is then run as an IMM on the full system, `runs` times, beside the full bank.
+    over the steps. The reduced bank is then run as an IMM on the full system, beside the full bank.
+
+    Parameters
+    ----------
+    model : SLDS or Study
+    steps : int, optional
+        The horizon; by default the Study's.
+    threshold : float
+        The least gain, as a fraction, for which two modes are kept apart.
+    detection : float, optional
+        Judge by the paper's switching filter with this detection rate, and not by known-mode.
+    runs, seed : int
+        For the simulation that scores the reduced bank.
+    progress : bool
+        Show a progress bar on a terminal, if the work is long.
+
+    Returns
+    -------
+    Reduction
     """
     study = as_study(model, None, steps)
-    truth, names = study.model._truth, study.model.modes
+    truth, names = study.model._truth.as_believed(), study.model.modes
     threshold = limits.fraction(threshold, "threshold")
     rate = None if detection is None else limits.fraction(detection, "detection")
     runs, seed = limits.sample_count(runs), limits.seed(seed)
@@ -63,8 +133,10 @@ def reduce_modes(
         truth, study.model.parameters, checked_steps(study.steps), is_diagonal(truth)
     )
 
+    told = bind_filter(resolve(study.model, KnownMode()), study.model.parameters, system)
+
     def judge(pair: tuple[Group, Group]) -> PairGain:
-        gain, method = _gain(merged(system, list(pair)), rate, threshold, seed)
+        gain, method = gain_of_switching(merged(system, list(pair)), told, rate, threshold, seed)
         return PairGain([names[i] for i in pair[0]], [names[i] for i in pair[1]], gain, method)
 
     groups: list[Group] = [(i,) for i in range(len(names))]
@@ -82,7 +154,7 @@ def reduce_modes(
         gains |= {(group, union): judge((group, union)) for group in groups}
         groups = sorted([*groups, union])
 
-    reduced = _bank(merged(system, groups), groups, names)
+    reduced = _bank(merged(system, groups), groups, study.model)
     score = compare(
         study.model,
         {"full": IMM(), "reduced": reduced},
@@ -105,75 +177,27 @@ def reduce_modes(
     )
 
 
-def _gain(
-    pair: NumericSystem, rate: float | None, threshold: float, seed: int
-) -> tuple[float, str]:
-    """The gain of switching on a two-mode system, and how it was got."""
-
-    def estimator(kind: str, members: Models, gain: str, detection: Array) -> NumericFilter:
-        gains = (gain,) * members.count
-        return NumericFilter(
-            kind,
-            "",
-            members,
-            gains,
-            None,
-            pair.x0,
-            pair.P0,
-            pair.weights,
-            detection[None],
-            pair.transition,
-            pair.laws[0],
-        )
-
-    def mean(series: Series) -> float:
-        mse = mean_square(series.bias, series.true.variance, pair.weights)[1:]
-        return float((mse / len(mse)).sum()) if np.isfinite(mse).all() else np.inf
-
-    singles = [Models(Linear(*(of_mode(M, i) for M in pair.modes.matrices)), 1) for i in range(2)]
-    singles.append(replace(pair.modes, count=1, laws=pair.laws))
-    best = min(
-        mean(exact_series(pair, estimator("kalman", one, "recursive", np.ones((2, 1))), False))
-        for one in singles
-    )
-
-    def gain_of(mse: float) -> float:
-        return 1 - mse / best if best > 0 and np.isfinite(mse) else 0.0
-
-    if rate is not None:
-        picks = np.array([[rate, 1 - rate], [1 - rate, rate]])
-        return gain_of(
-            mean(exact_series(pair, estimator("switching", pair.modes, "recursive", picks), False))
-        ), "exact"
-    for work in (0, 2e7):
-        bounds = floor_bounds(pair, work=work)
-        most, least = (gain_of(bound[1:].mean()) for bound in bounds[:2])
-        if most - least < 0.002 or least >= threshold:
-            return (most, "upper bound") if most < threshold else (least, "lower bound")
-    known = estimator("known-mode", pair.modes, "path", np.eye(2))
-    sampled = gain_of(mean(paths.sampled(pair, known, False, _SAMPLED_PATHS, seed, False)[0]))
-    return float(np.clip(sampled, least, most)), "sampled"
-
-
-def _bank(system: NumericSystem, groups: list[Group], names: tuple[str, ...]) -> Filter:
+def _bank(system: NumericSystem, groups: list[Group], model: SLDS) -> Filter:
     """A merged member has the average matrices, as numbers; a lone mode keeps its formulas."""
 
     def value(key: str, g: int) -> Any:
         matrices = getattr(system.modes.matrices, key)
         if matrices.shape[1] == 1:
             return None
-        series = matrices[:, g, :, 0] if key in "bd" else matrices[:, g]
-        if system.diagonal and key not in "bd":
+        is_vector = key in ("b", "d")
+        series = matrices[:, g, :, 0] if is_vector else matrices[:, g]
+        if system.diagonal and not is_vector:
             if len(series) == 1:
                 return {"diagonal": series[0, :, 0]}
             series = series * np.eye(series.shape[1])
         return series[0] if len(series) == 1 else {"per_step": series}
 
-    members = {}
+    members: dict[str, Kalman] = {}
+    names = model.modes
     for g, group in enumerate(groups):
-        own = {key: value(key, g) for key in KEYS} if len(group) > 1 else {}
+        own = {key: value(key, g) for key in Linear._fields} if len(group) > 1 else {}
         title = "+".join(names[i] for i in group)
-        members[title + "'" * (title in members)] = Kalman(names[group[0]], **own)
+        members[unused(title, members, " ")] = from_resolved(model, names[group[0]], own)
     if len(groups) == 1:
         return next(iter(members.values()))
     return IMM(bank=members, transition=system.transition[0], prior=system.laws[0])

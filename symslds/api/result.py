@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from symslds.numeric.series import weighted as weighted
+from symslds.report import plots
 from symslds.report.tables import Displayed, Report, Table, figure
 from symslds.support.linalg import Array
 from symslds.support.output import plain
@@ -17,27 +19,19 @@ Method = Literal["exact", "enumerated", "pruned", "sampled", "simulated"]
 UNDERSTATEMENT = 1.05
 
 
-def weighted(squares: Array, weights: Array) -> Array:
-    """Sum over the last axis. An entry of weight 0 does not count, even if it is infinite."""
-    return squares @ weights if weights.all() else squares[..., weights > 0] @ weights[weights > 0]
-
-
 def on_basis(series: Array, basis: str) -> float:
     """The mean over steps 1..N, or the last step's value."""
     return series[1:].mean() if basis == "mean" else series[-1]
-
-
-def mean_square(bias: Array, variance: Array, weights: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return weighted(np.square(bias) + variance, weights)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ErrorMoments(Displayed):
     """The error e_n = T x_n - estimate_n at steps 0..N; a filter's state has k entries.
 
-    - `method`: "exact" and "enumerated" are exact but for round-off, "pruned" is a lower bound,
-      and "sampled" and "simulated" are estimates from `count` paths or runs.
+    - `method`: "exact" and "enumerated" are right to 1e-6, "pruned" is a lower bound, and
+      "sampled" and "simulated" are estimates from `count` paths or runs.
+    - `roundoff`: the estimated relative round-off of the worst number, unless it is simulated.
+      A step whose round-off could not be brought below 1e-6 is NaN, and `notes` says so.
     - `mse` (N + 1,) = sum(weights (bias^2 + variance)), with `stderr` if it is an estimate.
       `mean_mse` is its mean over steps 1..N, with `mean_stderr`.
     - `bias`, `variance` (N + 1, k) and `cov` (N + 1, k, k), which is None if it was not kept.
@@ -45,8 +39,8 @@ class ErrorMoments(Displayed):
     - `diverging`: the error is known to grow without bound, or it overflowed (`mse` is then inf).
     - `budget`: each source's share of `mse`, if it was asked for.
     - `confusion` (N + 1, r, J): the measured P(pick j | mode i); NaN where mode i never occurred.
-    - `kept_mass`, `remainder` (N + 1,): the chance of the paths that pruning kept, and the exact
-      MSE of the others where that is known.
+    - `kept_mass`, `remainder` (N + 1,): the probability of the paths that pruning kept, and the
+      exact MSE of the others where that is known.
     """
 
     kind: str
@@ -67,6 +61,9 @@ class ErrorMoments(Displayed):
     kept_mass: Array | None = None
     remainder: Array | None = None
     notes: tuple[str, ...] = ()
+    roundoff: float | None = None
+    # An MSE below this is zero on the states' own scales.
+    _negligible: float = 0.0
 
     @property
     def mean_mse(self) -> float:
@@ -78,7 +75,7 @@ class ErrorMoments(Displayed):
         """Whether the true MSE is over 5% above the claimed one, on average or at the last step."""
         claims = on_basis(self.claimed_mse, "mean"), on_basis(self.claimed_mse, "last")
         return any(
-            value - 3 * (stderr or 0.0) > UNDERSTATEMENT * claim + 1e-20 * self.mse[0]
+            value - 3 * (stderr or 0.0) > UNDERSTATEMENT * claim + self._negligible
             for (value, stderr), claim in zip(
                 (self._on("mean"), self._on("last")), claims, strict=True
             )
@@ -86,13 +83,15 @@ class ErrorMoments(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the MSE against the step on Matplotlib axes, and return them."""
-        from symslds.report import plots
-
         return plots.draw_errors(ax, {self.kind: self}, {})
 
     def to_json(self) -> dict[str, Any]:
         """Everything but the full covariances, in strict JSON's types."""
-        fields = {k: v for k, v in vars(self).items() if v is not None and not k.endswith("cov")}
+        fields = {
+            key: value
+            for key, value in vars(self).items()
+            if value is not None and not key.endswith("cov") and not key.startswith("_")
+        }
         return plain(fields | {"mean_mse": self.mean_mse, "understates": self.understates})
 
     def _on(self, basis: str) -> tuple[float, float | None]:

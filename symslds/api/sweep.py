@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.compare import comparison
-from symslds.api.comparison import comparable
+from symslds.api.compare import comparable, comparison
 from symslds.api.error_moments import Options
 from symslds.api.generate import UNROLL, Generated, generate
 from symslds.api.grid import Sweep

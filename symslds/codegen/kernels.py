@@ -3,17 +3,21 @@
 import textwrap
 from collections import Counter
 from dataclasses import dataclass, field
+from inspect import getsource
+from string import Template
 from typing import Any
 
-from sympy import MatrixSymbol
+from sympy import MatrixSymbol, Symbol
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.algebra.moments import Cov
 from symslds.codegen.graph import Graph, Node, Shape, needed
 from symslds.codegen.targets.python import template
 from symslds.derivation import equations as d
+from symslds.support import linalg, tolerances
 
 REPAIR = "python -m symslds.codegen.refresh"
+_CASES = "cases"
 _NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
 
 
@@ -22,14 +26,17 @@ class Kernel:
     """A function from `inputs` through `equations`, in order, to `outputs`.
 
     `same` replaces symbols before anything is computed; 1 and 0 stand for I and the zero matrix.
+    An equation's right side may be rows of blocks. The `by_case` vectors have a column for each
+    case of a mixture.
     """
 
     name: str
     summary: str
     inputs: list[Any]
-    equations: d.Equations
+    equations: dict[Any, Any]
     outputs: list[Any]
     same: dict[Any, Any] = field(default_factory=dict)
+    by_case: tuple[Any, ...] = ()
 
 
 def kernels() -> list[Kernel]:
@@ -37,13 +44,14 @@ def kernels() -> list[Kernel]:
 
 
 def _riccati_kernels() -> list[Kernel]:
-    def kernel(name: str, summary: str, inputs: list[Any], *found: Any) -> Kernel:
-        return Kernel(name, summary, inputs, {s: d.RICCATI[s] for s in found}, [found[-1]])
+    def kernel(name: str, summary: str, inputs: list[Any], *symbols: Any) -> Kernel:
+        return Kernel(name, summary, inputs, {s: d.RICCATI[s] for s in symbols}, [symbols[-1]])
 
     ahead, sensor = d.P_ahead, (d.Hd, d.Rd)
     return [
         kernel("predicted_covariance", "The filter's own, (5).", [d.P, d.Ad, d.Qd], ahead),
-        kernel("optimal_gain", "(6) and (7).", [ahead, *sensor], d.S, d.K),
+        kernel("innovation_covariance", "(6).", [ahead, *sensor], d.S),
+        kernel("kalman_gain", "(7).", [ahead, d.S, d.Hd], d.K),
         kernel("updated_covariance", "(8) for any gain.", [ahead, d.K, *sensor], d.B, d.P_next),
     ]
 
@@ -78,6 +86,11 @@ def _moment_kernels() -> list[Kernel]:
         }
 
     state, error, cross = step(mx, Cxx), {lagged: lag} | step(me, Cee), step(Cex)
+    mixed = {
+        MatrixSymbol(name + "_mixed", *moment.shape): d.mixing()[name]
+        for name, moment in d.MOMENTS.items()
+        if name not in d.MIXTURE_MEANS
+    }
     of_error = [*moments, d.J, d.G, d.c, d.Nee], error, list(error)
     return [
         Kernel("start", "The moments of [x; e] at step 0.", first, start, list(start)),
@@ -88,6 +101,40 @@ def _moment_kernels() -> list[Kernel]:
             "propagate_matched_error", "The same for J = 0.", *of_error, {d.J: 0, mx: 0, Cxx: 0}
         ),
         Kernel("propagate_cross", "Cov(e, x)'s step.", [lagged, d.A, d.Nex], cross, list(cross)),
+        Kernel(
+            "add_spread_of_means",
+            "A mixture's covariances, from the mean of its cases' covariances.\n\n"
+            "mx and me have a column for each case: its mean less the mixture's, times the square\n"
+            "root of its probability.\n",
+            moments,
+            mixed,
+            list(mixed),
+            dict.fromkeys(d.MIXTURE_MEANS.values(), 0),
+            by_case=(mx, me, *d.MIXTURE_MEANS.values()),
+        ),
+    ]
+
+
+def _joint_kernels() -> list[Kernel]:
+    joint, inputs = d.joint_step(), [*d.TRUE_MODEL, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
+    blocks = {Symbol("F"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
+    (_, G), (_, observation) = joint.F[1:]
+    slopes = {letter: joint.coefficients[letter] for letter in (G, observation)}
+    return [
+        Kernel(
+            "joint_step",
+            "[x_n; e_n; innovation_n] = F [x; e] + offset + noise of covariance N.",
+            inputs,
+            joint.coefficients | blocks,
+            list(blocks),
+        ),
+        Kernel(
+            "error_slopes",
+            "The coefficients of the last error in the next one, and in the innovation.",
+            [d.Ad, d.Hd, d.K],
+            slopes,
+            list(slopes),
+        ),
     ]
 
 
@@ -97,7 +144,8 @@ def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
     sizes = {d.z: "z", d.m: "m", d.k: "z" if d.T in kernel.same else "k"}
 
     def shape_of(symbol: Any) -> Shape:
-        return tuple(sizes.get(size, 1) for size in symbol.shape)
+        rows, columns = (sizes.get(size, 1) for size in symbol.shape)
+        return rows, _CASES if symbol in kernel.by_case else columns
 
     names: dict[Node, str] = {}
     values: dict[Any, Node] = {}
@@ -112,8 +160,13 @@ def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
         values[symbol] = constants.get(other) or values[other]
     evaluate = Evaluator(graph, values, sizes)
     for symbol, expression in kernel.equations.items():
-        if evaluate.define(symbol, evaluate(expression)).operation != "negate":
-            names.setdefault(evaluate(symbol), symbol.name)
+        if isinstance(expression, list):
+            blocks = [evaluate(part) for row in expression for part in row]
+            node = graph.node("block", *blocks, value=len(expression[0]))
+        else:
+            node = evaluate(expression)
+        if evaluate.define(symbol, node).operation != "negate":
+            names.setdefault(node, symbol.name)
     outputs = [evaluate(symbol) for symbol in kernel.outputs]
 
     body = _Body(names, inputs, diagonal).lines(outputs)
@@ -136,13 +189,15 @@ class _Body:
     def lines(self, outputs: list[Node]) -> list[str]:
         nodes = needed(outputs)
         uses = Counter(operand for node in nodes for operand in node.operands)
+        # A block gets a line of its own, so that the block matrix can be read.
+        uses.update(part for node in nodes if node.operation == "block" for part in node.operands)
         uses.update(
             node.operands[0] for node in nodes if node.operation == "transpose" and uses[node] > 1
         )
         lines = []
         shared = 0
         for node in nodes:
-            if node.operation in ("input", "transpose", "identity"):
+            if node.operation in ("input", "transpose", "identity", "zeros"):
                 continue
             if node in self.names or uses[node] > 1:
                 text = self.formula(node)
@@ -165,37 +220,51 @@ class _Body:
         match node.operation:
             case "+" | "-":
                 return f"{self.text(operands[0], 1)} {node.operation} {self.text(operands[1], 2)}"
+            case "@" if operands[1].operation == "inverse":
+                left, S = self.text(operands[0], 0), self.text(operands[1].operands[0], 0)
+                return (
+                    f"{left} * reciprocal({S})" if self.diagonal else f"right_divide({left}, {S})"
+                )
+            case "@" if self.diagonal and operands[0].shape[1] == _CASES:
+                left, right = (self.text(operand, 3) for operand in operands)
+                return f"({left} * {right}).sum(axis=-1, keepdims=True)"
             case "@":
                 sign = "*" if self.diagonal else "@"
                 return f"{self.text(operands[0], 2)} {sign} {self.text(operands[1], 3)}"
+            case "block":
+                parts = ["None" if part.is_zero else self.text(part, 0) for part in operands]
+                rows = (parts[i : i + node.value] for i in range(0, len(parts), node.value))
+                return f"block([{', '.join('[' + ', '.join(row) + ']' for row in rows)}])"
             case "negate":
                 return f"-{self.text(operands[0], 3)}"
             case "transpose":
                 return f"{self.text(operands[0], 3)}.mT"
-            case "inverse":
-                function = "reciprocal" if self.diagonal else "pseudo_inverse"
-                return f"{function}({self.text(operands[0], 0)})"
         assert node.operation == "identity"
         like = next(given for given in self.inputs if given.shape[0] == node.shape[0])
-        return "1" if self.diagonal else f"np.eye({like.value}.shape[-2])"
+        name = like.value
+        return "1" if self.diagonal else f"np.eye({name}.shape[-2], dtype={name}.dtype)"
 
 
 def general_module() -> str:
     """The general kernels with a driver, as a module that needs only NumPy."""
-    printed = [print_kernel(kernel) for kernel in kernels() if not kernel.same]
-    return "\n\n".join([template("general.txt")["head"] + "\n", *printed])
+    driver = Template(template("general.txt")["head"]).substitute(vars(tolerances))
+    used = [kernel for kernel in kernels() if f"{kernel.name}(" in driver]
+    helpers: Any = (linalg.deviations, linalg.reciprocal, linalg.independent)
+    return "\n\n".join([driver + "\n", *map(getsource, helpers), *map(print_kernel, used)])
 
 
 def kernel_module(diagonal: bool) -> str:
     """The text of `numeric/kernels/dense.py` or `diagonal.py`."""
     layout = "columns that hold the diagonals" if diagonal else "stacks that broadcast"
-    imports = "from symslds.support.linalg import Array, "
-    imports = (
-        imports + "reciprocal" if diagonal else f"import numpy as np\n\n{imports}pseudo_inverse"
-    )
+    imports = "from symslds.support.linalg import Array, reciprocal"
+    if not diagonal:
+        imports = (
+            "import numpy as np\n\nfrom symslds.support.linalg import Array, block, right_divide"
+        )
     header = (
         f'"""The error recursion in NumPy. Matrices are {layout}.\n\n'
         "Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run\n"
         f'{REPAIR}\n"""\n\n{imports}\n'
     )
-    return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in kernels())])
+    chosen = kernels() if diagonal else [*kernels(), *_joint_kernels()]
+    return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in chosen)])

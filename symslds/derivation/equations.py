@@ -8,7 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from sympy import Identity, Inverse, MatAdd, MatMul, MatrixExpr, MatrixSymbol, sift, symbols
+from sympy import (
+    Identity,
+    Inverse,
+    MatAdd,
+    MatMul,
+    MatrixExpr,
+    MatrixSymbol,
+    ZeroMatrix,
+    sift,
+    symbols,
+)
 
 from symslds.algebra.moments import Affine, Cov, E, affine, recursions, total, transposed
 from symslds.algebra.vectors import MomentSymbol, noise, random_vector, symmetric
@@ -96,6 +106,7 @@ MOMENTS = {"mx": E(x), "me": E(e), "Cxx": Cov(x), "Cex": Cov(e, x), "Cee": Cov(e
 # Letters for what the algebra finds: e_n = J x + G e + L nu + M omega + c.
 J, G, L, M = (MatrixSymbol(name, k, size) for name, size in zip("JGLM", (z, k, z, m), strict=True))
 c = MatrixSymbol("c", k, 1)
+LETTERS = {x: J, e: G, nu: L, omega: M}
 Nxx, Nex, Nee = symmetric("Nxx", z), MatrixSymbol("Nex", k, z), symmetric("Nee", k)
 
 
@@ -116,11 +127,10 @@ class Recursion:
 @cache
 def recursion() -> Recursion:
     found = affine(error_step())
-    letters = {x: J, e: G, nu: L, omega: M}
-    coefficients = {letter: found.coefficients[v] for v, letter in letters.items()} | {
+    coefficients = {letter: found.coefficients[v] for v, letter in LETTERS.items()} | {
         c: found.offset
     }
-    error = Affine(letters, c).expression()
+    error = Affine(LETTERS, c).expression()
 
     step = recursions({x: next_state(x), e: error})
     for moment, N in ((Cov(x), Nxx), (Cov(e, x), Nex), (Cov(e), Nee)):
@@ -151,3 +161,46 @@ def mixing() -> dict[str, MatrixExpr]:
 
     pairs = {"Cxx": (x, x), "Cex": (e, x), "Cee": (e, e)}
     return {"mx": E(x), "me": E(e)} | {name: about_mixture_mean(*uv) for name, uv in pairs.items()}
+
+
+Blocks = list[list[MatrixExpr]]
+
+
+@dataclass(frozen=True)
+class JointStep:
+    """[x_n; e_n; innovation_n] = F [x; e] + c + noise, whose covariance is N.
+
+    Each is rows of blocks, in letters that `coefficients` defines. The innovation's end in v.
+    """
+
+    coefficients: Equations
+    F: Blocks
+    c: Blocks
+    N: Blocks
+
+
+@cache
+def joint_step() -> JointStep:
+    coefficients: Equations = {}
+
+    def lettered(quantity: MatrixExpr, suffix: str) -> Affine:
+        form = affine(quantity)
+
+        def letter(like: MatrixExpr, value: MatrixExpr) -> MatrixExpr:
+            coefficients[symbol := MatrixSymbol(like.name + suffix, *value.shape)] = value
+            return symbol
+
+        named = {v: letter(like, form.coefficients[v]) for v, like in LETTERS.items()}
+        return Affine(named, letter(c, form.offset))
+
+    def coefficient(row: Affine, vector: MatrixExpr) -> MatrixExpr:
+        return row.coefficients.get(vector, ZeroMatrix(row.offset.rows, vector.rows))
+
+    rows = [affine(next_state(x)), lettered(error_step(), ""), lettered(innovation_step(), "v")]
+    noises = [total(coefficient(row, v) * v for v in (nu, omega)) for row in rows]
+    return JointStep(
+        coefficients,
+        F=[[coefficient(row, x), coefficient(row, e)] for row in rows],
+        c=[[row.offset] for row in rows],
+        N=[[Cov(u, v) for v in noises] for u in noises],
+    )

@@ -5,18 +5,20 @@ on them, so that shared work broadcasts. Vectors are columns. In a `diagonal` pr
 is stored as the column of its diagonal.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from symslds.model import chain
-from symslds.model.design import ResolvedFilter
-from symslds.model.filters import MULTIPLE_MODEL_KINDS
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
+from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import ResolvedSystem
 from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
 
@@ -35,45 +37,18 @@ def of_mode(matrices: Array, index: int) -> Array:
     return matrices[:, min(index, matrices.shape[1] - 1), None]
 
 
-def averaged(matrices: Array, laws: Array) -> Array:
-    """Average over the mode axis, about the likeliest mode.
-
-    Entries that all modes share then come out exactly, as does a mode that is certain.
-    """
-    if matrices.shape[1] == 1:
-        return matrices
-    count = max(len(matrices), len(laws))
-    laws, result = (
-        np.broadcast_to(laws, (count, laws.shape[1])),
-        np.empty((count, 1, *matrices.shape[2:])),
-    )
-    likeliest = laws.argmax(axis=1)
-    for mode in set(likeliest.tolist()):
-        steps = likeliest == mode
-        own = matrices if len(matrices) == 1 else matrices[steps]
-        spread = (own - own[:, mode, None]).reshape(*own.shape[:2], -1)
-        result[steps] = own[:, mode, None] + (laws[steps, None] @ spread).reshape(
-            -1, *result.shape[1:]
-        )
-    return result
-
-
 @dataclass(frozen=True)
 class Models:
-    """`count` linear models over time; with `laws`, their one average at each step."""
+    """`count` linear models over time."""
 
     matrices: Linear[Array]
     count: int
-    laws: Array | None = None
 
     def during(self, steps: range) -> Linear[Array]:
-        parts = (during(matrix, steps) for matrix in self.matrices)
-        if self.laws is None:
-            return Linear(*parts)
-        return Linear(*(averaged(part, during(self.laws, steps)) for part in parts))
+        return Linear(*(during(matrix, steps) for matrix in self.matrices))
 
     def at(self, step: int) -> Linear[Array]:
-        return Linear(*(matrix[0] for matrix in self.during(range(step, step + 1))))
+        return Linear(*(at(matrix, step) for matrix in self.matrices))
 
 
 @dataclass(frozen=True)
@@ -101,11 +76,12 @@ class NumericFilter:
     """A ResolvedFilter in numbers.
 
     `gains` holds each member's rule or matrix series. `tracks` is None for the identity.
-    `detection` is (step, true mode, member). `transition` and `prior` are the chain that a
-    multiple-model filter believes.
+    `detection` is (step, true mode, member). `transition` and `prior` are the chain that the
+    filter believes.
     """
 
     kind: str
+    traits: Traits
     key: str
     members: Models
     gains: tuple[str | Array, ...]
@@ -127,7 +103,7 @@ def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> 
     models = list(truth.modes.values())
     matrices = [truth.P0]
     if design:
-        if not design.full_state or design.kind in ("best-linear", *MULTIPLE_MODEL_KINDS):
+        if not design.full_state or design.traits.couples_coordinates:
             return False
         models += [member.model for member in design.members]
         matrices += [design.P0, *(m.gain for m in design.members if isinstance(m.gain, Matrix))]
@@ -135,17 +111,23 @@ def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> 
 
 
 def bind_system(
-    truth: ResolvedSystem, values: Mapping[str, float], steps: int, diagonal: bool = False
+    truth: ResolvedSystem,
+    values: Mapping[str, float],
+    steps: int,
+    diagonal: bool = False,
+    arithmetic: Arithmetic = DOUBLES,
 ) -> NumericSystem:
+    """Probabilities and weights are doubles in every `arithmetic`."""
     transition = _transitions(truth.transition, values, steps)
     prior = _prior(truth.prior, truth.transition, values, "prior")
-    limits.check_memory(steps * len(prior), "the law of the modes", "use fewer steps")
+    limits.check_memory(steps * len(prior), "the probabilities of the modes", "use fewer steps")
+    numbers = _reader(values, steps, diagonal, arithmetic)
     return NumericSystem(
         steps=steps,
         diagonal=diagonal,
-        modes=_models(list(truth.modes.values()), values, steps, diagonal),
-        x0=truth.x0.numbers(values)[0],
-        P0=truth.P0.numbers(values, dense=not diagonal)[0],
+        modes=_models(list(truth.modes.values()), numbers),
+        x0=numbers(truth.x0)[0],
+        P0=numbers(truth.P0)[0],
         transition=transition,
         laws=chain.mode_laws(transition, prior, steps),
         weights=truth.weights.numbers(values)[0, :, 0],
@@ -153,29 +135,40 @@ def bind_system(
 
 
 def bind_filter(
-    design: ResolvedFilter, values: Mapping[str, float], system: NumericSystem
+    design: ResolvedFilter,
+    values: Mapping[str, float],
+    system: NumericSystem,
+    arithmetic: Arithmetic = DOUBLES,
+    truth: ResolvedSystem | None = None,
 ) -> NumericFilter:
-    steps, dense = system.steps, not system.diagonal
-    members = _models([member.model for member in design.members], values, steps, system.diagonal)
+    """`truth` must be given if it has a schedule, which the filter may not see."""
+    numbers = _reader(values, system.steps, system.diagonal, arithmetic)
     gains = [member.gain for member in design.members]
-    if design.kind == "average":
-        settled = (system.laws == system.laws[0]).all()
-        members = replace(members, count=1, laws=system.laws[:1] if settled else system.laws)
-        gains = gains[:1]
     detection = np.ones((1, system.modes.count, 1))
     if design.detection:
-        detection = design.detection.numbers(values, steps)
+        detection = design.detection.numbers(values, system.steps)
     transition, prior = system.transition, system.laws[0]
-    if design.kind in MULTIPLE_MODEL_KINDS:
-        transition, prior = _believed_chain(design, values, system)
+    traits = design.traits
+    if (
+        truth
+        and truth.schedule
+        and not design.transition
+        and (traits.averages_modes or traits.is_multiple_model)
+    ):
+        believed = truth.as_believed()
+        transition = _transitions(believed.transition, values, system.steps)
+        prior = _prior(believed.prior, believed.transition, values, "prior")
+    if traits.is_multiple_model:
+        transition, prior = _chain_of_bank(design, values, system.steps, transition, prior)
     return NumericFilter(
         kind=design.kind,
+        traits=design.traits,
         key=design.key,
-        members=members,
-        gains=tuple(g if isinstance(g, str) else g.numbers(values, steps, dense) for g in gains),
-        tracks=None if design.full_state else design.tracks.numbers(values)[0],
-        x0=design.x0.numbers(values)[0],
-        P0=design.P0.numbers(values, dense=dense)[0],
+        members=_models([member.model for member in design.members], numbers),
+        gains=tuple(gain if isinstance(gain, str) else numbers(gain) for gain in gains),
+        tracks=None if design.full_state else numbers(design.tracks)[0],
+        x0=numbers(design.x0)[0],
+        P0=numbers(design.P0)[0],
         weights=design.weights.numbers(values)[0, :, 0],
         detection=detection,
         transition=transition,
@@ -183,13 +176,34 @@ def bind_filter(
     )
 
 
-def _models(
-    models: Sequence[Mode], values: Mapping[str, float], steps: int, diagonal: bool
-) -> Models:
+def _reader(
+    values: Mapping[str, float], steps: int, diagonal: bool, arithmetic: Arithmetic
+) -> Callable[[Matrix], Array]:
+    given = tuple(values.items())
+
+    def numbers(matrix: Matrix) -> Array:
+        if (
+            matrix.formulas
+            and matrix.entries.size <= 1024
+            and not (matrix.varies or matrix.conditions)
+        ):
+            return _evaluated_once(matrix, given, not diagonal, arithmetic).copy()
+        return matrix.numbers(values, steps, not diagonal, arithmetic)
+
+    return numbers
+
+
+@lru_cache(maxsize=256)
+def _evaluated_once(matrix: Matrix, values: Any, dense: bool, arithmetic: Arithmetic) -> Array:
+    """The filters of a comparison share most of their matrices with the truth and each other."""
+    return matrix.numbers(dict(values), 1, dense, arithmetic)
+
+
+def _models(models: Sequence[Mode], numbers: Callable[[Matrix], Array]) -> Models:
     def stacked(matrices: tuple[Matrix, ...]) -> Array:
         if all(matrix.same_as(matrices[0]) for matrix in matrices):
-            return matrices[0].numbers(values, steps, not diagonal)[:, None]
-        parts = np.broadcast_arrays(*(m.numbers(values, steps, not diagonal) for m in matrices))
+            return numbers(matrices[0])[:, None]
+        parts = np.broadcast_arrays(*map(numbers, matrices))
         limits.check_memory(len(parts) * parts[0].size, "the modes' matrices", "use fewer steps")
         return np.stack(parts, axis=1)
 
@@ -212,12 +226,13 @@ def _prior(
     return chain.stationary_law(transition.numbers(values)[0], key)
 
 
-def _believed_chain(
-    design: ResolvedFilter, values: Mapping[str, float], system: NumericSystem
+def _chain_of_bank(
+    design: ResolvedFilter, values: Mapping[str, float], steps: int, transition: Array, prior: Array
 ) -> tuple[Array, Array]:
+    """A multiple-model filter's own chain, or else the modes' chain restricted to its members."""
     if design.transition:
         prior = _prior(design.prior, design.transition, values, dotted(design.key, "prior"))
-        return _transitions(design.transition, values, system.steps), prior
+        return _transitions(design.transition, values, steps), prior
     kept = np.array(design.stands_for)
-    prior = design.prior.numbers(values)[0, 0] if design.prior else system.laws[0, kept]
-    return chain.rescaled(system.transition[:, kept][:, :, kept]), chain.rescaled(prior)
+    prior = design.prior.numbers(values)[0, 0] if design.prior else prior[kept]
+    return chain.rescaled(transition[:, kept][:, :, kept]), chain.rescaled(prior)

@@ -7,149 +7,195 @@ for it is the best linear one. Three choices keep that accurate far from the ori
 - the first block is the sum over modes, x itself, so only differences between modes couple it
   to the other blocks;
 - those blocks hold only the coordinates that such a difference reaches.
+
+Two worlds run side by side, on the first axis: the one that the filter believes in, which sets
+the gains, and the true one. They differ in their start, and in the sources of an error budget.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.numeric.budget import SOURCES
-from symslds.numeric.kernels import dense
-from symslds.numeric.reach import closure
+from symslds.model.numeric import NumericSystem
+from symslds.numeric import budget
+from symslds.numeric.coupling import closure, pattern
+from symslds.numeric.gains import riccati_step
+from symslds.numeric.problem import Problem
+from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
 from symslds.support import limits
 from symslds.support.errors import SymsldsError
-from symslds.support.linalg import Array
+from symslds.support.linalg import Array, block, identity, zeros
 from symslds.support.progress import track
+from symslds.support.tolerances import SATURATED
 
 _MOST_STACKED = 2 * limits.DENSE_STATES
 
 
+class Prediction(NamedTuple):
+    """What is known of the state with no measurement, which the stacked model depends on.
+
+    With u = [(x - mean)[coupled]; 1], `second` is E[u u' 1{S = i}] for each world and mode, and
+    `probabilities` are the modes'.
+    """
+
+    mean: Array
+    second: Array
+    probabilities: Array
+
+
+class State(NamedTuple):
+    """The filter's covariance of the stacked state, and its error's true mean and covariance."""
+
+    P: Array
+    bias: Array
+    cov: Array
+
+
+def coupled_states(system: NumericSystem) -> Array:
+    """The coordinates of x on which the modes differ, and those that they depend on."""
+    A, H = (
+        M[..., None, :, :] if M.ndim == 4 else M
+        for M in (system.modes.matrices.A, system.modes.matrices.H)
+    )
+    differs = pattern(A - A[:, :1]).any(axis=(0, 1)) | pattern(H - H[:, :1]).any(axis=(0, 1))
+    return np.flatnonzero(closure(differs, pattern(A).any(axis=0)))
+
+
+def stacked_work(system: NumericSystem, key: str) -> float:
+    """Roughly the multiply-adds of one step."""
+    r, width = system.modes.count, len(coupled_states(system)) + 1
+    size = system.x0.shape[-2] + (r - 1) * width
+    if size > _MOST_STACKED:
+        raise SymsldsError(f"{size:,} stacked states are past the limit of {_MOST_STACKED:,}", key)
+    return 14.0 * size**3 + 2.0 * r * r * width * size * (size + width) + 2000 * r
+
+
 def best_linear_series(
-    system: NumericSystem,
-    estimator: NumericFilter,
-    full: bool,
-    progress: bool = False,
-    source: str | None = None,
+    stages: Stages, full: bool, negligible: Array, progress: bool = False, source: str | None = None
 ) -> Series:
     """With a `source` of the error budget, only the part of the error that comes from it."""
-    z = len(system.x0)
-    # Two worlds run side by side: the one that the filter believes in, which sets the gains,
-    # and the true one. `on` says which sources each has.
-    on = np.array([[1.0, source in (None, name)] for name in SOURCES])[..., None, None]
-    initial, process, measurement, means = on
-    stacked = _Stacked(system, estimator, initial, process, means)
-    P = np.zeros((2, stacked.size, stacked.size))
-    P[:, :z, :z] = initial * [estimator.P0, system.P0]
-    bias = np.zeros((stacked.size, 1))
-    bias[:z] = means[1] * (system.x0 - estimator.x0)
+    series, z = Series.blank(stages.rest, full, negligible), stages.rest.size
+    coupled = coupled_states(stages.first.system)
+    prediction, state = Stacked(stages.first, coupled, source).start()
 
-    series, scale = Series.blank(system.steps, z, full), np.zeros(z)
-    with np.errstate(all="ignore"):
-        for step in track(range(system.steps + 1), system.steps + 1, "best-linear", progress):
-            if step:
-                A, Q, H, R = stacked.advance(step)
-                ahead = dense.predicted_covariance(P, A, Q)
-                K = dense.optimal_gain(ahead[0], H, R)
-                P = dense.updated_covariance(ahead, K, H, measurement * R)
-                scale = scale if step > 1 else 1e-10 * ahead[0].diagonal()[:z]
-                if (_round_off(ahead[0], K, H)[:z] > 1e-4 * (P[0].diagonal()[:z] + scale)).any():
-                    series.swamped = step
-                    break
-                bias = A @ bias
-                bias -= K @ (H @ bias)
-            series.bias[step] = bias[:z, 0]
-            series.claimed.put(step, P[0, :z, :z], diagonal=False)
-            series.true.put(step, P[1, :z, :z], diagonal=False)
-    return series
+    def put(step: int) -> None:
+        series.put(step, state.bias[..., :z, :], state.cov[..., :z, :z], state.P[..., :z, :z])
+
+    put(0)
+    for problem, steps in stages:
+        stacked, converted = Stacked(problem, coupled, source), problem.arithmetic.converted
+        prediction, state = Prediction(*map(converted, prediction)), State(*map(converted, state))
+        for step in track(steps, len(steps), "best-linear", progress):
+            prediction, believed, true = stacked.models(prediction, step)
+            state = filtered(problem, state, believed, true)
+            put(step)
+            if not series.roundoff[step] <= SATURATED:
+                return series.ended(problem.filter.weights)
+    return series.ended(stages.rest.filter.weights)
 
 
-def _round_off(ahead: Array, K: Array, H: Array) -> Array:
-    """An estimate of the round-off in each updated variance; an unstable state makes it grow."""
-    eps, sizes = np.finfo(float).eps, np.sqrt(np.abs(ahead.diagonal()))
-    kept, removed = np.abs(np.eye(len(K)) - K @ H) @ sizes, np.abs(K) @ np.abs(H) @ sizes
-    return eps * kept**2 + (4 * eps * removed) ** 2
+def filtered(problem: Problem, state: State, believed: Linear[Array], true: Linear[Array]) -> State:
+    """The worlds differ only in their noises, so the error takes the filter's own step."""
+    K, P = riccati_step(problem, state.P, believed)
+    _, cov = riccati_step(problem, state.cov, true, given=K)
+    G, _ = problem.kernels.error_slopes(believed.A, believed.H, K)
+    return State(P, problem.perturbed(G @ state.bias), cov)
 
 
-@dataclass
-class _Stacked:
-    """The linear model of [x - mean; then u 1{S = i} for i > 0], u = [(x - mean)[coupled]; 1]."""
+class Stacked:
+    """The linear model of [x - mean; then u 1{S = i} for i > 0]."""
 
-    system: NumericSystem
-    estimator: NumericFilter
-    initial: Array
-    process: Array
-    means: Array
+    def __init__(self, problem: Problem, coupled: Array, source: str | None = None) -> None:
+        self.problem, self.coupled = problem, coupled
+        self.true = budget.only(source, problem).system
+        self.means_count = source in (None, "means_and_offsets")
+        self.r, self.z, self.width = problem.system.modes.count, problem.size, len(coupled) + 1
+        self.size = self.z + (self.r - 1) * self.width
 
-    def __post_init__(self) -> None:
-        system, (A, _, _, H, _, _) = self.system, self.system.modes.matrices
-        differs = (A[:, :1] != A).any(axis=(0, 1, 2)) | (H[:, :1] != H).any(axis=(0, 1, 2))
-        self.coupled = np.flatnonzero(closure(differs, A.any(axis=(0, 1))))
-        r, z, width = system.modes.count, len(system.x0), len(self.coupled) + 1
-        self.size = z + (r - 1) * width
-        if self.size > _MOST_STACKED:
-            problem = f"{self.size:,} stacked states are past the limit of {_MOST_STACKED:,}"
-            raise SymsldsError(problem, self.estimator.key)
-        self.blocks = [slice(z + (i - 1) * width, z + i * width) for i in range(r)]
-        self.mean = self.estimator.x0[self.coupled]
-        # E[u u' 1{S = i}] in each world. Step 0 has no mode; it counts as mode 0.
-        self.second = np.zeros((2, r, width, width))
-        u = np.array(
-            [[*(x0[self.coupled] - self.mean), [1.0]] for x0 in (self.estimator.x0, system.x0)]
-        )
-        self.second[:, 0] = self.means * (u @ u.mT)
-        spread = self.initial * [self.estimator.P0, system.P0]
-        self.second[:, 0, :-1, :-1] += spread[:, self.coupled][:, :, self.coupled]
+    def start(self) -> tuple[Prediction, State]:
+        problem, coupled = self.problem, self.coupled
+        system, filter, like = problem.system, problem.filter, problem.system.x0
+        gap = (system.x0 - filter.x0) * self.means_count
+        # Step 0 has no mode; it counts as mode 0.
+        second = zeros((2, self.r, problem.copies, self.width, self.width), like)
+        for world, (P0, offset, one) in enumerate(
+            [(filter.P0, 0 * gap, 1), (self.true.P0, gap, int(self.means_count))]
+        ):
+            u = block([[offset[:, coupled]], [one * identity(1, like)]])
+            second[world, 0] = u @ u.mT
+            second[world, 0, :, :-1, :-1] += P0[:, coupled][..., coupled]
+        embed = identity(self.size, like)[:, : self.z]
+        state = State(embed @ filter.P0 @ embed.T, embed @ gap, embed @ self.true.P0 @ embed.T)
+        return Prediction(filter.x0[:, coupled], second, identity(self.r, like)[0]), state
 
-    def advance(self, step: int) -> tuple[Array, Array, Array, Array]:
-        """A, Q (for each world), H and R of the stacked model at this step."""
-        system, coupled = self.system, self.coupled
-        r, z = system.modes.count, len(system.x0)
-        mode = Linear(*(np.broadcast_to(M, (r, *M.shape[1:])) for M in system.modes.at(step)))
-        Z, law = system.entering(step), system.laws[step - 1]
+    def models(
+        self, last: Prediction, step: int
+    ) -> tuple[Prediction, Linear[Array], Linear[Array]]:
+        """The next prediction, and this step's stacked model in each world."""
+        problem, coupled, r, z = self.problem, self.coupled, self.r, self.z
+        mode, true = (self._every_mode(system, step) for system in (problem.system, self.true))
+        Z = problem.probabilities(problem.system.entering(step))
+        probabilities, like = last.probabilities @ Z, mode.A
+        mean, second = problem.perturbed(last.mean), problem.perturbed(last.second)
 
-        def deviations(M: Array, offset: Array) -> tuple[Array, Array]:
-            """M - M[0] on the coupled columns, and each mode's offset about the mean offset."""
-            apart = (M - M[0])[:, :, coupled]
-            shift = apart @ self.mean + (offset - offset[0])
-            return apart, shift - np.tensordot(law, shift, 1)
+        def average(M: Array) -> Array:
+            return np.tensordot(probabilities, M, 1)
 
-        apart, shift = deviations(mode.A, mode.b)
-        # `own` steps u in each mode; `F` is what each mode adds to the stacked state, given u.
-        own = np.zeros((r, len(coupled) + 1, len(coupled) + 1))
-        own[:, :-1] = np.concatenate([mode.A[:, :, coupled], shift], axis=2)[:, coupled]
-        own[:, -1, -1] = 1
-        F = np.zeros((r, self.size, len(coupled) + 1))
-        F[:, :z] = np.concatenate([apart, shift], axis=2)
-        lift = np.zeros((r, self.size, z))
-        lift[:, :z] = np.eye(z)
-        for k in range(1, r):
-            F[k, self.blocks[k]] = own[k]
-            lift[k, self.blocks[k]][:-1] = np.eye(z)[coupled]
+        def differences(M: Array, offset: Array, mean: Array) -> Array:
+            """[M - M[0] on the coupled columns, each mode's offset about the mean offset]."""
+            apart = (M - M[0])[..., coupled]
+            shift = apart @ mean + (offset - offset[0])
+            return block([[apart, shift - average(shift)]])
+
+        # `F` is what each mode adds to the stacked state, given u, and `own` steps u itself.
+        F = zeros((r, problem.copies, self.size, self.width), like)
+        F[..., :z, :] = differences(mode.A, mode.b, mean)
+        own = zeros((r, problem.copies, self.width, self.width), like)
+        own[..., :-1, :] = block([[mode.A[..., coupled], F[..., :z, -1:]]])[..., coupled, :]
+        own[..., -1, -1] += 1
+        # `lift` takes each mode's process noise to the stacked state.
+        lift = zeros((r, 1, self.size, z), like)
+        lift[..., :z, :] = identity(z, like)
+        blocks = [slice(z + (i - 1) * self.width, z + i * self.width) for i in range(r)]
+        for i in range(1, r):
+            F[i, :, blocks[i]] = own[i]
+            lift[i, :, blocks[i]][:, :-1] = identity(z, like)[coupled]
 
         expected = np.tensordot(Z, F, 1)
-        A = np.zeros((self.size, self.size))
-        A[:z, :z] = mode.A[0]
-        A[:, coupled] += expected[0, :, :-1]
-        Q = self.process * _weighted_sandwich(law, lift, mode.Q)
+        A = zeros((problem.copies, self.size, self.size), like)
+        A[:, :z, :z] = mode.A[0]
+        A[..., coupled] += expected[0, ..., :-1]
+        for i in range(1, r):
+            A[..., blocks[i]] = expected[i] - expected[0]
+        noises = np.array([mode.Q, true.Q])
+        Q = _weighted_sandwich(probabilities, lift, noises)
         for i in range(r):
-            if i:
-                A[:, self.blocks[i]] = expected[i] - expected[0]
-            Q += [_weighted_sandwich(Z[i], F - expected[i], X) for X in self.second[:, i]]
+            Q += _weighted_sandwich(Z[i], F - expected[i], second[:, i, None])
 
-        self.second = own @ np.einsum("ik,biuv->bkuv", Z, self.second) @ own.mT
-        noise = law[:, None, None] * mode.Q[:, coupled][:, :, coupled]
-        self.second[:, :, :-1, :-1] += self.process[:, None] * noise
-        ahead = mode.A[:, coupled][:, :, coupled] @ self.mean + mode.b[:, coupled]
-        self.mean = np.tensordot(law, ahead, 1)
+        second = own @ np.tensordot(Z, second, (0, 1)).swapaxes(0, 1) @ own.mT
+        added = noises[..., coupled, :][..., coupled]
+        second[..., :-1, :-1] += probabilities[:, None, None, None] * added
+        mean = average((mode.A[..., coupled] @ mean + mode.b)[..., coupled, :])
 
-        apart, shift = deviations(mode.H, mode.d)
-        others = np.concatenate([apart, shift - shift[0]], axis=2)[1:]
-        return A, Q, np.concatenate([mode.H[0], *others], axis=1), np.tensordot(law, mode.R, 1)
+        seen = differences(mode.H, mode.d, mean)
+        H = block([[mode.H[0], *(seen[1:] - seen[0])]])
+        believed, real = (
+            mode._replace(A=A, Q=noise, H=H, R=average(world.R))
+            for noise, world in zip(Q, (mode, true), strict=True)
+        )
+        return Prediction(mean, second, probabilities), believed, real
+
+    def _every_mode(self, system: NumericSystem, step: int) -> Linear[Array]:
+        shape = self.r, self.problem.copies
+        return Linear(*(np.broadcast_to(M, (*shape, *M.shape[2:])) for M in system.modes.at(step)))
 
 
 def _weighted_sandwich(weights: Array, F: Array, X: Array) -> Array:
-    """sum_k weights[k] F_k X_k F_k', as one product."""
-    return np.tensordot(weights[:, None, None] * (F @ X), F, axes=([0, 2], [0, 2]))
+    """sum_i weights[i] F_i X_i F_i' for each world, as one product. X is (world, mode, ...)."""
+
+    def side_by_side(M: Array) -> Array:
+        return np.moveaxis(M, -4, -2).reshape(*M.shape[:-4], *M.shape[-3:-1], -1)
+
+    return side_by_side(weights[:, None, None, None] * (F @ X)) @ side_by_side(F).mT

@@ -6,16 +6,30 @@ arithmetic mean gives an upper bound. It is also monotone and concave in the inf
 merging by the harmonic mean gives a lower bound.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model.mode import Linear
 from symslds.model.numeric import NumericSystem
+from symslds.numeric.gains import riccati_step
 from symslds.numeric.moments import variances
-from symslds.numeric.paths import step_work
-from symslds.numeric.riccati import riccati_step
-from symslds.support.linalg import Array, pseudo_inverse, reciprocal
+from symslds.numeric.paths import path_cost, path_work
+from symslds.numeric.problem import Problem, Reader
+from symslds.numeric.roundoff import (
+    Stages,
+    checked,
+    estimated_roundoff,
+    negligible_variances,
+    untrusted,
+)
+from symslds.numeric.series import OVERFLOW, weighted
+from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES, as_doubles
+from symslds.support.linalg import Array, independent, reciprocal, restricted, right_divide
+
+# Bounds this close are tight enough to judge a filter by.
+TIGHT = 1e-3
 
 
 class Bounds(NamedTuple):
@@ -26,62 +40,119 @@ class Bounds(NamedTuple):
     memory: int
 
 
-def floor_bounds(system: NumericSystem, gap: float = 1e-3, work: float = 2e8) -> Bounds:
-    """Lengthen the memory until the bounds are within `gap` of each other or `work` is spent."""
+class Bracket(NamedTuple):
+    """`variance` is (step, lower or upper, entry)."""
+
+    variance: Array
+    roundoff: Array
+    memory: int
+
+    def bounds(self, weights: Array) -> Bounds:
+        with np.errstate(all="ignore"):
+            mse = weighted(self.variance, weights)
+        # After an overflow, or where round-off has won, the error is only known not to be negative.
+        known = np.isfinite(mse) & ~untrusted(self.roundoff)[:, None]
+        lower, upper = np.where(known, np.maximum(mse, 0.0), [0.0, np.inf]).T
+        return Bounds(np.minimum(lower, upper), upper, self.memory)
+
+
+def floor_bounds(read: Reader, work: float = 2e8) -> Bounds:
+    """`read` gives the system with its known-mode filter."""
+    return floor_bracket(read, work).bounds(read(DOUBLES)[0].weights)
+
+
+def floor_bracket(read: Reader, work: float) -> Bracket:
+    """Lengthen the memory until the bounds are tight or `work` multiply-adds are spent."""
+    system, negligible = read(DOUBLES)[0], negligible_variances(read)
     r = system.modes.count
-    memory = 1
-    while True:
-        bounds = bounds_with_memory(system, memory)
-        with np.errstate(invalid="ignore"):
-            close = (bounds.upper - bounds.lower <= gap * bounds.upper).all()
-        affordable = [
-            longer
-            for longer in range(memory + 1, min(2 * memory + 2, system.steps + 1))
-            if r**longer * system.steps * step_work(system) <= work
-        ]
-        if close or r == 1 or not affordable:
-            return bounds
-        memory = affordable[-1]
+
+    def tightest(stages: Stages) -> Bracket:
+        def affordable(memory: int) -> bool:
+            histories = float(r) ** np.minimum(np.arange(1, stages.opening + 1), memory)
+            in_decimals = stages.decimal_seconds(histories.mean() * path_work(system))
+            return (
+                r**memory * system.steps * path_cost(system) <= work
+                and in_decimals <= limits.DECIMAL_SECONDS / 20
+            )
+
+        bracket = with_memory(stages, 1, negligible)
+        while r > 1 and not untrusted(bracket.roundoff).any():
+            bounds, memory = bracket.bounds(system.weights), bracket.memory
+            longer = list(
+                filter(affordable, range(memory + 1, min(2 * memory + 2, system.steps + 1)))
+            )
+            if not longer or (bounds.upper - bounds.lower <= TIGHT * bounds.upper).all():
+                break
+            bracket = with_memory(stages, longer[-1], negligible)
+        return bracket
+
+    return checked(read, tightest, r * r * path_work(system), copies=2)
 
 
-def bounds_with_memory(system: NumericSystem, memory: int) -> Bounds:
-    r, diagonal, counted = system.modes.count, system.diagonal, system.weights > 0
-    # The axes are (lower or upper, history, row, column); the newest mode varies fastest.
-    P, chance = np.array([system.P0[None]] * 2), np.ones(1)
-    mse = np.empty((system.steps + 1, 2))
-    with np.errstate(all="ignore"):
-        for step in range(system.steps + 1):
-            if step:
-                last = np.arange(len(chance)) % r
-                chance = chance[:, None] * system.entering(step)[last]
-                P = P[:, :, None]
-                if step > memory:
-                    P, chance = _forget_oldest(P, chance, diagonal)
-                P = riccati_step(P, Linear(*system.modes.at(step)), diagonal)[1]
-                P = np.where(chance[..., None, None] > 0, P, 0.0).reshape(2, -1, *system.P0.shape)
-                chance = chance.ravel()
-            mse[step] = variances(P, diagonal)[..., counted] @ system.weights[counted] @ chance
-    # After an overflow nothing is known but that the error is not negative.
-    lower, upper = np.where(np.isfinite(mse), mse, [0.0, np.inf]).T
-    return Bounds(np.minimum(lower, upper), upper, memory)
+def with_memory(stages: Stages, memory: int, negligible: Array) -> Bracket:
+    system = stages.rest.system
+    means, roundoff = (
+        np.full((system.steps + 1, 2, len(negligible)), np.inf),
+        np.zeros(system.steps + 1),
+    )
+    counted, grown = system.weights > 0, np.zeros(means.shape[1:], dtype=bool)
+    for step, (P, probability) in enumerate(_histories(stages, memory)):
+        spread = as_doubles(variances(P, system.diagonal))
+        mean = np.tensordot(probability, spread, (0, 1))
+        means[step] = mean[:, 0]
+        grown |= np.isfinite(means[step]) & (spread[:, :, 0].max(axis=1) >= OVERFLOW)
+        errors = estimated_roundoff(mean, np.abs(means[step]) + negligible)
+        lost = grown[:, counted].any(axis=1, keepdims=True) & np.isinf(errors)
+        roundoff[step] = np.where(lost, 0.0, errors)[:, counted].max(initial=0.0)
+    return Bracket(means, roundoff, memory)
 
 
-def _forget_oldest(P: Array, chance: Array, diagonal: bool) -> tuple[Array, Array]:
-    r = chance.shape[1]
-    chance = chance.reshape(r, -1, r)
-    lower, upper = P.reshape(2, r, -1, 1, *P.shape[-2:])
-    harmonic, mean, mass = lower[0], upper[0], chance[0]
+def _histories(stages: Stages, memory: int) -> Iterator[tuple[Array, Array]]:
+    """At each step, P (lower or upper, history, copy, ...) and each history's probability.
+
+    The newest mode varies fastest.
+    """
+    system: NumericSystem = stages.first.system
+    r = system.modes.count
+    P, probability = np.array([system.P0[None]] * 2), np.ones(1)
+    yield P, probability
+    for problem, steps in stages:
+        P = problem.arithmetic.converted(P)
+        for step in steps:
+            probability = (
+                probability[:, None] * system.entering(step)[np.arange(len(probability)) % r]
+            )
+            P = P[:, :, None]
+            if step > memory:
+                P, probability = _forget_oldest(problem, P, probability)
+            _, P = riccati_step(problem, P, problem.system.modes.at(step))
+            P = np.where(probability[..., None, None, None] > 0, P, problem.arithmetic.number(0))
+            P, probability = P.reshape(2, probability.size, *P.shape[3:]), probability.ravel()
+            yield P, probability
+
+
+def _forget_oldest(problem: Problem, P: Array, probability: Array) -> tuple[Array, Array]:
+    r = probability.shape[1]
+    probability = probability.reshape(r, -1, r)
+    lower, upper = P.reshape(2, r, -1, 1, *P.shape[-3:])
+    harmonic, mean, mass = lower[0], upper[0], probability[0]
     for oldest in range(1, r):
-        mass = mass + chance[oldest]
-        share = (chance[oldest] * reciprocal(mass))[..., None, None]
-        mean = (1 - share) * mean + share * upper[oldest]
-        harmonic = _harmonic_mean(harmonic, lower[oldest], share, diagonal)
-    return np.array([harmonic, mean]), mass
+        parts = np.stack([mass, probability[oldest]], axis=-1)
+        mass = parts.sum(axis=-1)
+        parts = problem.probabilities(parts * reciprocal(mass)[..., None])
+        kept, added = (parts[..., i, None, None, None] for i in range(2))
+        mean = kept * mean + added * upper[oldest]
+        harmonic = _harmonic_mean(problem, harmonic, lower[oldest], kept, added)
+    return np.array(np.broadcast_arrays(harmonic, mean)), mass
 
 
-def _harmonic_mean(U: Array, V: Array, share: Array, diagonal: bool) -> Array:
-    """((1 - share) U^-1 + share V^-1)^-1, as a parallel sum so that U and V may be singular."""
-    between = share * U + (1 - share) * V
-    mean = U * reciprocal(between) * V if diagonal else U @ pseudo_inverse(between) @ V
-    mean = mean if diagonal else mean / 2 + mean.mT / 2
-    return np.where(share <= 0, U, np.where(share >= 1, V, mean))
+def _harmonic_mean(problem: Problem, U: Array, V: Array, u: Array, v: Array) -> Array:
+    """(u U^-1 + v V^-1)^-1, as a parallel sum so that U and V may be singular."""
+    between = problem.perturbed(v * U + u * V)
+    if problem.system.diagonal:
+        mean = U * reciprocal(between) * V
+    else:
+        # Leaving out a direction can only lower the result, which then is still a lower bound.
+        kept = independent(between, problem.arithmetic.rank_tolerance * variances(between, False))
+        mean = right_divide(U * kept[..., None, :], restricted(between, kept)) @ V
+    return np.where(v == 0, U, np.where(u == 0, V, mean))

@@ -1,13 +1,27 @@
-"""Groups of modes as modes of their own: their average models, and the chain between them."""
+"""Groups of modes as modes of their own, and what switching between two of them gains."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numeric import Models, NumericSystem, averaged
+from symslds.model.numeric import Models, NumericFilter, NumericSystem, of_mode
+from symslds.model.resolved_filter import Traits
+from symslds.numeric.floor import TIGHT, floor_bounds
+from symslds.numeric.paths import path_work
+from symslds.numeric.problem import Reader, averaged, reader_of_doubles
+from symslds.numeric.recursion import exact_series, step_work
+from symslds.numeric.roundoff import checked, negligible_variances, untrusted
+from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
+from symslds.numeric.series import Series, mean_square
+from symslds.support.arithmetic import DOUBLES
+from symslds.support.errors import SymsldsError
 from symslds.support.linalg import Array
+from symslds.support.tolerances import ACCEPTED_ROUNDOFF
+
+_SAMPLED_PATHS = 256
 
 Group = tuple[int, ...]
 
@@ -54,3 +68,64 @@ def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
         transition=transition[None],
         laws=chain.mode_laws(transition[None], prior, system.steps),
     )
+
+
+def gain_of_switching(
+    pair: NumericSystem, told: NumericFilter, rate: float | None, threshold: float, seed: int
+) -> tuple[float, str]:
+    """1 - MSE(switching) / MSE(best single filter) on a two-mode system, and how it was got.
+
+    `told` is the known-mode filter of the whole system, whose start the filters here share. With a
+    detection `rate` the switching filter is the paper's.
+    """
+
+    def reader(members: Models, detection: Array, gain: str = "recursive", **more: Any) -> Reader:
+        chain = {"transition": pair.transition, "prior": pair.laws[0], "traits": Traits()} | more
+        gains = (gain,) * members.count
+        filter = replace(told, members=members, gains=gains, detection=detection[None], **chain)
+        return reader_of_doubles(pair, filter)
+
+    always = np.ones((2, 1))
+    singles = [
+        *(
+            reader(Models(Linear(*(of_mode(M, i) for M in pair.modes.matrices)), 1), always)
+            for i in (0, 1)
+        ),
+        reader(pair.modes, always, traits=Traits(averages_modes=True)),
+    ]
+    known = reader(pair.modes, np.eye(2), "path", traits=told.traits)
+    negligible = negligible_variances(known)
+
+    def mean(series: Series, accepted: float = ACCEPTED_ROUNDOFF) -> float:
+        if untrusted(series.roundoff, accepted).any():
+            raise SymsldsError("round-off spoils the error of a pair of modes; use fewer steps")
+        mse = mean_square(series.bias, series.variance, pair.weights)[1:]
+        return float((mse / len(mse)).sum()) if np.isfinite(mse).all() else np.inf
+
+    def exact(read: Reader) -> float:
+        work = step_work(*read(DOUBLES))
+        return mean(checked(read, lambda stages: exact_series(stages, False, negligible), work))
+
+    best = min(map(exact, singles))
+
+    def gain_of(mse: float) -> float:
+        return 1 - mse / best if best > 0 and np.isfinite(mse) else 0.0
+
+    if rate is not None:
+        return gain_of(
+            exact(reader(pair.modes, np.array([[rate, 1 - rate], [1 - rate, rate]])))
+        ), "exact"
+    for work in (0, 2e7):
+        bounds = floor_bounds(known, work)
+        most, least = gain_of(bounds.lower[1:].mean()), gain_of(bounds.upper[1:].mean())
+        if most - least < 2 * TIGHT or least >= threshold:
+            return (most, "upper bound") if most < threshold else (least, "lower bound")
+    estimate = checked(
+        known,
+        lambda stages: sampled(stages, False, negligible, _SAMPLED_PATHS, seed, False),
+        _SAMPLED_PATHS * path_work(pair),
+        ACCEPTED_IN_ESTIMATES,
+        copies=2,
+    )
+    gain = gain_of(mean(estimate.series, ACCEPTED_IN_ESTIMATES))
+    return float(np.clip(gain, least, most)), "sampled"

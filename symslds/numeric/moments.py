@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from symslds.numeric.problem import Problem
 from symslds.support.linalg import Array
 
 
@@ -15,34 +18,31 @@ class Moments(NamedTuple):
     Cee: Array
 
 
-def mixture(weights: Array, cases: Moments, diagonal: bool) -> Moments:
-    """The law of total covariance, for each row of `weights` (mixtures, cases).
+def mixture(problem: Problem, weights: Array, cases: Moments) -> Moments:
+    """The moments of a mixture for each row of `weights` (mixtures, cases).
 
-    Each moment is (mixtures or 1, cases or 1, rows, columns), and loses its second axis.
+    Each of `cases` is (mixtures or 1, cases or 1, ...), and loses its second axis.
     """
+    if weights.shape[1] == 1:
+        return Moments(*(X[:, 0] for X in cases))
     rows = weights[:, None, :]
 
     def mean(X: Array) -> Array:
-        count, cases, height, width = X.shape
-        if cases == 1:
-            return X[:, 0]
+        mixtures, count, *shape = X.shape
         if count == 1:
-            return (weights @ X.reshape(cases, -1)).reshape(-1, height, width)
-        return (rows @ X.reshape(count, cases, -1)).reshape(-1, height, width)
-
-    def between(u: Array, v: Array) -> Array:
-        return (rows @ (u * v)).mT if diagonal else (u.mT * rows) @ v
+            return X[:, 0]
+        if mixtures == 1:
+            return (weights @ X.reshape(count, X.size // count)).reshape(len(weights), *shape)
+        return (rows @ X.reshape(mixtures, count, X[0, 0].size)).reshape(mixtures, *shape)
 
     mx, me, Cxx, Cex, Cee = map(mean, cases)
-    if cases.me.shape[1] > 1:
-        de = cases.me[..., 0] - me.mT
-        Cee = Cee + between(de, de)
-    if cases.mx.shape[1] > 1:
-        dx = cases.mx[..., 0] - mx.mT
-        Cxx = Cxx + between(dx, dx)
-        if cases.me.shape[1] > 1:
-            Cex = Cex + between(de, dx)
-    return Moments(mx, me, Cxx, Cex, Cee)
+    roots = np.sqrt(weights).reshape(len(weights), *(1,) * (me.ndim - 2), -1)
+    cases_last = 0, *range(2, me.ndim), 1
+    gaps = (
+        (each[..., 0].transpose(cases_last) - mixed) * roots
+        for each, mixed in ((cases.mx, mx), (cases.me, me))
+    )
+    return Moments(mx, me, *problem.kernels.add_spread_of_means(*gaps, Cxx, Cex, Cee))
 
 
 def variances(C: Array, diagonal: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Three ways to sum over paths: all of them, the likeliest, or a random sample."""
+"""Sum over all paths, or over the likeliest."""
 
 import math
 from collections.abc import Iterator
@@ -6,186 +6,163 @@ from collections.abc import Iterator
 import numpy as np
 
 from symslds.model.numeric import NumericFilter, NumericSystem
+from symslds.numeric.path_moments import (
+    Branches,
+    Indices,
+    PathMoments,
+    Paths,
+    PathSums,
+    branch,
+    pair_probabilities,
+)
+from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
-from symslds.numeric.walk import Branches, Indices, Paths, Walker, branch, pair_chances
 from symslds.support import limits
 from symslds.support.errors import SymsldsError
 from symslds.support.linalg import Array
 from symslds.support.progress import track
-from symslds.support.tally import NOTHING, Tally
+from symslds.support.tolerances import CONVERGED
 
 AUTOMATIC_PATHS = 2**17
 _KEPT_PATHS = 2**17
 _WORK = 2e11
 
 
-def count_paths(system: NumericSystem, estimator: NumericFilter) -> tuple[float, float]:
-    """The possible paths at the last step, and summed over all steps; inf once past the limit."""
-    ending = np.eye(system.modes.count)[0]
-    total = 0.0
+def count_paths(system: NumericSystem, filter: NumericFilter) -> Array:
+    """The number of possible paths at steps 1..N; inf once it is past the limit."""
+    ending, counts = np.eye(system.modes.count)[0], np.full(system.steps, math.inf)
     for step in range(1, system.steps + 1):
-        ending = ending @ (pair_chances(system, estimator, step) > 0).sum(axis=2)
-        total += ending.sum()
+        ending = ending @ (pair_probabilities(system, filter, step) > 0).sum(axis=2)
         if ending.sum() > limits.PATHS:
-            return math.inf, math.inf
-    return float(ending.sum()), total
+            break
+        counts[step - 1] = ending.sum()
+    return counts
 
 
-def step_work(system: NumericSystem) -> float:
-    """Roughly the multiply-adds of one step of one path, with NumPy's overhead for tiny models."""
-    z = len(system.x0)
-    return 1000 + 20 * (z if system.diagonal else z**3)
+def path_work(system: NumericSystem) -> float:
+    """Roughly the multiply-adds of one step of one path."""
+    z = system.x0.shape[-2]
+    return 20 * (z if system.diagonal else z**3 + 2 * z * z)
+
+
+def path_cost(system: NumericSystem) -> float:
+    """The same in doubles, with NumPy's overhead for tiny models."""
+    return 1000 + path_work(system)
 
 
 def default_samples(system: NumericSystem) -> int:
-    return int(np.clip(_WORK / 20 / (system.steps * step_work(system)), 64, 4096))
+    return int(np.clip(_WORK / 20 / (system.steps * path_cost(system)), 64, 4096))
 
 
-def worth_enumerating(system: NumericSystem, estimator: NumericFilter) -> bool:
-    paths, total = count_paths(system, estimator)
+def worth_enumerating(system: NumericSystem, filter: NumericFilter) -> bool:
+    counts = count_paths(system, filter)
     affordable = max(4 * AUTOMATIC_PATHS, default_samples(system) * system.steps)
-    return paths <= AUTOMATIC_PATHS and total <= affordable and total * step_work(system) <= _WORK
+    return bool(
+        counts[-1] <= AUTOMATIC_PATHS and counts.sum() <= min(affordable, _WORK / path_cost(system))
+    )
 
 
-def enumerated(
-    system: NumericSystem, estimator: NumericFilter, full: bool, progress: bool
-) -> tuple[Series, int]:
-    """The sum over every path, and how many there are. Depth first, so memory stays bounded."""
-    count, total = count_paths(system, estimator)
-    if total * step_work(system) > _WORK:
-        size = f"more than {limits.PATHS:,}" if math.isinf(count) else f"{count:,.0f}"
-        exact = "" if estimator.path_gain else "exact, "
+def check_enumerable(system: NumericSystem, filter: NumericFilter) -> Array:
+    """The number of paths at each step, if they can all be followed."""
+    counts = count_paths(system, filter)
+    if counts.sum() * path_cost(system) > _WORK:
+        size = f"more than {limits.PATHS:,}" if math.isinf(counts[-1]) else f"{counts[-1]:,.0f}"
+        exact = "" if filter.path_gain else "exact, "
         raise SymsldsError(
             f"{system.steps} steps have {size} paths, too many to enumerate; use fewer steps, or "
             f"the method {exact}sampled or pruned",
-            estimator.key,
+            filter.key,
         )
-    walker = Walker(system, estimator, full)
+    return counts
+
+
+def enumerated(stages: Stages, full: bool, negligible: Array, progress: bool = False) -> Series:
+    """The sum over every path. Depth first, so memory stays bounded."""
+    system, filter = stages.rest.system, stages.rest.filter
+    moments, sums = PathMoments(stages), PathSums(stages.rest, full, negligible)
 
     def batches() -> Iterator[tuple[int, Paths]]:
-        step, paths = 0, walker.root()
+        step, paths = 0, moments.root()
         waiting: list[tuple[int, Paths, Branches]] = []
         while True:
             yield step, paths
             if step < system.steps:
-                found = branch(pair_chances(system, estimator, step + 1), paths.mode, paths.chance)
-                starts = range(0, len(found.mode), walker.batch)
+                pairs = pair_probabilities(system, filter, step + 1)
+                branches = branch(pairs, paths.mode, paths.probability)
+                starts = range(0, len(branches.mode), moments.batch)
                 waiting += [
-                    (step + 1, paths, found.take(slice(s, s + walker.batch))) for s in starts
+                    (step + 1, paths, branches.take(slice(s, s + moments.batch))) for s in starts
                 ]
             if not waiting:
                 return
             step, parents, branches = waiting.pop()
-            paths = walker.extend(parents, branches, step)
+            paths = moments.extend(parents, branches, step)
 
-    with np.errstate(all="ignore"):
-        for step, paths in track(
-            batches(), system.steps + int(total / walker.batch), "paths", progress
-        ):
-            walker.record(step, paths, paths.chance)
-        return walker.series(), int(count)
+    count = system.steps + int(count_paths(system, filter).sum() / moments.batch)
+    for step, paths in track(batches(), count, "paths", progress):
+        sums.add(step, paths, paths.probability)
+    return sums.series()
 
 
-def sampled(
-    system: NumericSystem,
-    estimator: NumericFilter,
-    full: bool,
-    samples: int,
-    seed: int,
-    progress: bool,
-) -> tuple[Series, Array, float]:
-    """The mean over random paths; the standard errors of each step's MSE and of their mean."""
-    walker = Walker(system, estimator, full)
-    random = np.random.default_rng(seed)
-    J = estimator.members.count
-    by_step, overall = [NOTHING] * (system.steps + 1), NOTHING
-    starts = range(0, samples, walker.batch)
-    work = ((start, step) for start in starts for step in range(system.steps + 1))
-    with np.errstate(all="ignore"):
-        for start, step in track(work, len(starts) * (system.steps + 1), "paths", progress):
-            count = min(walker.batch, samples - start)
-            if step == 0:
-                root = walker.root()
-                paths = Paths(root.mode.repeat(count), np.ones(count), root.moments, root.P)
-                summed = np.zeros(count)
-            else:
-                edges = (
-                    pair_chances(system, estimator, step)
-                    .reshape(system.modes.count, -1)
-                    .cumsum(axis=1)
+class Pruning:
+    """The `keep` likeliest paths at each step, or the fewest whose probabilities reach `mass`.
+
+    `counts` and `kept_mass` say how many those are, and their probability, at steps 0..N.
+    """
+
+    def __init__(
+        self, system: NumericSystem, filter: NumericFilter, keep: int | None, mass: float | None
+    ) -> None:
+        self.system, self.filter = system, filter
+        self.target = math.inf if mass is None else mass - 10 * CONVERGED
+        self.keep = limits.whole_number(
+            self._enough() if keep is None else keep, "keep", 1, _KEPT_PATHS
+        )
+        self.carried = np.minimum(self.keep * system.modes.count, count_paths(system, filter))
+        numbers = 60 * self.carried.max() * system.P0.size
+        limits.check_memory(numbers, f"{self.keep:,} paths", "keep fewer")
+        self.counts, masses = [1], [1.0]
+        for branches in self._likeliest(self.keep):
+            sums = branches.probability[: self.keep].cumsum()
+            self.counts.append(min(len(sums), 1 + int(np.searchsorted(sums, self.target))))
+            masses.append(min(1.0, sums[self.counts[-1] - 1]))
+        self.kept_mass = np.array(masses)
+
+    def series(self, stages: Stages, full: bool, negligible: Array) -> Series:
+        moments, sums = PathMoments(stages), PathSums(stages.rest, full, negligible)
+        paths = moments.root()
+        sums.add(0, paths, paths.probability)
+        for step, branches in enumerate(self._likeliest(self.keep), start=1):
+            paths = moments.extend(paths, branches, step)
+            counted = np.arange(len(paths.mode)) < self.counts[step]
+            sums.add(step, paths, np.where(counted, paths.probability, 0.0))
+        return sums.series()
+
+    def _likeliest(self, keep: int) -> Iterator[Branches]:
+        """The `keep` likeliest paths into each mode, likeliest first.
+
+        A beam of `keep` in all could lose a path that is among the likeliest later; this cannot.
+        """
+        mode, probability = np.zeros(1, dtype=np.intp), np.ones(1)
+        for step in range(1, self.system.steps + 1):
+            branches = branch(pair_probabilities(self.system, self.filter, step), mode, probability)
+            order: Indices = np.argsort(-branches.probability, kind="stable")
+            modes = branches.mode[order]
+            ranks = [np.flatnonzero(modes == i)[:keep] for i in range(self.system.modes.count)]
+            branches = branches.take(order[np.sort(np.concatenate(ranks))])
+            mode, probability = branches.mode, branches.probability
+            yield branches
+
+    def _enough(self) -> int:
+        """A number of paths that reaches the mass at every step, from the probabilities alone."""
+        keep = 2
+        while any(b.probability[:keep].sum() < self.target for b in self._likeliest(keep)):
+            if keep >= _KEPT_PATHS:
+                raise SymsldsError(
+                    f"a probability of {self.target:g} takes more than {_KEPT_PATHS:,} paths, "
+                    "which is the limit; ask for less, use fewer steps, or use the method "
+                    "sampled",
+                    self.filter.key,
                 )
-                edges /= edges[:, -1:]
-                pair = (random.random((count, 1)) >= edges[paths.mode]).sum(axis=1)
-                branches = Branches(np.arange(count), pair // J, pair % J, paths.chance)
-                paths = walker.extend(paths, branches, step)
-            walker.record(step, paths, paths.chance)
-            errors = walker.squared_error(paths)
-            by_step[step] += Tally.of(errors[None])
-            summed = summed + errors * (step > 0)
-            if step == system.steps:
-                overall += Tally.of(summed[None] / system.steps)
-        stderr = np.concatenate([tally.stderr for tally in by_step])
-        return walker.series(1 / samples), stderr, float(overall.stderr[0])
-
-
-def pruned(
-    system: NumericSystem,
-    estimator: NumericFilter,
-    full: bool,
-    keep: int | None,
-    mass: float | None,
-) -> tuple[Series, Array, int]:
-    """The sum over the `keep` likeliest paths, or the fewest whose chances reach `mass`.
-
-    Also the chance kept at each step, and the number of paths kept at the last.
-    """
-    if keep is None:
-        assert mass is not None
-        keep = _enough(system, estimator, mass)
-    limits.whole_number(keep, "keep", 1, _KEPT_PATHS)
-    carried = min(keep * system.modes.count, count_paths(system, estimator)[0])
-    limits.check_memory(30 * carried * system.P0.size, f"{keep:,} paths", "keep fewer")
-    walker = Walker(system, estimator, full)
-    paths = walker.root()
-    walker.record(0, paths, paths.chance)
-    kept = [1.0]
-    with np.errstate(all="ignore"):
-        for step, branches in enumerate(_likeliest(system, estimator, keep), start=1):
-            paths = walker.extend(paths, branches, step)
-            count = min(keep, len(paths.chance))
-            if mass is not None:
-                count = min(count, 1 + int(np.searchsorted(paths.chance.cumsum(), mass - 1e-12)))
-            weights = np.where(np.arange(len(paths.chance)) < count, paths.chance, 0.0)
-            walker.record(step, paths, weights)
-            kept.append(min(1.0, weights.sum()))
-        return walker.series(), np.array(kept), count
-
-
-def _likeliest(system: NumericSystem, estimator: NumericFilter, keep: int) -> Iterator[Branches]:
-    """The `keep` likeliest paths into each mode, likeliest first.
-
-    A beam of `keep` in all could lose a path that is among the likeliest later; this cannot.
-    """
-    mode, chance = np.zeros(1, dtype=np.intp), np.ones(1)
-    for step in range(1, system.steps + 1):
-        found = branch(pair_chances(system, estimator, step), mode, chance)
-        order: Indices = np.argsort(-found.chance, kind="stable")
-        modes = found.mode[order]
-        ranks = [np.flatnonzero(modes == i)[:keep] for i in range(system.modes.count)]
-        found = found.take(order[np.sort(np.concatenate(ranks))])
-        mode, chance = found.mode, found.chance
-        yield found
-
-
-def _enough(system: NumericSystem, estimator: NumericFilter, mass: float) -> int:
-    """A number of paths that reaches `mass` at every step, found from the chances alone."""
-    keep = 2
-    while any(b.chance[:keep].sum() < mass - 1e-12 for b in _likeliest(system, estimator, keep)):
-        if keep >= _KEPT_PATHS:
-            raise SymsldsError(
-                f"a probability of {mass:g} takes more than {_KEPT_PATHS:,} paths, which is the "
-                "limit; ask for less, use fewer steps, or use the method sampled",
-                estimator.key,
-            )
-        keep *= 4
-    return keep
+            keep *= 4
+        return keep

@@ -6,99 +6,120 @@ carry its moments given the current mode, and to mix them through the transition
 
 from collections.abc import Iterator, Sequence
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from symslds.model.chain import came_from
-from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter, NumericSystem, during
+from symslds.numeric.coupling import Coupling, coupling
 from symslds.numeric.gains import Gains
 from symslds.numeric.moments import Moments, mixture
+from symslds.numeric.problem import Problem
+from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
 from symslds.numeric.step import Coefficients, Stepper
 from symslds.support.linalg import Array
 from symslds.support.progress import track
+from symslds.support.tolerances import SATURATED
 
 # Small models take many steps at once wherever the steps are independent.
 _WINDOW_NUMBERS = 2**15
 
 
-def exact_series(
-    system: NumericSystem, estimator: NumericFilter, full: bool, progress: bool = False
-) -> Series:
+class State(NamedTuple):
+    """Each member's covariance, and the moments given the mode of the coming step."""
+
+    P: Array
+    moments: Moments
+
+
+class Errors(NamedTuple):
+    """The error's mean and covariance, and the claimed one: (step, ..., copy, row, column)."""
+
+    mean: Array
+    cov: Array
+    claimed: Array
+
+
+def step_work(system: NumericSystem, filter: NumericFilter) -> float:
+    """Roughly the multiply-adds of one step."""
+    z, k = system.x0.shape[-2], filter.x0.shape[-2]
+    members = 1 if filter.traits.averages_modes else filter.members.count
+    products = 6 * members + 8 * system.modes.count * members
+    return products * (z if system.diagonal else max(z, k) * k * k + 2 * k * k)
+
+
+def exact_series(stages: Stages, full: bool, negligible: Array, progress: bool = False) -> Series:
     """`full` keeps each step's whole covariance."""
-    diagonal, r = system.diagonal, system.modes.count
-    stepper, gains = Stepper(system, estimator), Gains(system, estimator)
-    series = Series.blank(system.steps, len(estimator.x0), full)
-    start = stepper.start()
-    series.bias[0] = start.me[:, 0]
-    series.true.put(0, start.Cee, diagonal)
-    series.claimed.put(0, estimator.P0, diagonal)
-
-    length = max(1, _WINDOW_NUMBERS // (r * estimator.members.count * system.P0.size))
-    firsts = range(1, system.steps + 1, length)
-    moments = Moments(*(M[None, None] for M in start))
-    with np.errstate(all="ignore"):
-        for first in track(firsts, len(firsts), "recursion", progress):
-            steps = range(first, min(first + length, system.steps + 1))
-            where = slice(steps.start, steps.stop)
-            laws, detection = (
-                system.laws[first - 1 : steps.stop - 1],
-                during(estimator.detection, steps),
-            )
-            K, claimed = window_gains(gains, steps, (laws[:, None] @ detection)[:, 0])
-            series.claimed.put(where, claimed, diagonal)
-
-            # One more row of weights than modes: the last mixture is the error over all modes.
-            onward = came_from(laws, during(system.transition, steps))
-            weights = np.concatenate([onward, laws[:, None]], axis=1)
-            coefficients = stepper.pair_coefficients(steps, K)
-            means, covariances = [], []
-            for mixing, picks, *step in _each_step(len(steps), [weights, detection, *coefficients]):
-                mixed = mixed_step(stepper, moments, Coefficients(*step), picks, mixing)
-                moments = Moments(*(M[:r, None] for M in mixed))
-                means.append(mixed.me[-1, :, 0])
-                covariances.append(mixed.Cee[-1])
-            series.bias[where] = means
-            series.true.put(where, np.array(covariances), diagonal)
-            if not np.isfinite(series.true.variance[steps[-1]]).any():
-                break
-    return series
+    series, coupled = Series.blank(stages.rest, full, negligible), coupling(stages.first)
+    state = Recursion(stages.first, coupled).start()
+    series.put(0, state.moments.me[0], state.moments.Cee[0], state.P[0])
+    for problem, all_steps in stages:
+        recursion, converted = Recursion(problem, coupled), problem.arithmetic.converted
+        state = State(converted(state.P), Moments(*map(converted, state.moments)))
+        windows = recursion.windows(all_steps)
+        for steps in track(windows, len(windows), "recursion", progress):
+            state, errors = recursion.advance(state, steps)
+            series.put(where := slice(steps.start, steps.stop), *errors)
+            if not (series.roundoff[where] <= SATURATED).all():
+                return series.ended(problem.filter.weights)
+    return series.ended(stages.rest.filter.weights)
 
 
-def mixed_step(
-    stepper: Stepper, moments: Moments, step: Coefficients, detection: Array, mixing: Array
-) -> Moments:
-    """Step every pair, average over the detector's picks, then over the modes by `mixing`."""
-    diagonal = stepper.system.diagonal
-    if step.J.size <= _WINDOW_NUMBERS:
-        by_mode = mixture(detection, stepper.advance(moments, step), diagonal)
-    else:
-        parts = (_one_mode(stepper, moments, step, i, row) for i, row in enumerate(detection))
-        by_mode = Moments(*map(np.concatenate, zip(*parts, strict=True)))
-    return mixture(mixing, Moments(*(M[None] for M in by_mode)), diagonal)
+class Recursion:
+    def __init__(self, problem: Problem, coupled: Coupling) -> None:
+        self.problem, self.stepper, self.gains = problem, Stepper(problem, coupled), Gains(problem)
 
+    def start(self) -> State:
+        return State(self.gains.start(), Moments(*(M[None] for M in self.stepper.start())))
 
-def _one_mode(
-    stepper: Stepper, moments: Moments, step: Coefficients, i: int, chances: Array
-) -> Moments:
-    """Large matrices go a pair at a time: that stays in the cache, and can skip zeros."""
+    def windows(self, steps: range) -> list[range]:
+        problem = self.problem
+        numbers = problem.system.modes.count * problem.members * problem.copies
+        length = max(1, _WINDOW_NUMBERS // (numbers * problem.system.P0[..., 0, :, :].size))
+        return [steps[first : first + length] for first in range(0, len(steps), length)]
 
-    def of_pair(arrays: Sequence[Array], j: int | np.intp) -> Iterator[Array]:
-        return (M[min(i, len(M) - 1), min(j, M.shape[1] - 1)] for M in arrays)
+    def advance(self, state: State, steps: range) -> tuple[State, Errors]:
+        problem, system = self.problem, self.problem.system
+        r, models = system.modes.count, problem.filter_models(steps)
+        probabilities = system.laws[steps.start - 1 : steps.stop - 1]
+        detection = during(problem.filter.detection, steps)
+        K, P = self.gains.advance(state.P, steps, models)
+        used = (probabilities[:, None] @ detection).reshape(len(steps), -1, *(1,) * (P.ndim - 2))
+        claimed = np.where(used > 0, used * self.gains.claimed(P), 0.0).sum(axis=1)
 
-    picks = np.flatnonzero(chances)
-    steps = [Coefficients(*of_pair(step, j)) for j in picks]
-    return stepper.advance_one_mode(Moments(*of_pair(moments, 0)), steps, chances[picks])
+        # One more row of weights than modes: the last mixture is the error over all modes.
+        onward = came_from(probabilities, during(system.transition, steps))
+        weights = problem.probabilities(np.concatenate([onward, probabilities[:, None]], axis=1))
+        coefficients = self.stepper.pair_coefficients(steps, models, K)
+        moments, means, covariances = state.moments, [], []
+        series = [weights, problem.probabilities(detection), *coefficients]
+        for mixing, picks, *step in _each_step(len(steps), series):
+            before = Moments(*(problem.perturbed(M[:r, None]) for M in moments))
+            by_mode = self._over_picks(before, Coefficients(*step), picks)
+            moments = mixture(problem, mixing, Moments(*(M[None] for M in by_mode)))
+            means.append(moments.me[-1])
+            covariances.append(moments.Cee[-1])
+        state = State(P[-1], Moments(*(M[:r] for M in moments)))
+        return state, Errors(np.array(means), np.array(covariances), claimed)
 
+    def _over_picks(self, moments: Moments, step: Coefficients, detection: Array) -> Moments:
+        """Step every pair of a mode and a member, and mix each mode's over the detector's picks."""
+        if len(detection) * step.G.size <= _WINDOW_NUMBERS:
+            return mixture(self.problem, detection, self.stepper.advance(moments, step))
+        parts = (self._one_mode(moments, step, i, row) for i, row in enumerate(detection))
+        return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
-def window_gains(gains: Gains, steps: range, picked: Array) -> tuple[Array, Array]:
-    """The gains at these steps, and the mean claimed covariance given each member's chance."""
-    models = _each_step(len(steps), gains.estimator.members.during(steps))
-    found = [gains.advance(n, Linear(*model)) for n, model in zip(steps, models, strict=True)]
-    K, P = (np.array(part) for part in zip(*found, strict=True))
-    chances = picked[..., None, None]
-    return K, np.where(chances > 0, chances * gains.claimed(P), 0.0).sum(axis=1)
+    def _one_mode(self, moments: Moments, step: Coefficients, i: int, picks: Array) -> Moments:
+        """Large matrices go a pair at a time: that stays in the cache, and can skip zeros."""
+
+        def of_pair(arrays: Sequence[Array], j: int | np.intp) -> Iterator[Array]:
+            return (M[min(i, len(M) - 1), min(j, M.shape[1] - 1)] for M in arrays)
+
+        members = np.flatnonzero(picks)
+        steps = [Coefficients(*of_pair(step, j)) for j in members]
+        return self.stepper.advance_one_mode(Moments(*of_pair(moments, 0)), steps, picks[members])
 
 
 def _each_step(count: int, series: Sequence[Array]) -> Iterator[tuple[Array, ...]]:

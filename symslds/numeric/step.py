@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.numeric.kernels import kernels_for
+from symslds.numeric.coupling import Coupling
 from symslds.numeric.moments import Moments, mixture
-from symslds.numeric.reach import needed_states
+from symslds.numeric.problem import Problem
 from symslds.support.linalg import Array, Mask
 
 
@@ -26,74 +25,88 @@ class Coefficients(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, system: NumericSystem, estimator: NumericFilter) -> None:
-        self.system, self.estimator = system, estimator
-        self.kernels = kernels_for(system.diagonal)
-        self.needed = needed_states(system, estimator)
-        truth, bank = system.modes.matrices, estimator.members.matrices
+    """Steps the moments of [x; e], with x cut down to the coordinates that reach the error."""
+
+    def __init__(self, problem: Problem, coupling: Coupling) -> None:
+        self.problem, self.kernels, self.coupling = problem, problem.kernels, coupling
+        # Diagonals of x and of e must keep one length.
+        whole = problem.system.diagonal or coupling.carried.all()
+        self.carried = slice(None) if whole else np.flatnonzero(coupling.carried)
+        truth, bank = problem.system.modes.matrices, problem.filter.members.matrices
         self.same_sensor = all(
             true.shape[1] == 1 and np.array_equal(true, own)
             for true, own in ((truth.H, bank.H), (truth.d, bank.d))
         )
 
     def start(self) -> Moments:
-        given = self.system.x0, self.system.P0, self.estimator.x0
-        if self.estimator.tracks is None:
-            return Moments(*self.kernels.start_full_state(*given))
-        return Moments(*self.kernels.start(*given, self.estimator.tracks))
+        system, filter, x = self.problem.system, self.problem.filter, self.carried
+        if filter.tracks is None:
+            first = Moments(*self.kernels.start_full_state(system.x0, system.P0, filter.x0))
+        else:
+            first = Moments(*self.kernels.start(system.x0, system.P0, filter.x0, filter.tracks))
+        return first._replace(
+            mx=first.mx[..., x, :], Cxx=first.Cxx[..., x, :][..., x], Cex=first.Cex[..., x]
+        )
 
     def coefficients(
         self, true: Linear[Array], own: Linear[Array], K: Array, needed: Mask
     ) -> Coefficients:
-        """The arguments broadcast. `needed` is `self.needed`, laid out like the true modes."""
-        T, kernels = self.estimator.tracks, self.kernels
+        """The arguments broadcast. `needed` is `coupling.by_mode`, laid out like the true modes."""
+        T, kernels, x = self.problem.filter.tracks, self.kernels, self.carried
         if T is not None:
-            found = kernels.coefficients(*true, own.A, own.b, own.H, own.d, K, T)
+            letters = kernels.coefficients(*true, own.A, own.b, own.H, own.d, K, T)
         elif self.same_sensor:
-            found = kernels.coefficients_same_sensor(*true, own.A, own.b, K)
+            letters = kernels.coefficients_same_sensor(*true, own.A, own.b, K)
         else:
-            found = kernels.coefficients_full_state(*true, own.A, own.b, own.H, own.d, K)
-        step = Coefficients(true.A, true.b, *found)
-        if self.needed.all():
-            return step
-        rows = needed[..., None]
-        columns = rows if self.system.diagonal else rows.mT
+            letters = kernels.coefficients_full_state(*true, own.A, own.b, own.H, own.d, K)
+        step = Coefficients(true.A, true.b, *letters)
+        if not self.coupling.by_mode[:, x].all():
+            rows = needed.reshape(
+                *needed.shape[:-1], *(1,) * (self.problem.system.x0.ndim - 2), -1, 1
+            )
+            columns = rows if self.problem.system.diagonal else rows.mT
+            step = step._replace(
+                A=step.A * rows,
+                b=step.b * rows,
+                Nxx=step.Nxx * (rows & columns),
+                Nex=step.Nex * columns,
+            )
         return step._replace(
-            A=step.A * rows,
-            b=step.b * rows,
-            Nxx=step.Nxx * (rows & columns),
-            Nex=step.Nex * columns,
+            A=step.A[..., x, :][..., x],
+            b=step.b[..., x, :],
+            J=step.J[..., x],
+            Nxx=step.Nxx[..., x, :][..., x],
+            Nex=step.Nex[..., x],
         )
 
-    def pair_coefficients(self, steps: range, K: Array) -> Coefficients:
-        """For every pair: the axes are (step, true mode, member, row, column)."""
-        true = Linear(*(M[:, :, None] for M in self.system.modes.during(steps)))
-        own = Linear(*(M[:, None] for M in self.estimator.members.during(steps)))
-        return self.coefficients(true, own, K[:, None], self.needed[:, None])
+    def pair_coefficients(self, steps: range, own: Linear[Array], K: Array) -> Coefficients:
+        """For every pair: the first axes are (step, true mode, member)."""
+        true = Linear(*(M[:, :, None] for M in self.problem.system.modes.during(steps)))
+        own = Linear(*(M[:, None] for M in own))
+        return self.coefficients(true, own, K[:, None], self.coupling.by_mode[:, None])
 
     def advance(self, moments: Moments, step: Coefficients) -> Moments:
-        kernels, (A, b, J, G, c, Nxx, Nex, Nee) = self.kernels, step
-        mx, Cxx = kernels.propagate_state(moments.mx, moments.Cxx, A, b, Nxx)
-        lagged, me, Cee = kernels.propagate_error(*moments, J, G, c, Nee)
-        return Moments(mx, me, Cxx, kernels.propagate_cross(lagged, A, Nex), Cee)
+        kernels = self.kernels
+        mx, Cxx = kernels.propagate_state(moments.mx, moments.Cxx, step.A, step.b, step.Nxx)
+        lagged, me, Cee = kernels.propagate_error(*moments, step.J, step.G, step.c, step.Nee)
+        return Moments(mx, me, Cxx, kernels.propagate_cross(lagged, step.A, step.Nex), Cee)
 
     def advance_one_mode(
-        self, moments: Moments, steps: list[Coefficients], chances: Array
+        self, moments: Moments, steps: list[Coefficients], probabilities: Array
     ) -> Moments:
         """`advance` for each of a mode's picks, then their mixture, with fewer products."""
-        kernels, (A, b, _, _, _, Nxx, _, _) = self.kernels, steps[0]
+        kernels, true = self.kernels, steps[0]
         errors = (
             kernels.propagate_error(*moments, s.J, s.G, s.c, s.Nee)
-            if s.J.any()
+            if (s.J != 0).any()
             else kernels.propagate_matched_error(
                 moments.me, moments.Cex, moments.Cee, s.G, s.c, s.Nee
             )
             for s in steps
         )
         lagged, me, Cee = (np.array([part]) for part in zip(*errors, strict=True))
-        mx, Cxx = (
-            M[None, None] for M in kernels.propagate_state(moments.mx, moments.Cxx, A, b, Nxx)
-        )
-        mixed = mixture(chances[None], Moments(mx, me, Cxx, lagged, Cee), self.system.diagonal)
-        Nex = sum(chance * step.Nex for chance, step in zip(chances, steps, strict=True))
-        return mixed._replace(Cex=kernels.propagate_cross(mixed.Cex, A, Nex))
+        mx, Cxx = kernels.propagate_state(moments.mx, moments.Cxx, true.A, true.b, true.Nxx)
+        cases = Moments(mx[None, None], me, Cxx[None, None], lagged, Cee)
+        mixed = mixture(self.problem, probabilities[None], cases)
+        Nex = sum(p * step.Nex for p, step in zip(probabilities, steps, strict=True))
+        return mixed._replace(Cex=kernels.propagate_cross(mixed.Cex, true.A, Nex))

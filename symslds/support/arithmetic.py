@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from symslds.support.tolerances import PERTURBATION
+from symslds.support.tolerances import PERTURBATION, RANK_TOLERANCE
 
 Array = NDArray[Any]
 
@@ -42,6 +42,11 @@ class Arithmetic:
     @property
     def epsilon(self) -> Any:
         return _DOUBLE_EPSILON if self.digits is None else Decimal(10) ** (1 - self.digits)
+
+    @property
+    def rank_tolerance(self) -> Any:
+        """RANK_TOLERANCE for this many digits, and wide enough for a shadow's perturbations."""
+        return self.epsilon * (16 * round(RANK_TOLERANCE / _DOUBLE_EPSILON))
 
     @contextmanager
     def context(self) -> Iterator[None]:

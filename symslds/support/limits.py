@@ -20,6 +20,8 @@ PATHS = 4_194_304
 RUNS = 10**9
 SIMULATION_WORK = 1e15
 GRID_POINTS = 2**24
+# The reckoned time that one result may take in decimal arithmetic.
+DECIMAL_SECONDS = 60
 MEMORY_BYTES = 4 * 2**30
 
 

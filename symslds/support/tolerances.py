@@ -24,6 +24,10 @@ RANK_TOLERANCE = 1e-13
 # An iteration in doubles has reached its fixed point when it changes by less than this.
 CONVERGED = 1e-13
 
+# A product of closed-loop matrices whose entries are all below this has forgotten the start. Its
+# eigenvalues are then as small, in any units, and one more squaring leaves nothing.
+FORGOTTEN = 1e-80
+
 # A spectral radius this near to 1, computed in doubles, does not tell stable from unstable.
 MARGINAL_RADIUS = 1e-10
 

@@ -7,10 +7,20 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.model.numeric import bind_system
-from symslds.numeric.floor import bounds_with_memory
+from symslds.filters.base import resolve
+from symslds.numeric.floor import with_memory
+from symslds.numeric.problem import reader
+from symslds.numeric.roundoff import checked, negligible_variances
 from tests import reference
 from tests.strategies import cases
+
+
+def bounds_with_memory(model, memory, diagonal=False, steps=6):
+    read = reader(model._truth, resolve(model, ss.KnownMode()), {}, steps, diagonal)
+    bracket = checked(
+        read, lambda stages: with_memory(stages, memory, negligible_variances(read)), 1e3
+    )
+    return bracket.bounds(np.ones(model.states))
 
 
 def at_most(low, high):
@@ -20,7 +30,7 @@ def at_most(low, high):
 @given(cases(own_bank=False, modes=3), st.integers(1, 3))
 def test_the_filters_and_the_bounds_are_in_order(case, memory):
     model = case.system()
-    lower, upper, _ = bounds_with_memory(bind_system(model._truth, {}, 6), memory)
+    lower, upper, _ = bounds_with_memory(model, memory)
     known, linear = (
         ss.error_moments(model, spec, 6).mse for spec in (ss.KnownMode(), ss.BestLinear())
     )
@@ -36,9 +46,7 @@ def test_the_filters_and_the_bounds_are_in_order(case, memory):
 
 @given(cases(own_bank=False, diagonal=True, modes=3))
 def test_the_bounds_go_by_coordinate(case):
-    thin, full = (
-        bounds_with_memory(bind_system(case.system()._truth, {}, 6, d), 2) for d in (True, False)
-    )
+    thin, full = (bounds_with_memory(case.system(), 2, d) for d in (True, False))
     assert_allclose(thin[:2], full[:2], rtol=1e-8, atol=1e-12)
 
 

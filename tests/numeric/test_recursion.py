@@ -104,10 +104,17 @@ def test_singular_and_badly_scaled_sensors(changes, variance):
     )
 
 
-def test_a_singular_innovation_uses_the_moore_penrose_gain():
-    model = ss.SLDS(A=1, Q=1, H=[[1], [2]], R=1, x0=0, P0=1)
-    # Believing in no noise, the filter uses K = [1, 2] / 5, and its error is K omega.
-    assert ss.error_moments(model, ss.Kalman(R=0), 1).mse[1] == pytest.approx(1 / 5)
+@pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
+def test_a_noise_free_sensor_that_repeats_an_earlier_one_gets_no_gain(unit):
+    model = ss.SLDS(A=1, Q=1, H=[[1], [2 * unit]], R=[3, unit**2], x0=0, P0=1)
+    # Believing in no noise, the filter uses K = [1, 0], and its error is the first sensor's.
+    assert_allclose(ss.error_moments(model, ss.Kalman(R=0), 30).mse[1:], 3)
+
+
+def test_a_state_that_a_noise_free_sensor_has_fixed_gets_no_more_gain():
+    model = ss.SLDS(A=1, Q=1, H=3, R=9, x0=0, P0=0.7)
+    # The filter takes its first reading for the truth, and then stands still while x walks off.
+    assert_allclose(ss.error_moments(model, ss.Kalman(Q=0, R=0), 30).mse[1:], np.arange(1, 31))
 
 
 def test_a_steady_gain_is_scipys():
@@ -220,27 +227,3 @@ def test_slow_growth_is_flagged_and_the_recommendation_says_so():
     result = ss.compare(ss.load("air-traffic"), ["straight", "detuned"])
     assert [found.diverging for found in result.filters.values()] == [True, True]
     assert "diverges in the long run" in result.recommendation.sentence
-
-
-def test_what_round_off_has_swamped_is_nan_with_a_note():
-    unstable = ss.SLDS(A=[1.5, 1.2], Q=1, H=1, R=1, x0=0, P0=1, transition=[[0.9, 0.1], [0.2, 0.8]])
-    linear = ss.error_moments(unstable, ss.BestLinear(), 200)
-    assert linear.mse[60] == pytest.approx(1)
-    assert np.nanmax(linear.mse) < 1.001  # believing each measurement gives 1
-    unexcited = ss.error_moments(
-        ss.SLDS(A=0.5, Q=1, H=1, R=1, x0=0, P0=1), ss.Kalman(A=1.5, Q=0, P0=0), 100
-    )
-    for result in (linear, unexcited):
-        assert np.nanmin(result.mse) > 0
-        assert np.isnan(result.mse[-1]) == ("round-off" in str(result))
-    assert np.isnan(linear.mse[-1])
-
-
-def test_a_very_diffuse_prior_gets_a_note():
-    notes = [
-        ss.error_moments(
-            ss.SLDS(A=CV, Q=1e-4, H=[1, 0], R=0.01, x0=[0, 0], P0=P0), ss.Kalman(), 9
-        ).notes
-        for P0 in (1e6, 1e15)
-    ]
-    assert ["round-off" in "".join(found) for found in notes] == [False, True]

@@ -155,6 +155,8 @@ def test_packet_loss(arrives, bounded):
                 "transition": [[0.9, 0.1], [0.2, 0.8]],
             },
         ),
+        # An unseen rotation of unequal variances, whose sum stays.
+        (None, {"A": TURN, "Q": 0, "H": [0, 0], "x0": [0, 0], "P0": [1, 2]}),
         # A stable part that no sensor sees, and sensors without noise.
         (None, {"A": [0.5, 0.9], "H": [1, 0], "x0": [0, 0]}),
         (None, {"A": CV, "H": [[1, 0], [1, 0]], "R": 0, "x0": [0, 0]}),
@@ -169,23 +171,23 @@ def test_hard_cases_with_a_limit(spec, given):
 @pytest.mark.parametrize(
     ("spec", "given", "words"),
     [
-        (ss.Kalman(A=0.9), {"A": 1.1}, "grows 1.21-fold"),
-        (ss.Kalman(A=0.9), {"A": 1}, "piles up"),
-        (ss.Kalman(Q=0), {"A": 1}, "piles up"),
-        (ss.Kalman(A=0.9, Q=1), {"A": CV, "Q": 0, "x0": [0, 1]}, "drifts"),
+        (ss.Kalman(A=0.9), {"A": 1.1}, "1.21-fold"),
+        (ss.Kalman(A=0.9), {"A": 1}, "like n"),
+        (ss.Kalman(Q=0), {"A": 1}, "like n"),
+        (ss.Kalman(A=0.9, Q=1), {"A": CV, "Q": 0, "x0": [0, 1]}, "like n^2"),
         (None, {"A": [0.5, 1.1], "H": [1, 0], "x0": [0, 0]}, "undetectable"),
         (None, {"A": [[0.5, 0], [1, 1]], "H": [1, 0], "x0": [0, 0]}, "undetectable"),
         (None, {"A": 1, "H": [1, 1], "x0": [0, 0]}, "undetectable"),
         (None, {"A": 1, "H": [1, 2], "x0": [0, 0]}, "undetectable"),
         (None, {"A": 1, "H": [[1, -1, 0], [0, 1, -1]], "x0": [0, 0, 0]}, "undetectable"),
         # The verdict must not depend on units.
-        (ss.Kalman(A=1), {"A": 1.1, "R": 1e-10}, "grows 1.21-fold"),
+        (ss.Kalman(A=1), {"A": 1.1, "R": 1e-10}, "1.21-fold"),
         (
             ss.Kalman(A=0.5, Q=1, H=1, tracks=[[1, 0]]),
             {"A": [[0.5, 3e8], [0, 1]], "Q": [1, 1e-16], "H": [1, 0], "x0": [0, 0], "P0": 0},
-            "piles up",
+            "like n",
         ),
-        (ss.Kalman(gain=0, b=0), {"A": 1, "Q": 0, "b": 1e-3, "P0": 1e-3}, "drifts"),
+        (ss.Kalman(gain=0, b=0), {"A": 1, "Q": 0, "b": 1e-3, "P0": 1e-3}, "like n^2"),
     ],
 )
 def test_unbounded_errors(spec, given, words):
@@ -217,17 +219,19 @@ def test_a_constant_is_learnt_exactly():
     [
         (ss.Kalman(0), {"A": [0.9, -0.3], "transition": SWAP, "prior": [1, 0]}, True, "period 2"),
         (ss.Kalman(A=[0.5, 0.1], Q=1), {"A": TURN, "Q": 0, "x0": [5, 0]}, True, "oscillates"),
-        (ss.Average(), {"A": [0.9, -0.3], "transition": SWAP, "prior": [1, 0]}, None, "periodic"),
+        (ss.Average(), {"A": [0.9, -0.3], "transition": SWAP, "prior": [1, 0]}, True, "period 2"),
         (
-            ss.KnownMode(),
+            ss.Switching(0.9, gain="path"),
             {"A": [0.9, -0.3], "transition": [[0.5, 0.5]] * 2},
             None,
             "depends on the path",
         ),
-        (None, {"A": TURN, "Q": 0, "H": [0, 0], "x0": [0, 0], "P0": [1, 2]}, True, "oscillates"),
-        # A running mean's gain tends to 0, and its limit is not that of a gain of 0.
-        (ss.Kalman(d=0, P0=1), {"A": 1, "Q": 0, "P0": 0, "d": 2}, None, "earlier ones matter"),
-        (ss.Kalman(A=1, b=0, Q=0), {"A": 0, "b": 3}, None, "earlier ones matter"),
+        (
+            None,
+            {"A": TURN, "Q": 0, "H": [0, 0], "x0": [0, 0], "P0": [1, 2], "weights": [1, 0]},
+            True,
+            "oscillates",
+        ),
         (
             ss.Average(),
             {"A": [0, 2], "transition": [[0.8, 0.2], [0, 1]], "prior": [1, 0]},

@@ -6,7 +6,7 @@ python -m symslds.codegen.refresh
 
 import numpy as np
 
-from symslds.support.linalg import Array, pseudo_inverse
+from symslds.support.linalg import Array, block, right_divide
 
 
 def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
@@ -15,16 +15,21 @@ def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
     return P_ahead
 
 
-def optimal_gain(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
-    """(6) and (7)."""
+def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
+    """(6)."""
     S = Rd + Hd @ P_ahead @ Hd.mT
-    K = P_ahead @ Hd.mT @ pseudo_inverse(S)
+    return S
+
+
+def kalman_gain(P_ahead: Array, S: Array, Hd: Array) -> Array:
+    """(7)."""
+    K = right_divide(P_ahead @ Hd.mT, S)
     return K
 
 
 def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array) -> Array:
     """(8) for any gain."""
-    B = np.eye(P_ahead.shape[-2]) - K @ Hd
+    B = np.eye(P_ahead.shape[-2], dtype=P_ahead.dtype) - K @ Hd
     P_next = B @ P_ahead @ B.mT + K @ Rd @ K.mT
     return P_next
 
@@ -44,7 +49,7 @@ def coefficients(
     T: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """e' = J x + G e + c + noise, and what the noise adds to each covariance."""
-    t1 = np.eye(Ad.shape[-2]) - K @ Hd
+    t1 = np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd
     t2 = K @ (H - Hd @ T)
     J = t1 @ (T @ A - Ad @ T) - t2 @ A
     G = t1 @ Ad
@@ -69,7 +74,7 @@ def coefficients_full_state(
     K: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I."""
-    t1 = np.eye(A.shape[-2]) - K @ Hd
+    t1 = np.eye(A.shape[-2], dtype=A.dtype) - K @ Hd
     t2 = K @ (H - Hd)
     J = t1 @ (A - Ad) - t2 @ A
     G = t1 @ Ad
@@ -92,7 +97,7 @@ def coefficients_same_sensor(
     K: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I, Hd = H, dd = d."""
-    L = np.eye(A.shape[-2]) - K @ H
+    L = np.eye(A.shape[-2], dtype=A.dtype) - K @ H
     J = L @ (A - Ad)
     G = L @ Ad
     c = L @ (b - bd)
@@ -159,3 +164,70 @@ def propagate_cross(Clag: Array, A: Array, Nex: Array) -> Array:
     """Cov(e, x)'s step."""
     Cex_next = Nex + Clag @ A.mT
     return Cex_next
+
+
+def add_spread_of_means(
+    mx: Array,
+    me: Array,
+    Cxx: Array,
+    Cex: Array,
+    Cee: Array,
+) -> tuple[Array, Array, Array]:
+    """A mixture's covariances, from the mean of its cases' covariances.
+
+    mx and me have a column for each case: its mean less the mixture's, times the square
+    root of its probability.
+    """
+    Cxx_mixed = Cxx + mx @ mx.mT
+    Cex_mixed = Cex + me @ mx.mT
+    Cee_mixed = Cee + me @ me.mT
+    return Cxx_mixed, Cex_mixed, Cee_mixed
+
+
+def joint_step(
+    A: Array,
+    b: Array,
+    Q: Array,
+    H: Array,
+    d: Array,
+    R: Array,
+    Ad: Array,
+    bd: Array,
+    Hd: Array,
+    dd: Array,
+    K: Array,
+    T: Array,
+) -> tuple[Array, Array, Array]:
+    """[x_n; e_n; innovation_n] = F [x; e] + offset + noise of covariance N."""
+    t1 = np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd
+    t2 = T @ A - Ad @ T
+    t3 = H - Hd @ T
+    t4 = K @ t3
+    J = t1 @ t2 - t4 @ A
+    G = t1 @ Ad
+    L = t1 @ T - t4
+    t5 = T @ b - bd
+    c = t1 @ t5 - K @ (d - dd) - t4 @ b
+    Jv = t3 @ A + Hd @ t2
+    Gv = Hd @ Ad
+    cv = d + (t3 @ b - dd + Hd @ t5)
+    F = block([[A, None], [J, G], [Jv, Gv]])
+    offset = block([[b], [c], [cv]])
+    t6 = Q @ L.mT
+    t7 = Q @ H.mT
+    t8 = L @ Q
+    t9 = K @ R
+    t10 = t8 @ L.mT + t9 @ K.mT
+    t11 = t8 @ H.mT - t9
+    t12 = H @ Q
+    t13 = t12 @ L.mT - R @ K.mT
+    t14 = R + t12 @ H.mT
+    N = block([[Q, t6, t7], [t8, t10, t11], [t12, t13, t14]])
+    return F, offset, N
+
+
+def error_slopes(Ad: Array, Hd: Array, K: Array) -> tuple[Array, Array]:
+    """The coefficients of the last error in the next one, and in the innovation."""
+    G = (np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd) @ Ad
+    Gv = Hd @ Ad
+    return G, Gv

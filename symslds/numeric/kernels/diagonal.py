@@ -13,9 +13,14 @@ def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
     return P_ahead
 
 
-def optimal_gain(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
-    """(6) and (7)."""
+def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
+    """(6)."""
     S = Rd + Hd * P_ahead * Hd
+    return S
+
+
+def kalman_gain(P_ahead: Array, S: Array, Hd: Array) -> Array:
+    """(7)."""
     K = P_ahead * Hd * reciprocal(S)
     return K
 
@@ -157,3 +162,21 @@ def propagate_cross(Clag: Array, A: Array, Nex: Array) -> Array:
     """Cov(e, x)'s step."""
     Cex_next = Nex + Clag * A
     return Cex_next
+
+
+def add_spread_of_means(
+    mx: Array,
+    me: Array,
+    Cxx: Array,
+    Cex: Array,
+    Cee: Array,
+) -> tuple[Array, Array, Array]:
+    """A mixture's covariances, from the mean of its cases' covariances.
+
+    mx and me have a column for each case: its mean less the mixture's, times the square
+    root of its probability.
+    """
+    Cxx_mixed = Cxx + (mx * mx).sum(axis=-1, keepdims=True)
+    Cex_mixed = Cex + (me * mx).sum(axis=-1, keepdims=True)
+    Cee_mixed = Cee + (me * me).sum(axis=-1, keepdims=True)
+    return Cxx_mixed, Cex_mixed, Cee_mixed

@@ -1,200 +1,260 @@
-"""The limit of a filter's error."""
+"""The limit of a filter's error: follow it by doubling, judge it, and check it by the recursion."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from itertools import product
 
 import numpy as np
 
-from symslds.model import chain
-from symslds.model.mode import Linear
-from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.numeric import budget
-from symslds.numeric.gains import long_run_model
-from symslds.numeric.reach import closure, needed_states
-from symslds.numeric.riccati import riccati_limit
-from symslds.numeric.steady.jump import JumpSystem
-from symslds.numeric.steady.long_run import STABLE, LongRun, long_run
-from symslds.numeric.steady.operator import MomentMap, Undecided
-from symslds.numeric.step import Stepper
+from symslds.numeric.coupling import coupling
+from symslds.numeric.moments import Moments
+from symslds.numeric.problem import Problem, Reader
+from symslds.numeric.recursion import Recursion, State
+from symslds.numeric.roundoff import estimated_roundoff, finest_variances
+from symslds.numeric.series import OVERFLOW
+from symslds.numeric.steady.cycle import Cycle, in_blocks
+from symslds.numeric.steady.sequences import LongRun, Sample
+from symslds.numeric.steady.verdicts import Fate, Verdicts, decided, judged, sampled
+from symslds.support.arithmetic import DOUBLES, as_doubles
 from symslds.support.linalg import Array, Mask
+from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY, NEGLIGIBLE_VARIANCE, SATURATED
 
-_MOST_SINGLED_OUT = 12
+# The doublings after which gains that never settle are frozen. The two results must agree.
+_FREEZES = (36, 48)
 
 
 @dataclass(frozen=True)
-class SteadyError:
-    """A variance is inf where it is unbounded, and NaN where it has no limit or none is known."""
+class Limits(Verdicts):
+    """The columns are laid out by `Columns`. `phases` (block, step, column) covers one cycle."""
 
-    bounded: bool
-    mse: float
-    bias: Array
-    variance: Array
-    why: str
-    remembers_start: bool = False
+    phases: Array
 
 
-def state_radius(system: NumericSystem) -> float:
-    """The spectral radius of the state's second-moment map, over the modes that can occur."""
-    return _state_map(system).radius()
+@dataclass(frozen=True)
+class Columns:
+    """Where each quantity lies among the columns, for blocks of k entries."""
+
+    k: int
+
+    def __getitem__(self, name: str) -> slice:
+        first = ("bias", "variance", "square", "claimed", "mse").index(name) * self.k
+        return slice(first, first + self.k)
 
 
-def _state_map(system: NumericSystem) -> MomentMap:
-    modes = _possible(system)
-    A = np.broadcast_to(system.modes.at(1).A, (system.modes.count, *system.P0.shape))[modes]
-    Z = system.transition[0][np.ix_(modes, modes)]
-    return MomentMap(A[:, None], np.ones((len(A), 1)), Z.T)
+@dataclass(frozen=True)
+class Table:
+    """Makes the columns of some blocks. Both arrays are (block, entry)."""
+
+    weights: Array
+    finest: Array
+
+    def values(self, mean: Array, cov: Array, claimed: Array) -> Array:
+        bias, variance = mean[..., 0], cov.diagonal(0, -2, -1)
+        bias, variance, square = map(sampled, (bias, variance, bias * bias + variance))
+        parts = [bias, variance, square, sampled(claimed.diagonal(0, -2, -1))]
+        parts = list(np.broadcast_arrays(*parts))
+        mse = np.where(self.weights[:, None] > 0, self.weights[:, None] * parts[2], 0.0)
+        return np.concatenate([*parts, sampled(mse.sum(axis=-1, keepdims=True))], axis=-1)
+
+    @property
+    def own_scale(self) -> Array:
+        total = (self.weights * self.finest).sum(axis=1, keepdims=True)
+        return np.hstack([np.sqrt(self.finest), *[self.finest] * 3, total])
+
+    def scale(self, main: Array) -> Array:
+        """What each column's error is measured against: for a bias, the RMS error."""
+        at, own = Columns(self.finest.shape[1]), self.own_scale
+        scale = np.abs(main) + NEGLIGIBLE_VARIANCE * own + 1e-290
+        scale[..., at["bias"]] = np.sqrt(scale[..., at["square"]])
+        return scale
 
 
-def _possible(system: NumericSystem) -> Mask:
-    return chain.reachable(system.transition[0])[system.laws[0] > 0].any(axis=0)
+def error_limits(
+    read: Reader, period: int, most_seconds: float, source: str | None = None, entries: bool = True
+) -> Limits:
+    """For each coordinate of a diagonal model, or for any other model as one block.
 
+    `read` covers one step more than the `period` of the matrices. With a `source` of the error
+    budget, only the part of the error that comes from it. Without `entries`, only the MSE matters.
+    """
+    system, filter = read(DOUBLES)
+    shape = -1, 1 if system.diagonal else len(filter.x0)
+    weights, finest = filter.weights.reshape(shape), finest_variances(read).reshape(shape)
 
-class Steady:
-    """One filter with the gains that it settles on. May raise `Undecided`."""
-
-    def __init__(self, system: NumericSystem, estimator: NumericFilter) -> None:
-        laws = chain.long_run_laws(system.transition[0], system.laws[0])
-        rules = [gain for gain in estimator.gains if isinstance(gain, str)]
-        self.settles, self.outrun = "recursive" in rules, False
-        if estimator.members.laws is not None:
-            if len(laws) > 1:
-                raise Undecided("the chain is periodic, so the average model never settles")
-            if not np.allclose(laws[0], system.laws[0], rtol=1e-12, atol=0):
-                self.settles, self.outrun = True, _outruns_the_average(system, estimator)
-            estimator = replace(estimator, members=replace(estimator.members, laws=laws))
-        self.system, self.estimator = system, estimator
-        members = [self._member(j) for j in range(estimator.members.count)]
-        self.K = np.array([K for K, _ in members])
-        picked = laws.mean(axis=0) @ estimator.detection[0]
-        self.claimed = picked[picked > 0] @ np.array([P for _, P in members])[picked > 0]
-
-    def _member(self, j: int) -> tuple[Array, Array]:
-        """The member's last gain, and the variances that it ends up claiming."""
-        model, gain = long_run_model(self.system, self.estimator, j), self.estimator.gains[j]
-        P = self.estimator.P0
-        if isinstance(gain, str):
-            limit = riccati_limit(model, P, diagonal=False)
-            if limit is None:
-                raise Undecided("its gain does not settle")
-            if limit.settled:
-                return limit.K, limit.P.diagonal()
-            gain, P = limit.K[None], limit.P
-        # What a filter claims is its true error in a world that obeys its model.
-        one = np.ones((1, 1, 1))
-        own = replace(self.system.modes, matrices=Linear(*(M[None, None] for M in model)), count=1)
-        world = replace(
-            self.system, modes=own, x0=self.estimator.x0, P0=P, transition=one, laws=one[0]
+    def long_run(problem: Problem, blocks: Array, from_zero: bool, freeze: int) -> LongRun:
+        return LongRun(
+            Cycle(budget.only(source, problem), period), finest[blocks], from_zero, freeze
         )
-        alone = replace(self.estimator, members=own, gains=(gain,), tracks=None, detection=one)
-        return gain[0], _limits(_joint(world, alone, gain), np.ones(len(P))).variance
 
-    def error(self, source: str | None = None) -> SteadyError:
-        """With `source`, the part of the error that comes from it."""
-        system, estimator = self.system, self.estimator
-        if source:
-            system, estimator = budget.only(source, system, estimator)
-        joint, counted = _joint(system, estimator, self.K), estimator.weights > 0
-        errors = joint.moment_map().on(np.arange(len(joint.mean)) >= len(system.x0))
-        undamped = self.settles and errors.radius() >= STABLE
-        if undamped and self._is_matched() and not source:
-            return self._as_claimed()
-        found = _limits(joint, estimator.weights)
-        if found.bounded and self.outrun:
-            raise Undecided("the state grows faster than the average model settles")
-        if undamped and (found.bounded or found.remembers_start):
-            if (
-                not counted.any()
-                or errors.on(closure(counted, errors.pattern() > 0)).radius() >= STABLE
-            ):
-                raise Undecided("its last gains do not damp the error, so the earlier ones matter")
-            found.bias[~counted] = found.variance[~counted] = np.nan
-        return found
+    def follow(problem: Problem, blocks: Array, from_zero: bool) -> Limits:
+        table, run = (
+            Table(weights[blocks], finest[blocks]),
+            long_run(problem, blocks, from_zero, _FREEZES[0]),
+        )
+        limits = _followed(run, table)
+        if run.freezes and np.isinf(run.opening):
+            later = _followed(long_run(problem, blocks, from_zero, _FREEZES[1]), table)
+            return _as_gains_vanish(limits, later, table)
+        return limits
 
-    def _as_claimed(self) -> SteadyError:
-        """A matched filter's claim is true at every step."""
-        weights = self.estimator.weights
-        parts = self.claimed[weights > 0]
-        if np.isinf(parts).any():
-            mse, why = (
-                np.inf,
-                "part of the state is undetectable: not stable, and seen by no sensor",
+    parts = []
+    distinct, copy_of = _distinct(read)
+    for group in _groups(read, distinct):
+        with DOUBLES.context():
+            work = long_run(
+                Problem.read(in_blocks(read, group[:1]), None, 1), group[:1], True, 1
+            ).work
+        count = max(1, int(2e7 // work))
+        for first in range(0, len(group), count):
+            blocks = group[first : first + count]
+            share = most_seconds * max(len(blocks) / len(distinct), 0.02)
+            parts.append(
+                (
+                    blocks,
+                    decided(
+                        read, blocks, follow, work, share, slice(None if entries else -1, None)
+                    ),
+                )
             )
-        else:
-            mse = float(parts @ weights[weights > 0])
-            why = "an undetectable part of it oscillates for ever" * bool(np.isnan(mse))
-        return SteadyError(mse != np.inf, mse, np.zeros(len(weights)), self.claimed, why)
-
-    def _is_matched(self) -> bool:
-        system, estimator = self.system, self.estimator
-        true = (system.x0, system.P0, *system.modes.at(1))
-        own = (estimator.x0, estimator.P0, *estimator.members.at(1))
-        return (
-            estimator.tracks is None
-            and all(isinstance(gain, str) and gain == "recursive" for gain in estimator.gains)
-            and all(map(np.array_equal, true, own))
-            and all(len(M) == 1 for M in true[2:])
-        )
-
-
-def _outruns_the_average(system: NumericSystem, estimator: NumericFilter) -> bool:
-    """Whether the state grows faster than the average model's distance from its limit shrinks."""
-    possible = replace(system, laws=_possible(system)[None] * 1.0)
-    needed = needed_states(possible, estimator).any(axis=0)
-    if not needed.any():
-        return False
-    rates = np.abs(np.linalg.eigvals(system.transition[0]))
-    return rates[rates < STABLE].max(initial=0) ** 2 * _state_map(system).on(needed).radius() >= 1
-
-
-def _limits(joint: JumpSystem, weights: Array) -> SteadyError:
-    """The limit of each entry of e, which ends the joint state, and of their weighted squares."""
-    k, counted = len(weights), weights > 0
-    bias, variance = np.full(k, np.nan), np.full(k, np.nan)
-
-    def ask(entries: Mask) -> LongRun:
-        found = long_run(joint, np.pad(entries, (len(joint.mean) - k, 0)))
-        if found.bounded:
-            sizes = np.abs(found.variances + found.means**2).max(axis=0)
-            bias[entries] = _settled(found.means, found.tolerance * np.sqrt(sizes))
-            variance[entries] = np.maximum(_settled(found.variances, found.tolerance * sizes), 0)
-        elif entries.sum() == 1:
-            variance[entries] = np.inf
-        return found
-
-    found, scored = ask(np.ones(k, dtype=bool)), weights
-    if not found.bounded or found.remembers_start:
-        if not counted.all():
-            found, scored = ask(counted) if counted.any() else LongRun(True), weights[counted]
-        for entry in np.eye(k, dtype=bool) if 1 < k <= _MOST_SINGLED_OUT else ():
-            ask(entry)
-    if not found.bounded:
-        return SteadyError(False, np.inf, bias, variance, found.note, found.remembers_start)
-    totals = (found.variances + found.means**2) @ scored
-    mse = float(_settled(totals, found.tolerance * totals.max()))
-    why = found.otherwise if np.isnan(mse) else found.note
-    return SteadyError(True, mse, bias, variance, why, found.remembers_start)
-
-
-def _settled(rows: Array, tolerance: Array) -> Array:
-    return np.where(np.ptp(rows, axis=0) <= tolerance, rows[0], np.nan)
-
-
-def _joint(system: NumericSystem, estimator: NumericFilter, K: Array) -> JumpSystem:
-    """The generated coefficients, as a jump system for [x; e] on the modes that can occur."""
-    stepper, modes = Stepper(system, estimator), _possible(system)
-    stepper.needed[:] = True
-    pairs = system.modes.count, estimator.members.count
-    step = stepper.pair_coefficients(range(1, 2), K[None])
-    A, b, J, G, c, Nxx, Nex, Nee = (
-        np.broadcast_to(M[0], (*pairs, *M.shape[3:]))[modes] for M in step
+    rows = np.concatenate([blocks for blocks, _ in parts]).argsort()[copy_of]
+    return Limits(
+        **{
+            field.name: np.concatenate([getattr(part, field.name) for _, part in parts])[rows]
+            for field in fields(Limits)
+        }
     )
-    start = stepper.start()
-    return JumpSystem(
-        F=np.block([[A, np.zeros_like(J.mT)], [J, G]]),
-        c=np.concatenate([b, c], axis=2),
-        N=np.block([[Nxx, Nex.mT], [Nex, Nee]]),
-        picks=estimator.detection[0][modes],
-        transition=system.transition[0][np.ix_(modes, modes)],
-        prior=system.laws[0][modes],
-        mean=np.concatenate([start.mx, start.me]),
-        cov=np.block([[start.Cxx, start.Cex.T], [start.Cex, start.Cee]]),
+
+
+def _distinct(read: Reader) -> tuple[Array, Array]:
+    """The blocks that differ, in order, and for every block the place of its equal among them."""
+    system, filter = read(DOUBLES)
+    if not system.diagonal:
+        return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
+    z, gains = len(system.x0), [gain for gain in filter.gains if not isinstance(gain, str)]
+    matrices = [*system.modes.matrices, *filter.members.matrices, *gains, filter.weights]
+    matrices += [system.x0, system.P0, filter.x0, filter.P0]
+    table = np.vstack([M.reshape(-1, z) for M in matrices]).T
+    _, firsts, copy_of = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return np.sort(firsts), firsts.argsort().argsort()[copy_of.ravel()]
+
+
+def _groups(read: Reader, blocks: Array) -> Iterator[Array]:
+    """Blocks are followed together if their states reach the error in the same modes."""
+    if len(blocks) == 1:
+        yield blocks
+        return
+    problem = Problem.read(read, None, 1)
+    anywhere = replace(problem.system, laws=Cycle(problem, 1).possible_modes()[None])
+    patterns = np.vstack(coupling(replace(problem, system=anywhere))).T[blocks]
+    _, labels = np.unique(patterns, axis=0, return_inverse=True)
+    yield from (blocks[labels.ravel() == label] for label in range(labels.max() + 1))
+
+
+def _followed(run: LongRun, table: Table) -> Limits:
+    problem, at = run.problem, Columns(run.problem.size)
+    used = problem.system.laws[-1] @ problem.filter.detection[-1]
+    used = used.reshape(-1, 1, 1, 1, 1)
+    rows, kept, believed = [], None, np.ones_like(table.own_scale, dtype=bool)
+    for sample in run.samples():
+        claimed = np.where(used > 0, used * sampled(sample.state.P), 0.0).sum(axis=0)
+        rows.append(table.values(sample.overall.me, sample.overall.Cee, claimed))
+        noise = estimated_roundoff(rows[-1], table.scale(rows[-1][:, 0]))
+        grown = np.abs(rows[-1][:, 0]) >= OVERFLOW
+        forgotten = np.repeat(sample.error_forgets[:, None], noise.shape[1], axis=1)
+        forgotten[:, at["claimed"]] = sample.claim_forgets[:, None]
+        kept = _last_good(kept, sample, forgotten | grown | (noise <= ACCEPTED_ROUNDOFF), at)
+        believed &= ~grown & np.isfinite(rows[-1][:, 0])
+        believed[:, at["bias"]] = believed[:, at["variance"]] = believed[:, at["square"]]
+        lost = len(rows) > 20 and noise > SATURATED
+        if (forgotten | ~believed | lost).all() and (forgotten.any() or not believed.any()):
+            break
+    values = np.array(rows)
+    in_decimals = bool(problem.arithmetic.digits)
+    verdicts = judged(values, table.scale(values[:, :, 0]), table.own_scale, forgotten, in_decimals)
+    # An entry that grows has no bias or variance worth following.
+    grows = verdicts.fate[:, at["square"]] == Fate.GROWS
+    for column, values in product(
+        ("bias", "variance"), (verdicts.fate, verdicts.value, verdicts.rate)
+    ):
+        values[:, at[column]][grows] = values[:, at["square"]][grows]
+    assert kept is not None
+    limits = _checked_by_recursion(run, table, verdicts, kept)
+    if run.skips_opening:
+        # Only growth by a factor at each step is sure not to depend on the steps that were skipped.
+        unsure = ~forgotten & ~verdicts.explodes
+        unsure[:, at["claimed"]] &= problem.filter.traits.averages_modes
+        _withdraw(limits, unsure)
+    return limits
+
+
+def _last_good(kept: State | None, sample: Sample, good: Mask, at: Columns) -> State:
+    """For each block, the latest state that round-off and overflow have left alone."""
+    if kept is None:
+        return sample.state
+    good = np.delete(good, at["claimed"], axis=1).all(axis=1)[:, None, None, None]
+    finite = (np.abs(as_doubles(sample.state.P)) < OVERFLOW).all(axis=(-3, -2, -1), keepdims=True)
+    for M in sample.state.moments:
+        fits: Mask = np.abs(as_doubles(M)) < OVERFLOW
+        good = good & fits.all(axis=(0, -3, -2, -1), keepdims=True)[0]
+    moments = (
+        np.where(good, new, old)
+        for new, old in zip(sample.state.moments, kept.moments, strict=True)
     )
+    return State(np.where(good & finite, sample.state.P, kept.P), Moments(*moments))
+
+
+def _checked_by_recursion(run: LongRun, table: Table, verdicts: Verdicts, state: State) -> Limits:
+    """Take ordinary steps from the limit. They must come back to it after each cycle.
+
+    This checks the residual against the derived recursion, gives the phases of a cycle, and shows
+    an oscillation whose period is a power of two, which doubling alone would miss.
+    """
+    length = run.cycle.length
+    problem = run.cycle.in_long_run(2 if length > 1 else 3)
+    recursion, rows = Recursion(problem, run.coupled), []
+    for steps in recursion.windows(range(1, problem.system.steps + 1)):
+        state, errors = recursion.advance(state, steps)
+        rows.append(table.values(*errors))
+    values = np.concatenate(rows)
+    main, scale = values[:, :, 0], table.scale(values[:, :, 0])
+    limit = np.nan_to_num(verdicts.value, posinf=0.0)
+    allowed = ACCURACY * np.where(limit == 0, np.maximum(scale, table.own_scale), scale)
+    returns = (np.abs(main - limit) <= allowed)[length - 1 :: length].all(axis=0)
+    change = np.abs(main[length:] - main[:-length])
+    swings = (change > allowed[length:] + np.ptp(values, axis=2)[length:]).any(axis=0)
+
+    settled = verdicts.fate == Fate.SETTLES
+    phases = np.where(np.abs(main) <= allowed * (limit == 0), 0.0, main)[:length]
+    phases[-1], noise = verdicts.value, estimated_roundoff(values[:, :, :2], scale)[: length - 1]
+    noise = np.where(phases[:-1] == 0, 0.0, noise).max(axis=0, initial=0.0)
+    limits = Limits(
+        **vars(verdicts), phases=np.where(settled, phases, verdicts.value).swapaxes(0, 1)
+    )
+    limits.roundoff[settled] = np.maximum(limits.roundoff, noise)[settled]
+    # With one step to a cycle, the limit stands without a state to restart from.
+    lacks_phases = (verdicts.forgotten | (length > 1)) & ~returns
+    oscillates = settled & ~verdicts.forgotten & swings & np.isfinite(main).all(axis=0)
+    _withdraw(limits, settled & (lacks_phases | oscillates | ~(noise <= ACCEPTED_ROUNDOFF)))
+    limits.fate[oscillates & (verdicts.reach >= 14)] = Fate.OSCILLATES
+    return limits
+
+
+def _withdraw(limits: Limits, columns: Mask) -> None:
+    limits.fate[columns], limits.value[columns] = Fate.UNKNOWN, np.nan
+    limits.forgotten[columns] = False
+    limits.phases.swapaxes(1, 2)[columns] = np.nan
+
+
+def _as_gains_vanish(early: Limits, late: Limits, table: Table) -> Limits:
+    """The limit under gains that decay like 1/n, from the limits under two very late gains."""
+    both = (early.fate == Fate.SETTLES) & (late.fate == Fate.SETTLES)
+    first, second = np.abs(early.value), np.abs(late.value)
+    agree = np.abs(late.value - early.value) <= ACCEPTED_ROUNDOFF * table.scale(late.value)
+    vanishes = both & ~agree & (second < first / 4) & (second <= ACCURACY * table.own_scale)
+    grows = both & ~agree & (second > 4 * first)
+    _withdraw(late, (late.fate == Fate.SETTLES) & ~(both & (agree | vanishes)))
+    late.fate[grows], late.rate[grows] = Fate.GROWS, 0.0
+    for columns, value in ((vanishes, 0.0), (grows, np.inf)):
+        late.value[columns] = late.phases.swapaxes(1, 2)[columns] = value
+    return late

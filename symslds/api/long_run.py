@@ -1,0 +1,292 @@
+"""One filter's error in the long run, as `steady` reports it and `compare` consults it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from symslds.api.result import UNDERSTATEMENT, ErrorMoments
+from symslds.filters.average import Average
+from symslds.filters.base import resolve
+from symslds.filters.known_mode import KnownMode
+from symslds.filters.switching import Switching
+from symslds.model import blocks
+from symslds.model.numeric import is_diagonal
+from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.system import SLDS, ResolvedSystem
+from symslds.numeric.budget import SOURCES
+from symslds.numeric.problem import Reader, reader
+from symslds.numeric.series import weighted
+from symslds.numeric.steady.error import error_limits
+from symslds.numeric.steady.known_mode import floor_limit, unbounded_states
+from symslds.numeric.steady.riccati import with_steady_gains
+from symslds.numeric.steady.summary import Summary, joined, summarised
+from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES
+from symslds.support.linalg import Array, Mask
+from symslds.support.tolerances import ACCURACY
+
+INSTEAD = "compare with many steps shows where it heads"
+ABOVE_FLOOR = "no filter's error is bounded here, not even that of one that is told the mode"
+
+# What `compare` may spend on whether an error that is still rising is bounded.
+_MOST_CHECKED_STATES, _CHECKING_SECONDS = 32, 2
+_LONGEST_CYCLE = 10_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SteadyFilter:
+    """The limit of one filter's error as n grows; a filter's state has k entries.
+
+    - `bounded` is None where that cannot be decided.
+    - `mse` is inf if the error is unbounded, and NaN if it has no limit or none can be computed;
+      `note` then says why. `bias`, `variance` and `claimed_variance` (k,) follow the same rule.
+    - `method` is "exact", with an estimated relative `roundoff`. For known-mode, `lower` and
+      `upper` bound the limit, and `mse` is their midpoint ("bounds") or is "sampled", with
+      `stderr`.
+    - If the matrices repeat in a cycle, all of these are means over it, and `cycle_mse` has the MSE
+      at each of its steps.
+    """
+
+    bounded: bool | None
+    mse: float
+    bias: Array
+    variance: Array
+    claimed_mse: float
+    claimed_variance: Array
+    budget: dict[str, float] | None = None
+    note: str = ""
+    method: str | None = None
+    roundoff: float | None = None
+    stderr: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    cycle_mse: Array | None = None
+
+    @property
+    def understates(self) -> bool:
+        """Whether the true MSE is over 5% above the claimed one."""
+        return self.mse > UNDERSTATEMENT * self.claimed_mse
+
+
+def read_with_gains(
+    model: SLDS, resolved: ResolvedFilter, steps: int, diagonal: bool
+) -> tuple[Reader, float]:
+    """The model and the filter, with steady gains worked out; and those gains' round-off."""
+    return _with_gains(model._truth, resolved, model.parameters, steps, diagonal)
+
+
+def _with_gains(
+    truth: ResolvedSystem, resolved: ResolvedFilter, values: Any, steps: int, diagonal: bool
+) -> tuple[Reader, float]:
+    return with_steady_gains(*(reader(truth, resolved, values, n, diagonal) for n in (steps, 1)))
+
+
+def period_of(model: SLDS, *filters: ResolvedFilter) -> int | None:
+    """The number of steps after which all their matrices repeat, if they do."""
+    matrices = [*model._truth.matrices(), *(m for each in filters for m in each.matrices())]
+    periods = {matrix.period(model.parameters) for matrix in dict.fromkeys(matrices)}
+    if None in periods:
+        return None
+    period = math.lcm(*filter(None, periods))
+    return period if period <= _LONGEST_CYCLE else None
+
+
+def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> str:
+    """Why the error is known to have no bound in the long run, if it is."""
+    if model.states > _MOST_CHECKED_STATES:
+        return ""
+    if _above_unbounded_floor(model, resolved, _CHECKING_SECONDS):
+        return ABOVE_FLOOR
+    mse = result.mse
+    rising = mse[-1] > (1 + ACCURACY / 1000) * mse[max(1, 3 * (len(mse) - 1) // 4)]
+    if rising and resolved.has_recursion and result.method != "pruned":
+        limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, entries=False)
+        if limit.bounded is False:
+            return "its error has no bound in the long run"
+    return ""
+
+
+def _above_unbounded_floor(model: SLDS, resolved: ResolvedFilter, most_seconds: float) -> bool:
+    if not resolved.full_state or (len(model.modes) == 1 and resolved.has_recursion):
+        return False
+    states = _unbounded_states(model, tuple(model.parameters.items()), most_seconds)
+    return bool((states & (resolved.weights.numbers(model.parameters)[0, :, 0] > 0)).any())
+
+
+@lru_cache(maxsize=2)
+@np.errstate(all="ignore")
+def _unbounded_states(model: SLDS, parameters: Any, most_seconds: float) -> Mask:
+    """Every filter of a comparison asks this. `parameters` only keys the cache."""
+    truth = model._truth
+    if any(matrix.varies for matrix in truth.matrices()):
+        return False
+    told = resolve(model, KnownMode())
+    return unbounded_states(
+        reader(truth, told, model.parameters, 1, is_diagonal(truth)), most_seconds
+    )
+
+
+@np.errstate(all="ignore")
+def steady_filter(
+    model: SLDS,
+    resolved: ResolvedFilter,
+    budget: bool = False,
+    most_seconds: float = limits.DECIMAL_SECONDS,
+) -> SteadyFilter:
+    result = _by_its_own_method(model, resolved, budget, most_seconds)
+    if result.bounded is None and _above_unbounded_floor(model, resolved, most_seconds):
+        return replace(
+            result, bounded=False, mse=np.inf, method="exact", note=f"diverges: {ABOVE_FLOOR}"
+        )
+    return result
+
+
+def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
+    blank = np.full(resolved.tracks.shape[0], np.nan)
+    return SteadyFilter(
+        bounded=None,
+        mse=np.nan,
+        bias=blank,
+        variance=blank,
+        claimed_mse=np.nan,
+        claimed_variance=blank,
+        note=f"no limit can be computed: {reason}; {INSTEAD}",
+    )
+
+
+def _by_its_own_method(
+    model: SLDS, resolved: ResolvedFilter, budget: bool, most_seconds: float, entries: bool = True
+) -> SteadyFilter:
+    traits, period = resolved.traits, period_of(model, resolved)
+    if traits.is_multiple_model:
+        return without_limit(resolved, f"{resolved.kind} can only be simulated")
+    if period is None:
+        return without_limit(resolved, "it varies with the step, and does not repeat")
+    if traits.stacks_modes:
+        return _best_linear(model, resolved, period, budget, most_seconds)
+    if resolved.path_gain and len(resolved.members) > 1:
+        if traits.is_floor:
+            return _known_mode(model, resolved, period, most_seconds)
+        return without_limit(resolved, "its gain depends on the path")
+
+    truth, size = model._truth, resolved.tracks.shape[0]
+    diagonal = is_diagonal(truth, resolved)
+    parts = [blocks.Block(truth, resolved, [list(range(size))])]
+    if not diagonal:
+        parts = blocks.split(truth, resolved, limits.DENSE_STATES, INSTEAD)
+    reads = [_with_gains(p.truth, p.design, model.parameters, period + 1, diagonal) for p in parts]
+
+    def limit(source: str | None) -> Summary:
+        seconds = most_seconds / len(parts)
+        summaries = (
+            summarised(
+                read, error_limits(read, period, seconds, source, entries and not source), period
+            )
+            for read, _ in reads
+        )
+        return joined(list(summaries), [part.copies for part in parts], size)
+
+    summary = limit(None)
+    if (
+        summary.bounded
+        and traits.averages_modes
+        and any(_outruns(read, period) for read, _ in reads)
+    ):
+        return without_limit(resolved, "the state grows faster than the average model settles")
+    summary = replace(summary, roundoff=max(summary.roundoff, *(error for _, error in reads)))
+    return _exact(model, resolved, summary, limit if budget else None)
+
+
+def _outruns(read: Reader, period: int) -> bool:
+    # Imported here since it needs SciPy, which would double a small job's start-up.
+    from symslds.numeric.steady.radius import outruns_its_average
+
+    return outruns_its_average(read, period)
+
+
+def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -> SteadyFilter:
+    """`part(source)` gives that source's share of the error, if a budget is wanted."""
+    if summary.bounded is None:
+        unknown = without_limit(resolved, summary.note)
+        summary = replace(summary, note=unknown.note)
+    shares = None
+    if part and np.isfinite(summary.mse):
+        shares = {source: part(source).mse for source in SOURCES}
+    weights, k = resolved.weights.numbers(model.parameters)[0, :, 0], resolved.tracks.shape[0]
+    return SteadyFilter(
+        bounded=summary.bounded,
+        mse=summary.mse,
+        bias=summary.bias[:k],
+        variance=summary.variance[:k],
+        claimed_mse=float(weighted(summary.claimed[:k], weights)),
+        claimed_variance=summary.claimed[:k],
+        budget=shares if shares and np.isfinite(list(shares.values())).all() else None,
+        note=summary.note,
+        method=None if summary.bounded is None else "exact",
+        roundoff=max(summary.roundoff, DOUBLES.epsilon) if summary.bounded else None,
+        cycle_mse=summary.phases if summary.bounded and len(summary.phases) > 1 else None,
+    )
+
+
+def _best_linear(
+    model: SLDS, resolved: ResolvedFilter, period: int, budget: bool, most_seconds: float
+) -> SteadyFilter:
+    from symslds.numeric.steady.best_linear import settled_stacked
+
+    read = reader(model._truth, resolved, model.parameters, period + 1, False)
+
+    def limit(source: str | None) -> Summary | None:
+        if not (settled := settled_stacked(read, period, source)):
+            return None
+        stacked, length, opening_seconds = settled
+        seconds = max(0.0, most_seconds - opening_seconds)
+        return summarised(stacked, error_limits(stacked, length, seconds), period)
+
+    if not (summary := limit(None)):
+        reason = "the moments of the states on which the modes differ do not settle"
+        return without_limit(resolved, reason)
+    part = (lambda source: limit(source) or replace(summary, mse=np.nan)) if budget else None
+    return _exact(model, resolved, summary, part)
+
+
+def _known_mode(model: SLDS, resolved: ResolvedFilter, period: int, seconds: float) -> SteadyFilter:
+    truth = model._truth
+    if _above_unbounded_floor(model, resolved, seconds):
+        return without_limit(resolved, "")
+    if not (resolved.x0.same_as(truth.x0) and resolved.P0.same_as(truth.P0)):
+        return without_limit(resolved, "its start is not the true one")
+
+    def linear_limit() -> float:
+        for written in (Switching(1), Average()):
+            rival = replace(resolve(model, written), weights=resolved.weights)
+            if np.isfinite(mse := steady_filter(model, rival, most_seconds=seconds / 4).mse):
+                return mse
+        return np.inf
+
+    def read_for(steps: int) -> Reader:
+        return reader(truth, resolved, model.parameters, steps, is_diagonal(truth))
+
+    limit = floor_limit(read_for, period, linear_limit)
+    if np.isinf(limit.upper):
+        return without_limit(
+            resolved, "its upper bound does not settle, and no growth can be shown"
+        )
+    mse = float(weighted(limit.variance, resolved.weights.numbers(model.parameters)[0, :, 0]))
+    how = "the midpoint of its bounds" if limit.stderr is None else "sampled"
+    note = f"its limit lies between {limit.lower:.5g} and {limit.upper:.5g}"
+    return SteadyFilter(
+        bounded=True,
+        mse=mse,
+        bias=np.zeros(model.states),
+        variance=limit.variance,
+        claimed_mse=mse,
+        claimed_variance=limit.variance,
+        note=note + (f"; the MSE shown is {how}" if np.isfinite(mse) else ", and is slow to come"),
+        method="bounds" if limit.stderr is None else "sampled",
+        stderr=limit.stderr,
+        lower=limit.lower,
+        upper=limit.upper,
+    )

@@ -1,0 +1,73 @@
+"""Which coordinates of the state ever reach the error, from the pattern of zeros.
+
+The others may grow without bound, harmlessly. Carrying them would turn 0 * inf into NaN.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from symslds.model.numeric import of_mode
+from symslds.numeric.problem import Problem
+from symslds.support.linalg import Array, Mask
+
+
+class Coupling(NamedTuple):
+    """`by_mode[i, c]` is true if coordinate c of x_n, in mode S_n = i, can affect a later error.
+
+    `carried` marks the coordinates that can in some mode, or at the start.
+    """
+
+    by_mode: Mask
+    carried: Mask
+
+
+def coupling(problem: Problem) -> Coupling:
+    system = problem.system
+    A = pattern(system.modes.matrices.A)
+    follows = system.transition.any(axis=0)
+
+    def sources(of: Mask) -> Mask:
+        return of & A[..., 0] if system.diagonal else (of[:, None] @ A)[:, 0]
+
+    in_dynamics, in_sensor = _mismatch(problem)
+    possible: Mask = system.laws.any(axis=0)
+    direct = (in_dynamics | sources(in_sensor)) & possible[:, None]
+    needed = np.zeros_like(direct)
+    while ((wider := follows @ (direct | sources(needed))) != needed).any():
+        needed = wider
+    return Coupling(needed, (needed | direct | sources(needed)).any(axis=0))
+
+
+def pattern(series: Array) -> Mask:
+    """(mode, row, column): where copy 0 of a series (step, mode, ...) is ever nonzero."""
+    nonzero = series[..., 0, :, :] != 0
+    return nonzero.any(axis=(0, *range(2, nonzero.ndim - 2)))
+
+
+def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
+    """For each true mode, the columns of T A - Ad T and of K (H - Hd T) that can be nonzero."""
+    system, filter = problem.system, problem.filter
+    truth, bank, T = system.modes.matrices, filter.members.matrices, filter.tracks
+    picks: Mask = filter.detection.any(axis=0)
+    shape = system.modes.count, system.x0.shape[-2]
+    in_dynamics, in_sensor = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
+
+    def columns(difference: Array) -> Mask:
+        return pattern(difference)[..., 0] if system.diagonal else pattern(difference).any(axis=1)
+
+    # An average lies between its members, so it can differ wherever any of them does.
+    for j in range(filter.members.count):
+        picked, gain = picks[:, 0 if filter.traits.averages_modes else j, None], filter.gains[j]
+        Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
+        in_dynamics |= picked & columns(truth.A - Ad if T is None else T @ truth.A - Ad @ T)
+        if ((Hd if isinstance(gain, str) else gain) != 0).any():
+            in_sensor |= picked & columns(truth.H - (Hd if T is None else Hd @ T))
+    return in_dynamics, in_sensor
+
+
+def closure(seeds: Mask, depends: Mask) -> Mask:
+    """`seeds` and every coordinate that they depend on; `depends[a, b]` says that a uses b."""
+    while ((wider := seeds | depends[seeds].any(axis=0)) != seeds).any():
+        seeds = wider
+    return seeds
