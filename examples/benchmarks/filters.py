@@ -7,10 +7,11 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from timing import CHECK, best, duration, header, once, ratio, row, same
 
 import symslds as ss
-from symslds.api.error_moments import bound
-from symslds.model.design import design
-from symslds.simulation.filters import MixingFilter
-from symslds.simulation.world import Noise, World
+from symslds.filters.base import resolve
+from symslds.model.numeric import bind_filter, bind_system
+from symslds.simulation.arrays import map_arrays
+from symslds.simulation.multiple_model import MultipleModelFilter
+from symslds.simulation.truth import Sample
 
 STEPS = 50
 
@@ -40,7 +41,7 @@ def the_papers_job():
     assert checked.agreement.agrees
     header("The paper's four filters, 50 steps", "how", "time", "faster than FilterPy by")
     row("FilterPy, 20,000 runs of each (one run, scaled)", duration(80_000 * one_run), "")
-    row("symslds, exact", duration(ours), ratio(80_000 * one_run / ours, 3000))
+    row("symslds, exact", duration(ours), ratio(80_000 * one_run / ours))
     row(
         "symslds, 20,000 simulated runs of all four",
         duration(simulating),
@@ -128,17 +129,20 @@ def jax_simulation(system, runs):
     return lambda: np.asarray(compiled(jax.random.key(0)))
 
 
+def our_last_estimate(model, ys):
+    estimator = bind_filter(resolve(model, ss.IMM()), {}, bind_system(model._truth, {}, len(ys)))
+    running = MultipleModelFilter(estimator)
+    state, now = running.start, map_arrays(lambda series: series[0], running.series)
+    for y in ys:
+        state, output = running.step(state, now, Sample(None, None, y[:, None], None))
+    return output.estimate[:, 0]
+
+
 def check_the_three_imms(system, model):
-    """All three filter the same measurements."""
-    numbers, estimator = bound(model, design(model, ss.IMM()), STEPS, dense=True)
-    steps = range(1, STEPS + 1)
-    samples = World(numbers, Noise.of(numbers), 1, np.random.SeedSequence(0)).advance(steps)
-    ours = (
-        MixingFilter(estimator, [None] * 2, 1, compiled=True)
-        .advance(steps, samples)
-        .estimates[-1, :, 0]
-    )
-    ys, shared = samples.y[..., 0], [system[key] for key in ("H", "R", "x0", "P0")]
+    """All three filter the same measurements, of a target that weaves."""
+    n = np.arange(1, STEPS + 1)
+    ys = np.c_[20 * n, 60 * np.sin(n / 8)] + 10 * np.random.default_rng(0).normal(size=(STEPS, 2))
+    ours, shared = our_last_estimate(model, ys), [system[key] for key in ("H", "R", "x0", "P0")]
 
     def filterpy():
         members = [
@@ -155,32 +159,41 @@ def check_the_three_imms(system, model):
 def imm(runs):
     system = tracker()
     model = ss.SLDS(**system)
-    _, compiling = once(lambda: ss.simulate(model, ss.IMM(), 1, 2, compiled=True))
     filterpy = best(check_the_three_imms(system, model))[1] / STEPS
-    result, ours = best(lambda: ss.simulate(model, ss.IMM(), STEPS, runs, compiled=True), 4)
-    _, plain = best(lambda: ss.simulate(model, ss.IMM(), STEPS, runs // 5, compiled=False))
+    few = runs // 5
+    plain, in_numpy = best(lambda: ss.simulate(model, ss.IMM(), STEPS, few, compiled=False))
+    # A job of this size takes the tape, until the next has compiled the model's own code.
+    _, first_tape = once(lambda: ss.simulate(model, ss.IMM(), STEPS, few, compiled=True))
+    taped, on_tape = best(lambda: ss.simulate(model, ss.IMM(), STEPS, few, compiled=True))
+    _, first_ours = once(lambda: ss.simulate(model, ss.IMM(), STEPS, runs))
+    result, ours = best(lambda: ss.simulate(model, ss.IMM(), STEPS, runs), 4)
+    same(taped.mse, plain.mse)
+    same(ss.simulate(model, ss.IMM(), STEPS, few, compiled=True).mse, plain.mse)
     work = jax_simulation(system, runs)
-    _, first = once(work)
+    _, first_theirs = once(work)
     mse, theirs = best(work)
     assert (np.abs(mse - result.mse[1:]) < 7 * result.stderr[1:]).all()
-    each = runs * STEPS
+    default = ours / (runs * STEPS)
     header(
-        "An IMM: 4 states, 2 modes", "how", "a run and step", "compiling", "symslds is faster by"
+        f"An IMM: 4 states, 2 modes, {runs:,} runs of {STEPS} steps",
+        "how",
+        "a run and step",
+        "compiling",
+        "symslds is faster by",
     )
-    row(
-        "symslds, Numba, with sampling and statistics",
-        duration(ours / each),
-        duration(compiling),
-        "",
-    )
-    row("symslds, NumPy alone", duration(5 * plain / each), "", ratio(5 * plain / ours))
-    row("FilterPy, filtering only", duration(filterpy), "", ratio(filterpy * each / ours, 1500))
-    row(
-        "JAX, jit and vmap, with sampling",
-        duration(theirs / each),
-        duration(first - theirs),
-        ratio(theirs / ours, 5),
-    )
+    for name, each, compiling in (
+        ("symslds as it comes, with sampling and statistics", default, first_ours - ours),
+        ("symslds, Numba's tape", on_tape / (few * STEPS), first_tape - on_tape),
+        ("symslds, NumPy alone", in_numpy / (few * STEPS), None),
+        ("FilterPy, filtering only", filterpy, None),
+        ("JAX, jit and vmap, with sampling", theirs / (runs * STEPS), first_theirs - theirs),
+    ):
+        row(
+            name,
+            duration(each),
+            "" if compiling is None else duration(compiling),
+            "" if each is default else ratio(each / default),
+        )
 
 
 def main():

@@ -1,124 +1,116 @@
-"""Numba versions of the operations in `lanes`, and the filters compiled with them.
+"""Compile a kernel with Numba, and keep the machine code for the next time.
 
-Arrays have exactly LANES runs here, so an entry of a matrix is one pack, found by its flat index.
+The module is named by a hash of its whole text, so no change to the simulator can meet stale code.
 """
 
+import atexit
+import contextlib
+import hashlib
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
+from threading import Lock
 from typing import Any
 
-import numba
-from numba.extending import overload, register_jitable
+import numpy as np
 
-from symslds.simulation import kalman, lanes, mixing
-from symslds.simulation.lanes import IMPOSSIBLE, RANK_TOLERANCE
-from symslds.simulation.packs import LANES, exp, filled, if_above, load, log, store
+from symslds.simulation.arrays import map_arrays
+from symslds.simulation.experiment import Record
+from symslds.simulation.program import LANES, Kernel, flattened
 from symslds.support.linalg import Array
 
-# Nothing here allocates, so Numba's reference counting, which is costly, is off.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+_KEPT_KERNELS = 100
+_ENDING = """
+
+step = jit(step)
+advance = entry_point(advance)
+"""
+_loading = Lock()
 
 
-def _replaces(original: Callable[..., Any]) -> Callable[[Any], None]:
-    def register(loops: Any) -> None:
-        overload(original, jit_options=_OPTIONS, strict=False)(lambda *_: loops)
+class CompiledStepper:
+    """As `NumpyStepper`, with the same results but for round-off."""
 
-    return register
+    def __init__(self, kernel: Kernel, state: Any, runs: int, window: int) -> None:
+        self.kernel, self.function = kernel, _loaded(kernel)
+        self.state = flattened(state, runs)[kernel.carried]
+        # Copies are writable, whatever an executor sent, so Numba sees one type and compiles once.
+        self.work, self.tape = _aligned_zeros(kernel.rows * LANES), kernel.tape.copy()
+        self.record = np.empty((window, kernel.outputs, runs))
 
-
-@_replaces(lanes.affine)
-def _affine(out: Array, M: Array, X: Array, C: Array, flip: bool) -> None:
-    (rows, inner), columns = M.shape, out.shape[1]
-    for i in range(rows):
-        for j in range(columns):
-            total = filled(C[i, j] if C.size else 0.0)
-            for k in range(inner):
-                if M[i, k] != 0:
-                    total += M[i, k] * load(X, j * inner + k if flip else k * columns + j)
-            store(out, i * columns + j, total)
-
-
-@_replaces(lanes.subtract_product)
-def _subtract_product(out: Array, X: Array, Y: Array) -> None:
-    rows, columns, _ = out.shape
-    for i in range(rows):
-        for j in range(columns):
-            total = load(out, i * columns + j)
-            for k in range(len(X)):
-                total -= load(X, k * rows + i) * load(Y, k * columns + j)
-            store(out, i * columns + j, total)
+    def advance(self, steps: range, draws: Array) -> Record:
+        kernel, (_, drawn, runs) = self.kernel, draws.shape
+        varying = kernel.varying[steps.start - 1 : steps.stop - 1].copy()
+        self.function(
+            self.work,
+            self.state.reshape(-1),
+            (kernel.fixed.copy(), varying, self.tape),
+            draws.reshape(-1),
+            self.record.reshape(-1),
+            (LANES, runs, len(self.state), drawn, kernel.outputs),
+        )
+        return map_arrays(lambda part: self.record[: len(steps), part], kernel.layout)
 
 
-@_replaces(lanes.subtract_scaled)
-def _subtract_scaled(out: Array, factor: Array, X: Array) -> None:
-    by = load(factor, 0)
-    for i in range(len(out)):
-        store(out, i, load(out, i) - by * load(X, i))
+def is_compiled(kernel: Kernel) -> bool:
+    name = _name(_source(kernel))
+    return name in sys.modules or os.path.isdir(_cache_folder() / name)
 
 
-@_replaces(lanes.scale)
-def _scale(out: Array, factor: Array) -> None:
-    by = load(factor, 0)
-    for i in range(len(out)):
-        store(out, i, load(out, i) * by)
+def _source(kernel: Kernel) -> str:
+    fixed = Path(__file__).with_name("numba_module.py").read_text(encoding="utf-8")
+    return f"{fixed}\n\n{kernel.text}{_ENDING}"
 
 
-@_replaces(lanes.assign)
-def _assign(out: Array, X: Array, shift: float) -> None:
-    for i in range(out.size // LANES):
-        store(out, i, load(X, i) + shift)
+def _name(source: str) -> str:
+    return "symslds_simulation_" + hashlib.sha256(source.encode()).hexdigest()[:32]
 
 
-@_replaces(lanes.subtract)
-def _subtract(out: Array, X: Array) -> None:
-    for i in range(out.size // LANES):
-        store(out, i, load(out, i) - load(X, i))
+def _cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "symslds")
 
 
-@_replaces(lanes.merge)
-def _merge(x: Array, P: Array, weights: Array, xs: Array, Ps: Array) -> None:
-    cases, k = xs.shape[:2]
-    for i in range(k):
-        mean = load(xs, i)
-        for c in range(1, cases):
-            mean += load(weights, c) * (load(xs, c * k + i) - load(xs, i))
-        store(x, i, mean)
-        for j in range(i + 1):
-            total = filled(0.0)
-            for c in range(cases):
-                between = (load(xs, c * k + i) - mean) * (load(xs, c * k + j) - load(x, j))
-                total += load(weights, c) * (load(Ps, (c * k + i) * k + j) + between)
-            store(P, i * k + j, total)
-            store(P, j * k + i, total)
+def _loaded(kernel: Kernel) -> Callable[..., None]:
+    source = _source(kernel)
+    name = _name(source)
+    with _loading:
+        if name not in sys.modules:
+            try:
+                path = _stored(_cache_folder() / name, source)
+            except OSError:
+                temporary = tempfile.mkdtemp(prefix="symslds-")
+                atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+                path = _stored(Path(temporary, name), source)
+            spec = importlib.util.spec_from_file_location(name, path)
+            assert spec
+            assert spec.loader
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            sys.modules[name] = module
+        return sys.modules[name].advance
 
 
-@_replaces(lanes.normalise)
-def _normalise(weights: Array, total: Array, logs: Array) -> None:
-    top, mass = load(logs, 0), filled(0.0)
-    for c in range(1, len(logs)):
-        top = if_above(load(logs, c), top, load(logs, c), top)
-    for c in range(len(logs)):
-        store(weights, c, exp(load(logs, c) - top))
-        mass += load(weights, c)
-    store(total, 0, top + log(mass))
-    for c in range(len(logs)):
-        store(weights, c, load(weights, c) * (1 / mass))
-        share = load(logs, c) - load(total, 0)
-        store(logs, c, if_above(IMPOSSIBLE, share, IMPOSSIBLE, share))
+def _stored(folder: Path, source: str) -> Path:
+    """Numba recompiles a file whose date has changed, so one that is right is left alone."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "step.py"
+    with tempfile.TemporaryDirectory(dir=folder) as draft:
+        if not (path.exists() and path.read_bytes() == source.encode()):
+            Path(draft, path.name).write_bytes(source.encode())
+            Path(draft, path.name).replace(path)
+    with contextlib.suppress(OSError):
+        others = sorted(folder.parent.glob("symslds_simulation_*"), key=os.path.getmtime)
+        for unused in others[:-_KEPT_KERNELS]:
+            shutil.rmtree(unused)
+    return path
 
 
-@_replaces(lanes.score)
-def _score(logs: Array, inverse: Array, residual: Array, variance: Array, floor: Array) -> None:
-    given, least = load(variance, 0), RANK_TOLERANCE * load(inverse, 0)
-    used = if_above(given, least, given, load(floor, 0))
-    store(inverse, 0, if_above(given, least, 1 / used, 0.0))
-    squared = load(residual, 0) * load(residual, 0)
-    store(logs, 0, load(logs, 0) - 0.5 * (log(used) + squared * (1 / used)))
-
-
-for _function in (kalman.kalman_step, kalman._solve_for_gain, mixing._step_member, mixing._at):
-    register_jitable(**_OPTIONS)(_function)
-
-try:
-    run_steps = numba.njit(cache=True, nogil=True, **_OPTIONS)(mixing.run_steps)
-except RuntimeError:  # there is no writable folder for the cache
-    run_steps = numba.njit(nogil=True, **_OPTIONS)(mixing.run_steps)
+def _aligned_zeros(size: int) -> Array:
+    """They start on a cache line, so that no vector of lanes straddles two."""
+    zeros = np.zeros(size + 8)
+    return zeros[-zeros.ctypes.data % 64 // 8 :]

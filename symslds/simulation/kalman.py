@@ -1,106 +1,142 @@
-"""One Kalman step, (4)-(8), for many runs that each have their own covariance."""
+"""One step of the Kalman filter, (4)-(8), in square-root array form.
+
+Write the innovation and the predicted error in terms of independent sources: the last error and
+the noises. Making those rows orthogonal, the sensors' first and in their order, gives the
+innovation's covariance, the gain and the new covariance at once, and inverts no matrix.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from symslds.model.mode import Linear
-from symslds.simulation.lanes import (
-    affine,
-    assign,
-    scale,
-    score,
-    subtract,
-    subtract_product,
-    subtract_scaled,
-)
+from symslds.simulation.arrays import exceeds, join, log, maximum, product, times
+from symslds.simulation.factors import TINY, Factors, factorise, substitute, triangularise
 from symslds.support.linalg import Array
+from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
+
+# What a noise-free reading adds to a log-likelihood if it is as predicted, and takes away if it is
+# not. A point mass outweighs any density, and exp(-1000) is 0 in doubles.
+_CERTAINTY = 1000.0
 
 
-class Scratch(NamedTuple):
-    """Room for a step's intermediates."""
+class Model(NamedTuple):
+    """A linear model whose arrays have an axis for the runs. `noise` is that of [nu; omega].
 
-    AP: Array
-    HP: Array
-    Kt: Array
-    RKt: Array
-    S: Array
-    excess: Array
-    residual: Array
-    inverses: Array
-    nothing: Array
-
-
-def scratch(k: int, m: int, runs: int) -> Scratch:
-    shapes = (k, k), (m, k), (m, k), (m, k), (m, m), (m, 1), (m, 1), (m,)
-    return Scratch._make([*(aligned(*shape, runs) for shape in shapes), np.empty((0, 0))])
-
-
-def aligned(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    room = np.zeros(int(np.prod(shape)) + 8)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : len(room) - 8 + skip].reshape(shape)
-
-
-def kalman_step(
-    out: tuple[Array, Array, Array],
-    last: tuple[Array, Array],
-    seen: tuple[Array, Array],
-    model: Linear[Array],
-    fixed_gain: Array,
-    room: Scratch,
-) -> None:
-    """From the `last` x and P to the next, in `out`; its third array gains the log-likelihood.
-
-    `seen` is y, and the variance to assume of a noise-free sensor. `fixed_gain` is NaN for the
-    optimal gain.
+    `noise_free` is 1 for a sensor whose noise is determined by the noises before it, as one with
+    no noise is. It is None if there is no such sensor.
     """
-    (x, P, logs), (y, floor) = out, seen
-    AP, HP, Kt, RKt, S, excess, _, _, nothing = room
-    affine(x, model.A, last[0], model.b, False)
-    affine(AP, model.A, last[1], nothing, False)
-    affine(P, model.A, AP, model.Q, True)
-    affine(excess, model.H, x, model.d, False)
-    subtract(excess, y)  # minus the innovation
-    affine(HP, model.H, P, nothing, False)
-    affine(S, model.H, HP, model.R, True)
 
-    _solve_for_gain(logs, floor, room)
-    if not np.isnan(fixed_gain[0, 0]):
-        for i in range(len(Kt)):
-            for j in range(len(x)):
-                Kt[i, j].fill(fixed_gain[j, i])
-    subtract_product(x, Kt, excess)
-
-    # Joseph's form, as C - (C H' - K R) K' with C = (I - K H) P.
-    subtract_product(P, Kt, HP)
-    affine(HP, model.H, P, nothing, True)
-    affine(RKt, model.R, Kt, nothing, False)
-    subtract(HP, RKt)
-    subtract_product(P, HP, Kt)
+    A: Array
+    b: Array
+    H: Array
+    d: Array
+    noise: Factors
+    noise_free: Array | None
 
 
-def _solve_for_gain(logs: Array, floor: Array, room: Scratch) -> None:
-    """K' = S^-1 H P by elimination, which also whitens the residual for the likelihood.
+def factored(matrices: Linear[Array]) -> Model:
+    """The same models, whatever axes their matrices have in front."""
+    Q, R = matrices.Q, matrices.R
+    M = getattr(matrices, "M", np.zeros((Q.shape[-1], R.shape[-1])))
+    noise = factorise(join([join([Q, M], -1), join([M.mT, R], -1)], -2))
+    noise_free = noise.D[..., Q.shape[-1] :, :] == 0
+    return Model(
+        A=matrices.A[..., None],
+        b=matrices.b,
+        H=matrices.H[..., None],
+        d=matrices.d,
+        noise=noise,
+        noise_free=noise_free.astype(float) if noise_free.any() else None,
+    )
 
-    A sensor that only repeats earlier ones gets no gain.
+
+class Update(NamedTuple):
+    """The innovation's covariance S and the new covariance P. The gain is `cross` inv(S.L).
+
+    A sensor whose innovation is determined by earlier ones has 0 in S.D, and gets no gain.
     """
-    _, HP, Kt, _, S, excess, residual, inverses, _ = room
-    m = len(S)
-    assign(Kt, HP, 0.0)
-    assign(residual, excess, 0.0)
-    for p in range(m):
-        assign(inverses[p], S[p, p], 0.0)
-    for p in range(m):
-        score(logs, inverses[p], residual[p, 0], S[p, p], floor)
-        scale(S[p], inverses[p])
-        scale(Kt[p], inverses[p])
-        scale(residual[p], inverses[p])
-        for q in range(p + 1, m):
-            subtract_scaled(Kt[q], S[q, p], Kt[p])
-            subtract_scaled(residual[q], S[q, p], residual[p])
-            subtract_scaled(S[q, p + 1 :], S[q, p], S[p, p + 1 :])
-    for p in range(m - 1, -1, -1):
-        for q in range(p + 1, m):
-            subtract_scaled(Kt[p], S[p, q], Kt[q])
+
+    S: Factors
+    cross: Array
+    P: Factors
+
+    def gain(self) -> Array:
+        identity = np.zeros_like(self.S.L)
+        for i in range(identity.shape[-2]):
+            identity[..., i, i, :] = 1
+        return product(self.cross, substitute(self.S.L, identity))
+
+    def decorrelated(self, innovation: Array) -> Array:
+        """What each sensor's innovation adds to those before it. Its variances are S.D."""
+        return substitute(self.S.L, innovation[..., None, :])[..., 0, :]
+
+
+def _sources(P: Factors, model: Model) -> tuple[Array, Array, Array]:
+    """The rows of the innovation, those of the predicted error, and their columns' variances."""
+    k, last = model.A.shape[-2], P.L.shape[-2]
+    ahead = join([product(model.A, P.L), model.noise.L[..., :k, :, :]], -2)
+    innovation = product(model.H, ahead)
+    innovation[..., last:, :] += model.noise.L[..., k:, :, :]
+    return innovation, ahead, join([P.D, model.noise.D], -2)
+
+
+def _floors(P: Factors, model: Model) -> Array | None:
+    """Noise-free sensors make variances exactly 0. These are the sizes of the round-off in them."""
+    if model.noise_free is None:
+        return None
+    k, noise = model.A.shape[-2], model.noise.variances()
+    states = times(model.A * model.A, P.variances()) + noise[..., :k, :]
+    sensors = times(model.H * model.H, states) + noise[..., k:, :]
+    return RANK_TOLERANCE**2 * join([sensors * model.noise_free, states], -2)
+
+
+def optimal_update(P: Factors, model: Model) -> Update:
+    innovation, ahead, weights = _sources(P, model)
+    L, D = triangularise(join([innovation, ahead], -3), weights, _floors(P, model))
+    m = model.H.shape[-3]
+    return Update(
+        S=Factors(L[..., :m, :m, :], D[..., :m, :]),
+        cross=L[..., m:, :m, :],
+        P=Factors(L[..., m:, m:, :], D[..., m:, :]),
+    )
+
+
+def covariance_with_gain(P: Factors, model: Model, K: Array) -> Factors:
+    """The next covariance for any gain."""
+    innovation, ahead, weights = _sources(P, model)
+    floors = _floors(P, model)
+    of_states = None if floors is None else floors[..., K.shape[-2] :, :]
+    return triangularise(ahead - product(K, innovation), weights, of_states)
+
+
+def predict(x: Array, y: Array, model: Model) -> tuple[Array, Array]:
+    """The predicted state, and the innovation."""
+    ahead = times(model.A, x) + model.b
+    return ahead, y - (times(model.H, ahead) + model.d)
+
+
+def step_with_likelihood(
+    x: Array, P: Factors, y: Array, model: Model
+) -> tuple[Array, Factors, Array]:
+    """The next estimate and covariance, and the log-likelihood of y but for a constant."""
+    update = optimal_update(P, model)
+    ahead, innovation = predict(x, y, model)
+    residual = update.decorrelated(innovation)
+    variance, squared = maximum(update.S.D, TINY), residual * residual
+    if model.noise_free is None:
+        terms = -0.5 * (log(variance) + squared * (1 / variance))
+    else:
+        regular = exceeds(update.S.D, 0.0)
+        states = times(model.A * model.A, x * x) + model.b * model.b
+        size = times(model.H * model.H, states) + model.d * model.d + y * y
+        point_mass = _CERTAINTY * (1 - 2 * exceeds(squared, NEGLIGIBLE_VARIANCE * size))
+        density = -0.5 * (log(variance) + regular * squared * (1 / variance))
+        terms = regular * density + (1 - regular) * point_mass
+    return ahead + times(update.cross, residual), update.P, terms.sum(axis=-2)
+
+
+def step_size(k: int, m: int) -> tuple[int, int]:
+    """For k states and m sensors: the entries of a step's array, and roughly its multiply-adds."""
+    entries = (k + m) * (2 * k + m)
+    return entries, entries * (k + m + 2)

@@ -3,105 +3,90 @@
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from threading import Event
 
 import numpy as np
 
-from symslds.model.filters import MULTIPLE_MODEL_KINDS
 from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.simulation.averaging import as_run
-from symslds.simulation.schedule import Schedule, bank_schedule, best_linear_schedule, given_gains
-from symslds.simulation.trial import Experiment, Outcome, run_chunk
-from symslds.simulation.world import Noise
-from symslds.support import extras, limits, parallel
-from symslds.support.linalg import Array
+from symslds.simulation.chain import true_chain
+from symslds.simulation.choice import kernel_for
+from symslds.simulation.chunk import GROUPS, MOST_SHADOWS, Outcome, run_chunk
+from symslds.simulation.experiment import Experiment
+from symslds.simulation.filters import running_filter
+from symslds.simulation.kalman import step_size
+from symslds.simulation.path_gain import PathGainFilter
+from symslds.simulation.program import LANES
+from symslds.support import limits, parallel
 from symslds.support.progress import track
 
-_CHUNK_RUNS = 2560
-_GROUPS = 16
-# Multiply-adds. Below these NumPy is done before Numba has loaded its cache, or has filled it.
-_WORTH_LOADING, _WORTH_COMPILING = 2e9, 4e10
-_LARGEST_COMPILED_STATE = 24
+# Rows whose length is a power of two would compete for the same lines of the cache.
+_CHUNK_RUNS, _FEWEST_SPLIT_RUNS = 31 * LANES - MOST_SHADOWS, 512
+_CHUNK_NUMBERS = 2**23
+# The known-mode filter is left out if it would cost so many times as much as the filters that it
+# serves, as it does where they track a few states of many.
+_DEAREST_KNOWN_MODE = 4
 
 
 @dataclass(frozen=True)
-class Pooled:
-    """`groups` holds each filter's confusion counts for separate groups of runs."""
+class Resources:
+    """How to do the work; none of it changes a result beyond round-off.
 
-    outcome: Outcome
-    groups: list[list[Array]]
+    `repeats` is the number of such simulations that will be made, which may repay compiling.
+    """
+
+    executor: Executor | None = None
+    compiled: bool | None = None
+    progress: bool = False
+    repeats: int = 1
 
 
-def run(
-    system: NumericSystem,
-    estimators: list[NumericFilter],
-    runs: int,
-    seed: int,
-    *,
-    full: bool = False,
-    executor: Executor | None = None,
-    compiled: bool | None = None,
-    progress: bool = False,
-) -> Pooled:
-    runs = limits.sample_count(runs)
-    seed = limits.seed(seed)
-    estimators = [as_run(system, estimator) for estimator in estimators]
-    z, r, count = len(system.x0), system.modes.count, len(estimators)
-    per_step = count * (3 * z + full * z * z + count) + sum(r * e.members.count for e in estimators)
-    limits.check_memory(8 * system.steps * per_step, "the simulation's results", "use fewer steps")
-    work = runs * system.steps * sum(map(_step_work, estimators))
-    limits.check_runs(runs, work / runs + system.steps * z * z * count)
-    if compiled:
-        extras.require("numba", "a compiled simulation")
-    elif compiled is None:
-        cached = any(Path(__file__).parent.glob("__pycache__/mixing.run_steps-*.nbi"))
-        worth = work > (_WORTH_LOADING if cached else _WORTH_COMPILING)
-        compiled = worth and z <= _LARGEST_COMPILED_STATE and extras.installed("numba")
-    with np.errstate(all="ignore"):
-        plans = [_plan(system, estimator) for estimator in estimators]
-    experiment = Experiment(system, Noise.of(system), estimators, plans, seed, full, compiled)
+@np.errstate(all="ignore")
+def prepare(
+    system: NumericSystem, estimators: list[NumericFilter], full: bool, conditional: bool
+) -> Experiment:
+    """With `conditional`, the known-mode filter runs too, unless that is too costly."""
+    (m, z), r, count = system.modes.matrices.H.shape[2:], system.modes.count, len(estimators)
+    numbers = (1 + conditional) * count * (4 * z + full * z * z + count)
+    numbers += sum(GROUPS * r * e.members.count for e in estimators if e.traits.is_multiple_model)
+    limits.check_memory(8 * system.steps * numbers, "the simulation's results", "use fewer steps")
+    filters = [running_filter(estimator, system.steps) for estimator in estimators]
+    known_mode = None
+    if conditional and step_size(z, m)[1] <= _DEAREST_KNOWN_MODE * sum(
+        f.operations for f in filters
+    ):
+        known_mode = PathGainFilter(system.x0, system.P0, system.modes.matrices)
+    return Experiment(system, true_chain(system), estimators, filters, known_mode, full)
 
+
+@np.errstate(all="ignore")
+def run(experiment: Experiment, runs: int, seed: int, batch: int, resources: Resources) -> Outcome:
+    """Each `batch` of a `seed` has random numbers of its own."""
+    limits.check_runs(runs, experiment.steps * experiment.operations)
+    kernel = kernel_for(experiment, runs * resources.repeats, resources.compiled)
     # The size depends on the system and the runs alone, so that the samples do too.
-    size = max(1, min(2**22 // (r * z * z), -(-runs // 8), _CHUNK_RUNS))
-    starts = range(0, runs, size)
+    fits = _CHUNK_NUMBERS // (experiment.modes * experiment.states**2)
+    size = max(1, min(fits, max(-(-runs // 2), _FEWEST_SPLIT_RUNS), _CHUNK_RUNS))
+    starts, executor = range(0, runs, size), resources.executor
     # Our own threads are told to stop on Ctrl-C; the pool would wait for their chunks.
-    stop = Event()
+    stop = None if executor else Event()
     chunks = (
-        (experiment, index, min(size, runs - start), None if executor else stop)
+        (
+            experiment,
+            kernel,
+            np.random.SeedSequence(seed, spawn_key=(batch, index)),
+            range(start, min(start + size, runs)),
+            stop,
+        )
         for index, start in enumerate(starts)
     )
     total: Outcome | None = None
-    groups: dict[int, list[Array]] = {}
     threads = parallel.cores()
-    with ThreadPoolExecutor(threads) as local, np.errstate(all="ignore"), ExitStack() as leaving:
-        leaving.callback(stop.set)
+    with ThreadPoolExecutor(threads) as local, ExitStack() as leaving:
+        if stop:
+            leaving.callback(stop.set)
         in_flight = parallel.IN_FLIGHT if executor else 2 * threads
         outcomes = parallel.in_order(run_chunk, chunks, executor or local, in_flight)
-        for index, outcome in enumerate(track(outcomes, len(starts), "simulating", progress)):
+        for outcome in track(outcomes, len(starts), "simulating", resources.progress):
             total = total + outcome if total else outcome
-            earlier = groups.get(index % _GROUPS) or [0 * counts for counts in outcome.confusion]
-            groups[index % _GROUPS] = [
-                a + b for a, b in zip(earlier, outcome.confusion, strict=True)
-            ]
     assert total
-    return Pooled(total, [list(parts) for parts in zip(*groups.values(), strict=True)])
-
-
-def _has_own_covariance(estimator: NumericFilter) -> bool:
-    return estimator.kind in MULTIPLE_MODEL_KINDS or estimator.path_gain
-
-
-def _step_work(estimator: NumericFilter) -> float:
-    """Roughly the multiply-adds of one step of one run, where Numba can help."""
-    J, k = estimator.members.count, len(estimator.x0)
-    updates = J * J if estimator.kind == "gpb2" else J
-    return _has_own_covariance(estimator) * (updates * (100 + 6 * k**3) + 2 * (J * k) ** 2)
-
-
-def _plan(system: NumericSystem, estimator: NumericFilter) -> Schedule | list[Array | None]:
-    if _has_own_covariance(estimator):
-        return given_gains(system, estimator)
-    if estimator.kind == "best-linear":
-        return best_linear_schedule(system, estimator)
-    return bank_schedule(system, estimator)
+    return total

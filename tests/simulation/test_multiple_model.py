@@ -5,30 +5,36 @@ import pytest
 from filterpy.kalman import IMMEstimator, KalmanFilter
 from hypothesis import given
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import symslds as ss
-from symslds.api.error_moments import bound
-from symslds.model.design import design
-from symslds.simulation.filters import MixingFilter
-from symslds.simulation.world import Samples
+from symslds.filters.base import resolve
+from symslds.model.numeric import bind_filter, bind_system
+from symslds.simulation.arrays import map_arrays
+from symslds.simulation.multiple_model import MultipleModelFilter
+from symslds.simulation.truth import Sample
 from tests import reference
 from tests.strategies import cases, make_case
 
 REAL = [ss.IMM(), ss.GPB(1), ss.GPB(2)]
 
 
-def filtered(model, spec, ys, compiled=False):
+@np.errstate(all="ignore")
+def filtered(model, spec, ys):
     """The estimates and the weights on these measurements."""
-    _, estimator = bound(model, design(model, spec), len(ys), dense=True)
-    running = MixingFilter(estimator, [None] * estimator.members.count, 1, compiled)
-    samples = Samples(None, None, np.asarray(ys, float)[..., None], None)
-    estimates, _, weights = running.filter(range(1, len(ys) + 1), samples)
-    return estimates[..., 0], weights[..., 0]
+    system = bind_system(model._truth, {}, len(ys))
+    running = MultipleModelFilter(bind_filter(resolve(model, spec), {}, system))
+    state, now = running.start, map_arrays(lambda series: series[0], running.series)
+    estimates, weights = [], []
+    for y in np.asarray(ys, float)[..., None]:
+        weights.append(softmax(running.updated(state, now.members, y).logs[:, 0]))
+        state, output = running.step(state, now, Sample(None, None, y, None))
+        estimates.append(output.estimate[:, 0])
+    return np.array(estimates), np.array(weights)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
 @given(case=cases(own_bank=False, sparse=False, offsets=False).filter(lambda c: len(c.modes) > 1))
-def test_the_imm_is_filterpys_step_by_step(case, compiled):
+def test_the_imm_is_filterpys_step_by_step(case):
     case = case.floats()
     members = []
     for mode in case.modes:
@@ -38,7 +44,7 @@ def test_the_imm_is_filterpys_step_by_step(case, compiled):
         members.append(kalman)
     peer = IMMEstimator(members, case.prior, case.Z)
     ys = np.random.default_rng(0).normal(size=(12, len(case.modes[0].H)))
-    found = filtered(ss.from_filterpy(peer), ss.IMM(), ys, compiled)
+    found = filtered(ss.from_filterpy(peer), ss.IMM(), ys)
     for y, estimate, weights in zip(ys, *found, strict=True):
         peer.predict()
         peer.update(y)
@@ -80,24 +86,22 @@ def test_gpb1_is_the_imm_when_the_last_mode_says_nothing(case):
     )
 
 
-@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("spec", REAL)
-def test_an_outlier_does_not_underflow_the_weights(spec, compiled):
+def test_an_outlier_does_not_underflow_the_weights(spec):
     model = ss.SLDS(
         A=0, Q=0, H=1, d=[-1, 1], R=1e-3, x0=0, P0=0, transition=np.eye(2), prior=[0.5, 0.5]
     )
-    _, weights = filtered(model, spec, [[1e3], [-2e3]], compiled)
+    _, weights = filtered(model, spec, [[1e3], [-2e3]])
     assert weights.tolist() == [[0, 1], [1, 0]]
 
 
-@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("spec", REAL)
-def test_zero_probabilities_and_noise_free_twin_sensors(spec, compiled):
+def test_zero_probabilities_and_noise_free_twin_sensors(spec):
     Z = [[0, 1, 0], [0.5, 0.5, 0], [0, 0, 1]]
     model = ss.SLDS(
         A=[0.9, 0.2, 1], Q=1, H=[[1], [3]], R=0, x0=0, P0=0, transition=Z, prior=[1, 0, 0]
     )
-    result = ss.simulate(model, spec, 8, runs=500, compiled=compiled)
+    result = ss.simulate(model, spec, 8, runs=500)
     assert result.mse.max() < 1e-25
     assert result.confusion[2, 1].tolist() == [0, 1, 0]
     assert np.isnan(result.confusion[:, 2]).all()
@@ -125,23 +129,37 @@ def test_no_filter_beats_the_floor_beyond_its_noise(case):
         assert (found.mse + 5.5 * found.stderr >= result["known-mode"].mse - 1e-12).all()
 
 
-@pytest.mark.parametrize(
-    "spec",
-    [
-        *REAL,
-        ss.KnownMode(),
-        ss.Switching(
-            0.8, gain="path", bank=[ss.Kalman(0), ss.Kalman(1, gain=np.full((3, 2), 0.1))]
-        ),
-    ],
-)
-def test_compiled_and_plain_runs_give_the_same(spec):
-    model = make_case(9, z=3, m=2).system()
-    plain, fast = (ss.simulate(model, spec, 6, runs=1500, compiled=c) for c in (False, True))
-    for name in ("mse", "bias", "cov", "claimed_variance"):
-        assert_allclose(getattr(fast, name), getattr(plain, name), rtol=1e-9, atol=1e-13)
-    if spec.kind == "switching":
-        assert (np.abs(plain.mse - ss.error_moments(model, spec, 6).mse) < 5 * plain.stderr).all()
+@pytest.mark.parametrize("spec", REAL)
+def test_a_sensor_that_reports_nothing_is_passed_over(spec):
+    shared = {"A": [0.9, 0.2], "Q": 1, "x0": 0, "P0": 1, "transition": [[0.9, 0.1], [0.3, 0.7]]}
+    ys = np.random.default_rng(5).normal(size=(6, 1))
+    padded = ss.SLDS(H=[[0], [1]], R=np.diag([0, 2]), **shared)
+    for found, expected in zip(
+        filtered(padded, spec, np.hstack([0 * ys, ys])),
+        filtered(ss.SLDS(H=1, R=2, **shared), spec, ys),
+        strict=True,
+    ):
+        assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spec", REAL)
+def test_a_vague_prior_and_a_spare_sensor_cost_no_digits(spec):
+    """Once the data outweigh the prior, it cannot matter whether that is 1e8 or 1e16."""
+    ys = np.random.default_rng(6).normal(size=(8, 2))
+
+    def estimates(p0):
+        model = ss.SLDS(
+            A=[[1, 1], [0, 1]],
+            modes={"calm": {"Q": [0, 1e-4]}, "rough": {"Q": [0, 1]}},
+            H=[[1, 0], [1, 0]],
+            R=[1, 4],
+            x0=[0, 0],
+            P0=p0,
+            transition=[[0.9, 0.1], [0.3, 0.7]],
+        )
+        return filtered(model, spec, ys)[0][2:]
+
+    assert_allclose(estimates(1e16), estimates(1e8), atol=1e-6)
 
 
 def test_a_bank_of_some_modes_believes_the_chain_between_them():

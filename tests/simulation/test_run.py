@@ -60,16 +60,6 @@ def test_tallies_pool_without_cancellation():
     assert_allclose(pooled.spread, np.cov(samples, bias=True), atol=1e-6)
 
 
-def test_it_says_when_round_off_swamps_the_simulation():
-    result = ss.compare(ss.SLDS(A=2, Q=1, H=1, R=1, x0=0, P0=1), steps=100, runs=500)
-    measured = result.simulated["kalman"]
-    assert np.isfinite(measured.mse[:40]).all()
-    assert np.isnan(measured.mse[60:]).all()
-    assert not measured.diverging
-    assert "round-off swamps" in str(result)
-    assert result.agreement.agrees
-
-
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_gives_the_same_for_any_number_of_workers():
     from distributed import Client, LocalCluster

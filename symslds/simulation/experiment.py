@@ -1,0 +1,158 @@
+"""One step of a whole simulation: sample the system, run each filter, and take its error."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symslds.model.numeric import NumericFilter, NumericSystem
+from symslds.simulation.arrays import index_of, map_arrays, product, times
+from symslds.simulation.chain import Chain
+from symslds.simulation.factors import Factors
+from symslds.simulation.path_gain import Estimate, PathGainFilter
+from symslds.simulation.running import Output, RunningFilter
+from symslds.simulation.truth import Truth
+from symslds.support.linalg import Array
+
+
+class Errors(NamedTuple):
+    """A filter's error in each run, and what goes with it. Each is (rows, runs).
+
+    `cell` is J times the true mode plus the member picked. With the known-mode filter beside
+    it, `gap` is that one's estimate less its own, and `known` that one's variances.
+    """
+
+    error: Array
+    claimed: Array
+    cell: Array | None
+    gap: Array | None
+    known: Array | None
+
+
+class Record(NamedTuple):
+    """What a step leaves to be tallied. Each array is (rows, runs).
+
+    `squared` has a row for each filter: its weighted squared error. `expected` is the mean of that
+    given the measurements and the modes, and `known_covariance` the known-mode filter's P.
+    """
+
+    x: Array
+    y: Array
+    filters: tuple[Errors, ...]
+    squared: Array
+    expected: Array | None
+    known_covariance: Array | None
+
+
+class _Scoring(NamedTuple):
+    tracks: Array | None
+    weights: Array
+
+
+class _Parts(NamedTuple):
+    """The state, or the series, of each part."""
+
+    truth: Any
+    filters: tuple[Any, ...]
+    known_mode: Any
+    scoring: Any = None
+
+
+class Experiment:
+    """The system and the filters. With `known_mode`, that filter runs beside them.
+
+    `full` asks for whole covariances, and not only variances.
+    """
+
+    def __init__(
+        self,
+        system: NumericSystem,
+        chain: Chain,
+        estimators: list[NumericFilter],
+        filters: list[RunningFilter],
+        known_mode: PathGainFilter | None = None,
+        full: bool = False,
+    ) -> None:
+        self.steps, self.modes, self.full = system.steps, len(chain.prior), full
+        self.truth, self.filters, self.known_mode = Truth(system, chain), filters, known_mode
+        self.estimators = estimators
+        self.states, self.sensors = len(system.x0), self.truth.normals - len(system.x0)
+        scoring = tuple(_Scoring(e.tracks, e.weights[None]) for e in estimators)
+        self.series = _Parts(
+            self.truth.series,
+            tuple(running.series for running in filters),
+            known_mode and known_mode.series,
+            map_arrays(lambda M: M[None, ..., None], scoring),
+        )
+        self.parts: list[Truth | RunningFilter] = [
+            self.truth,
+            *filters,
+            *filter(None, [known_mode]),
+        ]
+        self.numbers = max(part.numbers for part in self.parts)
+        self.operations = sum(part.operations for part in self.parts)
+
+    def start(self, normals: Array, jitter: Array) -> _Parts:
+        """The state before the first step. Only the truth's arrays differ from run to run."""
+        return _Parts(
+            self.truth.start(normals, jitter),
+            tuple(running.start for running in self.filters),
+            self.known_mode and self.known_mode.start,
+        )
+
+    def first_record(self, state: _Parts) -> Record:
+        """The record of step 0, where nothing has been measured or picked."""
+        outputs = [Output(e.x0, e.P0.diagonal()[:, None]) for e in self.estimators]
+        scoring = map_arrays(lambda series: series[0], self.series.scoring)
+        y = np.zeros((self.sensors, 1))
+        return self._record(state.truth.x, y, None, outputs, state.known_mode, scoring)
+
+    def step(self, state: _Parts, now: _Parts, draws: Array) -> tuple[_Parts, Record]:
+        truth, sample = self.truth.step(state.truth, now.truth, draws)
+        stepped = [
+            running.step(own, its_series, sample)
+            for running, own, its_series in zip(
+                self.filters, state.filters, now.filters, strict=True
+            )
+        ]
+        known = None
+        if self.known_mode:
+            known, _ = self.known_mode.step(state.known_mode, now.known_mode, sample)
+        states, outputs = zip(*stepped, strict=True)
+        mode = index_of(sample.mode)
+        record = self._record(sample.x, sample.y, mode, list(outputs), known, now.scoring)
+        return _Parts(truth, states, known), record
+
+    def _record(
+        self,
+        x: Array,
+        y: Array,
+        mode: Array | None,
+        outputs: list[Output],
+        known: Estimate | None,
+        scorings: tuple[_Scoring, ...],
+    ) -> Record:
+        filters, squared, expected = [], [], []
+        for output, scoring, estimator in zip(outputs, scorings, self.estimators, strict=True):
+            T, weights = scoring.tracks, scoring.weights
+            error = (x if T is None else times(T, x)) - output.estimate
+            squared.append(times(weights, error * error))
+            cell = gap = variances = None
+            if output.pick is not None and mode is not None:
+                cell = mode * estimator.members.count + output.pick
+            if known:
+                gap = (known.x if T is None else times(T, known.x)) - output.estimate
+                P = known.P if T is None else Factors(product(T, known.P.L), known.P.D)
+                variances = P.variances()
+                expected.append(times(weights, variances + gap * gap))
+            filters.append(Errors(error, output.claimed, cell, gap, variances))
+        covariance = None
+        if known and self.full:
+            covariance = known.P.covariance().reshape(self.states**2, -1)
+        return Record(
+            x=x,
+            y=y,
+            filters=tuple(filters),
+            squared=np.concatenate(squared),
+            expected=np.concatenate(expected) if known else None,
+            known_covariance=covariance,
+        )

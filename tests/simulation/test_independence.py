@@ -1,0 +1,95 @@
+"""The witness shares the reading of the model, and none of a filter's arithmetic."""
+
+import ast
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import symslds as ss
+from symslds.api.agreement import agreement
+from symslds.simulation import best_linear, chain, filters, linear, path_gain, steady_gain
+
+MAY_IMPORT = {
+    "symslds.model.mode": {"Linear"},
+    "symslds.model.numeric": {"NumericFilter", "NumericSystem", "at"},
+    "symslds.support": {"extras", "limits", "parallel"},
+    "symslds.support.linalg": {"Array", "Mask"},
+    "symslds.support.progress": {"track"},
+    "symslds.support.tally": {"Tally"},
+}
+# All that it reads of a NumericSystem: the model's numbers, and nothing worked out from them.
+MAY_READ = {"steps", "modes", "x0", "P0", "transition", "entering"}
+
+MODEL = ss.SLDS(
+    A=[0.95, -0.3], Q=[0.1, 2], H=[1, 0.6], R=1, x0=3, P0=1, transition=[[0.8, 0.2], [0.4, 0.6]]
+)
+
+
+def test_what_the_simulator_imports_and_reads():
+    for path in Path(chain.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith("symslds") for alias in node.names), path
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "system":
+                assert node.attr in MAY_READ, path
+            module = getattr(node, "module", None) or ""
+            free = module.startswith(("symslds.simulation", "symslds.support.tolerances"))
+            if module.startswith("symslds") and not free:
+                assert {alias.name for alias in node.names} <= MAY_IMPORT[module], path
+
+
+def spoil(monkeypatch, owner, name, change):
+    right = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given, **more: change(right(*given, **more)))
+
+
+def flipped_average(average):
+    return average._replace(A=-average.A)
+
+
+def smaller_gain(update):
+    return update._replace(cross=0.6 * update.cross)
+
+
+@pytest.mark.parametrize(
+    ("spec", "owner", "name", "change"),
+    [
+        (ss.Average(), filters, "average_model", flipped_average),
+        (ss.Average(), chain.Chain, "probabilities", lambda rows: rows[:, ::-1]),
+        (ss.Kalman(0), linear, "optimal_update", smaller_gain),
+        (ss.Kalman(0, gain="steady"), steady_gain, "optimal_update", smaller_gain),
+        (ss.KnownMode(), path_gain, "optimal_update", smaller_gain),
+        (ss.BestLinear(), best_linear, "optimal_update", smaller_gain),
+    ],
+)
+def test_a_planted_fault_is_reported(monkeypatch, spec, owner, name, change):
+    assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees
+    spoil(monkeypatch, owner, name, change)
+    result = ss.compare(MODEL, spec, 8, runs=20_000)
+    assert result.agreement.agrees is False
+    assert "DISAGREE" in str(result)
+
+
+@pytest.mark.parametrize("P0", [1, 1e22])
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e15])
+def test_a_prediction_wrong_by_a_factor_of_two_disagrees_at_any_scale(unit, P0):
+    model = ss.SLDS(A=0.9, Q=unit**2, H=1, R=unit**2, x0=0, P0=P0 * unit**2)
+    result = ss.compare(model, steps=10, runs=2000)
+    assert result.agreement.agrees
+    for factor in (0.5, 2):
+        wrong = replace(result["kalman"], mse=result["kalman"].mse * np.r_[1, [factor] * 10])
+        assert agreement({"kalman": wrong}, result.simulated).agrees is False
+
+
+def test_an_error_predicted_where_there_is_none_disagrees():
+    result = ss.compare(ss.SLDS(A=0.9, Q=1, H=0.3, R=0, x0=0, P0=1), steps=5, runs=500)
+    assert result.agreement.agrees
+    wrong = replace(result["kalman"], mse=result["kalman"].mse + 1e-9)
+    assert agreement({"kalman": wrong}, result.simulated).agrees is False
+
+
+def test_an_error_that_decays_for_ever_agrees():
+    model = ss.SLDS(A=0.3, Q=0, H=1, R=1, x0=1, P0=1)
+    assert ss.compare(model, steps=700, runs=200).agreement.agrees
