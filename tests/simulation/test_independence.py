@@ -9,6 +9,9 @@ import pytest
 
 import symslds as ss
 from symslds.api.agreement import agreement
+from symslds.model import chain as model_chain
+from symslds.numeric import problem
+from symslds.numeric.kernels import dense
 from symslds.simulation import best_linear, chain, filters, linear, path_gain, steady_gain
 
 MAY_IMPORT = {
@@ -56,6 +59,13 @@ def smaller_gain(update):
 @pytest.mark.parametrize(
     ("spec", "owner", "name", "change"),
     [
+        # In the engine.
+        (ss.Average(), problem, "averaged", lambda M: np.where(np.abs(M) < 0.7, -M, M)),
+        (ss.Average(), model_chain, "mode_laws", lambda rows: rows[:, ::-1]),
+        (ss.Kalman(0), dense, "kalman_gain", lambda K: 0.6 * K),
+        (ss.KnownMode(), dense, "kalman_gain", lambda K: 0.6 * K),
+        (ss.BestLinear(), dense, "kalman_gain", lambda K: 0.6 * K),
+        # In the simulator.
         (ss.Average(), filters, "average_model", flipped_average),
         (ss.Average(), chain.Chain, "probabilities", lambda rows: rows[:, ::-1]),
         (ss.Kalman(0), linear, "optimal_update", smaller_gain),
@@ -65,9 +75,9 @@ def smaller_gain(update):
     ],
 )
 def test_a_planted_fault_is_reported(monkeypatch, spec, owner, name, change):
-    assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees
+    assert ss.compare(MODEL, spec, 8, runs=20_000, covariance=True).agreement.agrees
     spoil(monkeypatch, owner, name, change)
-    result = ss.compare(MODEL, spec, 8, runs=20_000)
+    result = ss.compare(MODEL, spec, 8, runs=20_000, covariance=True)
     assert result.agreement.agrees is False
     assert "DISAGREE" in str(result)
 
