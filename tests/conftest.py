@@ -1,4 +1,6 @@
+import atexit
 import os
+import tempfile
 
 import matplotlib
 import pytest
@@ -7,6 +9,11 @@ from hypothesis import HealthCheck, settings
 from symslds.cli.main import run
 
 matplotlib.use("Agg")
+
+# Compiled simulations are cached on disk; the tests leave the user's cache alone.
+_CACHE = tempfile.TemporaryDirectory()
+atexit.register(_CACHE.cleanup)
+os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=25, derandomize=True, **_COMMON)

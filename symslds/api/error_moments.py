@@ -124,7 +124,10 @@ def bound(
 
 
 @np.errstate(all="ignore")
-def predict(model: SLDS, resolved: ResolvedFilter, steps: int, options: Options) -> ErrorMoments:
+def predict(
+    model: SLDS, resolved: ResolvedFilter, steps: int, options: Options, long_run: bool = True
+) -> ErrorMoments:
+    """With `long_run`, also find out whether an error that is still rising has a bound."""
     if resolved.traits.is_multiple_model:
         problem = f"the error of {resolved.kind} has no formula; use simulate() or compare()"
         raise SymsldsError(problem, resolved.key)
@@ -132,7 +135,7 @@ def predict(model: SLDS, resolved: ResolvedFilter, steps: int, options: Options)
     diagonal = not full and is_diagonal(model._truth, resolved)
     prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
     result = prediction.result()
-    if not result.diverging and (reason := divergence(model, resolved, result)):
+    if long_run and not result.diverging and (reason := divergence(model, resolved, result)):
         return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))
     return result
 

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from inspect import getsource
 from string import Template
 from typing import Any
@@ -17,6 +17,7 @@ from symslds.derivation import equations as d
 from symslds.support import linalg, tolerances
 
 REPAIR = "python -m symslds.codegen.refresh"
+_STEP_INPUTS = [d.A, d.b, d.Q, d.H, d.d, d.R, d.U, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
 _CASES = "cases"
 _NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
 
@@ -39,33 +40,34 @@ class Kernel:
     by_case: tuple[Any, ...] = ()
 
 
-def kernels() -> list[Kernel]:
-    return [*_riccati_kernels(), *_coefficient_kernels(), *_moment_kernels()]
+def kernels(correlated: bool) -> list[Kernel]:
+    """Each takes the noises' cross-covariances U and Ud, so that all variants are called alike."""
+    return [*_riccati_kernels(correlated), *_coefficient_kernels(correlated), *_moment_kernels()]
 
 
-def _riccati_kernels() -> list[Kernel]:
+def _riccati_kernels(correlated: bool) -> list[Kernel]:
     def kernel(name: str, summary: str, inputs: list[Any], *symbols: Any) -> Kernel:
-        return Kernel(name, summary, inputs, {s: d.RICCATI[s] for s in symbols}, [symbols[-1]])
+        equations = {symbol: d.riccati(correlated)[symbol] for symbol in symbols}
+        return Kernel(name, summary, inputs, equations, [symbols[-1]])
 
-    ahead, sensor = d.P_ahead, (d.Hd, d.Rd)
+    ahead, sensor = d.P_ahead, (d.Hd, d.Rd, d.Ud)
     return [
         kernel("predicted_covariance", "The filter's own, (5).", [d.P, d.Ad, d.Qd], ahead),
         kernel("innovation_covariance", "(6).", [ahead, *sensor], d.S),
-        kernel("kalman_gain", "(7).", [ahead, d.S, d.Hd], d.K),
+        kernel("kalman_gain", "(7).", [ahead, d.S, d.Hd, d.Ud], d.K),
         kernel("updated_covariance", "(8) for any gain.", [ahead, d.K, *sensor], d.B, d.P_next),
     ]
 
 
-def _coefficient_kernels() -> list[Kernel]:
-    inputs = [*d.TRUE_MODEL, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
-    found = [d.J, d.G, d.c, d.Nxx, d.Nex, d.Nee]
+def _coefficient_kernels(correlated: bool) -> list[Kernel]:
+    equations, outputs = d.recursion(correlated).coefficients, [d.J, d.G, d.c, d.Nxx, d.Nex, d.Nee]
     variants: list[tuple[str, str, dict[Any, Any]]] = [
         ("", "e' = J x + G e + c + noise, and what the noise adds to each covariance.", {}),
         ("_full_state", "The same for T = I.", {d.T: 1}),
         ("_same_sensor", "The same for T = I, Hd = H, dd = d.", {d.T: 1, d.Hd: d.H, d.dd: d.d}),
     ]
     return [
-        Kernel("coefficients" + suffix, summary, inputs, d.recursion().coefficients, found, same)
+        Kernel("coefficients" + suffix, summary, _STEP_INPUTS, equations, outputs, same)
         for suffix, summary, same in variants
     ]
 
@@ -115,8 +117,8 @@ def _moment_kernels() -> list[Kernel]:
     ]
 
 
-def _joint_kernels() -> list[Kernel]:
-    joint, inputs = d.joint_step(), [*d.TRUE_MODEL, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
+def _joint_kernels(correlated: bool) -> list[Kernel]:
+    joint = d.joint_step(correlated)
     blocks = {Symbol("F"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
     (_, G), (_, observation) = joint.F[1:]
     slopes = {letter: joint.coefficients[letter] for letter in (G, observation)}
@@ -124,7 +126,7 @@ def _joint_kernels() -> list[Kernel]:
         Kernel(
             "joint_step",
             "[x_n; e_n; innovation_n] = F [x; e] + offset + noise of covariance N.",
-            inputs,
+            _STEP_INPUTS,
             joint.coefficients | blocks,
             list(blocks),
         ),
@@ -248,23 +250,28 @@ class _Body:
 def general_module() -> str:
     """The general kernels with a driver, as a module that needs only NumPy."""
     driver = Template(template("general.txt")["head"]).substitute(vars(tolerances))
-    used = [kernel for kernel in kernels() if f"{kernel.name}(" in driver]
+    used = [
+        replace(kernel, inputs=[symbol for symbol in kernel.inputs if symbol not in (d.U, d.Ud)])
+        for kernel in kernels(correlated=False)
+        if f"{kernel.name}(" in driver
+    ]
     helpers: Any = (linalg.deviations, linalg.reciprocal, linalg.independent)
     return "\n\n".join([driver + "\n", *map(getsource, helpers), *map(print_kernel, used)])
 
 
-def kernel_module(diagonal: bool) -> str:
-    """The text of `numeric/kernels/dense.py` or `diagonal.py`."""
+def kernel_module(diagonal: bool = False, correlated: bool = False) -> str:
+    """The text of a module in `numeric/kernels`."""
     layout = "columns that hold the diagonals" if diagonal else "stacks that broadcast"
     imports = "from symslds.support.linalg import Array, reciprocal"
     if not diagonal:
         imports = (
             "import numpy as np\n\nfrom symslds.support.linalg import Array, block, right_divide"
         )
+    noises = "The noises may be correlated." if correlated else "U and Ud are taken to be zero."
     header = (
-        f'"""The error recursion in NumPy. Matrices are {layout}.\n\n'
+        f'"""The error recursion in NumPy. Matrices are {layout}.\n\n{noises}\n\n'
         "Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run\n"
         f'{REPAIR}\n"""\n\n{imports}\n'
     )
-    chosen = kernels() if diagonal else [*kernels(), *_joint_kernels()]
+    chosen = [*kernels(correlated), *(() if diagonal else _joint_kernels(correlated))]
     return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in chosen)])

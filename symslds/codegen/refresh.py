@@ -8,7 +8,11 @@ from symslds.support.output import write_text
 
 def kernel_files() -> dict[Path, str]:
     folder = Path(__file__).parents[1] / "numeric" / "kernels"
-    return {folder / "dense.py": kernel_module(False), folder / "diagonal.py": kernel_module(True)}
+    return {
+        folder / "dense.py": kernel_module(),
+        folder / "diagonal.py": kernel_module(diagonal=True),
+        folder / "correlated.py": kernel_module(correlated=True),
+    }
 
 
 if __name__ == "__main__":

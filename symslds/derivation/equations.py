@@ -16,7 +16,6 @@ from sympy import (
     MatrixExpr,
     MatrixSymbol,
     ZeroMatrix,
-    sift,
     symbols,
 )
 
@@ -35,6 +34,10 @@ Ad, bd, Qd = MatrixSymbol("Ad", k, k), MatrixSymbol("bd", k, 1), symmetric("Qd",
 Hd, dd, Rd = MatrixSymbol("Hd", m, k), MatrixSymbol("dd", m, 1), symmetric("Rd", m)
 x0d, P = MatrixSymbol("x0d", k, 1), symmetric("P", k)
 K = MatrixSymbol("K", k, m)
+
+# Cov(nu, omega), a model's key M, in truth and as the filter has it. Most models have none, so
+# what follows takes it into account only where it is asked for a `correlated` form.
+U, Ud = MatrixSymbol("U", z, m), MatrixSymbol("Ud", k, m)
 
 # The filter estimates T x. Its error is e = T x - estimate.
 T = MatrixSymbol("T", k, z)
@@ -75,6 +78,33 @@ RICCATI: Equations = {
     B: Identity(k) - K * Hd,
     P_next: B * P_ahead * B.T + K * Rd * K.T,  # (8), in Joseph form
 }
+
+
+@cache
+def riccati(correlated: bool = False) -> Equations:
+    if not correlated:
+        return RICCATI
+    return RICCATI | {
+        S: MatAdd(RICCATI[S], Hd * Ud, transposed(Hd * Ud)),
+        K: MatMul(P_ahead * Hd.T + Ud, Inverse(S)),
+        P_next: MatAdd(RICCATI[P_next], -(B * Ud * K.T), -transposed(B * Ud * K.T)),
+    }
+
+
+def noise_covariance(u: MatrixExpr, v: MatrixExpr, correlated: bool) -> MatrixExpr:
+    """What the noises add to Cov(u, v), for affine u and v."""
+    # `noise` symbols are uncorrelated by definition, so plain random vectors stand in for them.
+    stand_in = {w: random_vector(w.name, w.rows) if correlated else w for w in (nu, omega)}
+
+    def noisy_part(quantity: MatrixExpr) -> MatrixExpr:
+        coefficients = affine(quantity).coefficients
+        return total(coefficients[w] * stand_in[w] for w in stand_in if w in coefficients)
+
+    covariance = Cov(noisy_part(u), noisy_part(v))
+    if not correlated:
+        return covariance
+    first, second = stand_in.values()
+    return covariance.xreplace({Cov(first): Q, Cov(second): R, Cov(first, second): U})
 
 
 def _from_last_step(quantity: Callable[[MatrixExpr, MatrixExpr], MatrixExpr]) -> MatrixExpr:
@@ -125,17 +155,18 @@ class Recursion:
 
 
 @cache
-def recursion() -> Recursion:
+def recursion(correlated: bool = False) -> Recursion:
     found = affine(error_step())
     coefficients = {letter: found.coefficients[v] for v, letter in LETTERS.items()} | {
         c: found.offset
     }
     error = Affine(LETTERS, c).expression()
 
-    step = recursions({x: next_state(x), e: error})
-    for moment, N in ((Cov(x), Nxx), (Cov(e, x), Nex), (Cov(e), Nee)):
-        carried, added = sift(step[moment].args, lambda term: term.has(MomentSymbol), binary=True)
-        coefficients[N], step[moment] = total(added), total([*carried, N])
+    following = {x: next_state(x), e: error}
+    step = recursions(following)
+    for (u, v), N in {(x, x): Nxx, (e, x): Nex, (e, e): Nee}.items():
+        coefficients[N] = noise_covariance(following[u], following[v], correlated)
+        step[Cov(u, v)] = total([*(t for t in step[Cov(u, v)].args if t.has(MomentSymbol)), N])
 
     first_state = x0 + noise("deviation", P0)
     start = recursions({x: first_state, e: T * first_state - x0d})
@@ -180,7 +211,7 @@ class JointStep:
 
 
 @cache
-def joint_step() -> JointStep:
+def joint_step(correlated: bool = False) -> JointStep:
     coefficients: Equations = {}
 
     def lettered(quantity: MatrixExpr, suffix: str) -> Affine:
@@ -197,10 +228,10 @@ def joint_step() -> JointStep:
         return row.coefficients.get(vector, ZeroMatrix(row.offset.rows, vector.rows))
 
     rows = [affine(next_state(x)), lettered(error_step(), ""), lettered(innovation_step(), "v")]
-    noises = [total(coefficient(row, v) * v for v in (nu, omega)) for row in rows]
+    following = [row.expression() for row in rows]
     return JointStep(
         coefficients,
         F=[[coefficient(row, x), coefficient(row, e)] for row in rows],
         c=[[row.offset] for row in rows],
-        N=[[Cov(u, v) for v in noises] for u in noises],
+        N=[[noise_covariance(u, v, correlated) for v in following] for u in following],
     )

@@ -11,7 +11,10 @@ Value = TypeVar("Value")
 
 
 class Linear(NamedTuple, Generic[Value]):
-    """x_n = A x_{n-1} + b + nu and y_n = H x_n + d + omega, with Cov(nu) = Q, Cov(omega) = R."""
+    """x_n = A x_{n-1} + b + nu and y_n = H x_n + d + omega, with white noises.
+
+    Cov(nu) = Q, Cov(omega) = R and Cov(nu_n, omega_n) = M.
+    """
 
     A: Value
     b: Value
@@ -19,6 +22,7 @@ class Linear(NamedTuple, Generic[Value]):
     H: Value
     d: Value
     R: Value
+    M: Value
 
 
 KEYS = Linear._fields

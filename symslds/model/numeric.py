@@ -99,7 +99,7 @@ class NumericFilter:
 
 
 def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> bool:
-    """Whether the coordinates are coupled by nothing but the mode."""
+    """Whether the coordinates are coupled by nothing but the mode, and the noises not at all."""
     models = list(truth.modes.values())
     matrices = [truth.P0]
     if design:
@@ -107,7 +107,8 @@ def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> 
             return False
         models += [member.model for member in design.members]
         matrices += [design.P0, *(m.gain for m in design.members if isinstance(m.gain, Matrix))]
-    return all(m.diagonal for m in matrices + [getattr(s, key) for s in models for key in "AQHR"])
+    matrices += [matrix for model in models for matrix in (model.A, model.Q, model.H, model.R)]
+    return all(matrix.diagonal for matrix in matrices) and all(model.M.is_zero for model in models)
 
 
 def bind_system(

@@ -1,13 +1,18 @@
 """Split an error by its sources.
 
 With the gains fixed, second moments are linear in the sources, so running the recursion once for
-each source alone gives parts that add up to the whole.
+each source alone gives parts that add up to the whole. Measurement noise that is correlated with
+the process noise counts, to that extent, as process noise.
 """
 
 from dataclasses import replace
 
+from symslds.model.mode import Linear
 from symslds.model.numeric import Models
 from symslds.numeric.problem import Problem
+from symslds.support.arithmetic import as_doubles
+from symslds.support.linalg import Array, independent, restricted, right_divide
+from symslds.support.tolerances import RANK_TOLERANCE
 
 SOURCES = ("initial_state", "process_noise", "measurement_noise", "means_and_offsets")
 
@@ -24,11 +29,24 @@ def only(source: str | None, problem: Problem) -> Problem:
 
     if source != "initial_state":
         system = replace(system, P0=0 * system.P0)
-    if source != "process_noise":
-        system = replace(system, modes=without(system.modes, "Q"))
-    if source != "measurement_noise":
-        system = replace(system, modes=without(system.modes, "R"))
+    true = system.modes.matrices
+    explained = _explained_by_process_noise(true) if (true.M != 0).any() else 0 * true.R[:1, :1]
+    if source == "process_noise":
+        modes = replace(system.modes, matrices=true._replace(R=explained))
+    elif source == "measurement_noise":
+        modes = replace(system.modes, matrices=true._replace(R=true.R - explained))
+        modes = without(modes, "Q", "M")
+    else:
+        modes = without(system.modes, "Q", "R", "M")
+    system = replace(system, modes=modes)
     if source != "means_and_offsets":
         system = replace(system, modes=without(system.modes, "b", "d"), x0=0 * system.x0)
         filter = replace(filter, members=without(filter.members, "b", "d"), x0=0 * filter.x0)
     return replace(problem, system=system, filter=filter)
+
+
+def _explained_by_process_noise(true: Linear[Array]) -> Array:
+    """M' Q^-1 M: the covariance of the part of omega that is a linear function of nu."""
+    least = RANK_TOLERANCE * as_doubles(true.Q.diagonal(0, -2, -1))
+    kept = independent(as_doubles(true.Q), least)
+    return right_divide(true.M.mT * kept[..., None, :], restricted(true.Q, kept)) @ true.M

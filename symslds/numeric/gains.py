@@ -1,6 +1,7 @@
 """A filter's own covariance recursion, and the one way in which the engine forms a gain."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +16,30 @@ from symslds.support.linalg import Array, Mask, independent, restricted, zeros
 from symslds.support.tolerances import RANK_TOLERANCE
 
 
-def innovation(problem: Problem, ahead: Array, model: Linear[Array]) -> tuple[Array, Array]:
-    """S and H, without the sensors that get no gain.
+class Innovation(NamedTuple):
+    """The innovation's covariance S, and the filter's H and M that go with it."""
+
+    S: Array
+    H: Array
+    M: Array
+
+
+def innovation(problem: Problem, ahead: Array, model: Linear[Array]) -> Innovation:
+    """Without the sensors that get no gain.
 
     S is singular only if R is. Sensors are then taken in order, and one whose innovation the
     earlier ones determine is left out. Unlike a pseudo-inverse, that does not depend on units.
     """
-    S = problem.perturbed(problem.kernels.innovation_covariance(ahead, model.H, model.R))
+    S = problem.perturbed(problem.kernels.innovation_covariance(ahead, model.H, model.R, model.M))
     if not problem.has_singular_noise or problem.system.diagonal:
-        return S, model.H
+        return Innovation(S, model.H, model.M)
     noise = model.R.diagonal(0, -2, -1)
     given = problem.arithmetic.converted(np.array(RANK_TOLERANCE))
     # The sum of the magnitudes of S's terms, to which its round-off is proportional.
     size = (np.abs(model.H) @ np.sqrt(np.abs(variances(ahead, False)))[..., None])[..., 0] ** 2
     least = (problem.arithmetic.rank_tolerance + given**2) * size + 16 * given * noise
     kept = independent(S, np.where(independent(model.R, given * noise), -np.inf, least))
-    return restricted(S, kept), model.H * kept[..., None]
+    return Innovation(restricted(S, kept), model.H * kept[..., None], model.M * kept[..., None, :])
 
 
 def riccati_step(
@@ -45,7 +54,7 @@ def riccati_step(
         K = kernels.kalman_gain(ahead, *innovation(problem, ahead, model))
         K = K if given is None else np.where(fixed, given, K)
     K = problem.perturbed(K)
-    P = kernels.updated_covariance(ahead, K, model.H, model.R)
+    P = kernels.updated_covariance(ahead, K, model.H, model.R, model.M)
     if problem.has_noise_free_sensors:
         P = P * _still_uncertain(problem, ahead, K, P, model)
     return K, problem.perturbed(P)
@@ -59,7 +68,7 @@ def _still_uncertain(
     Left as round-off, such a variance would pass for a real one and draw a full gain.
     """
     diagonal, tolerance = problem.system.diagonal, problem.arithmetic.rank_tolerance
-    from_noise = problem.kernels.updated_covariance(0 * ahead, K, model.H, model.R)
+    from_noise = problem.kernels.updated_covariance(0 * ahead, K, model.H, model.R, 0 * model.M)
     least = tolerance * variances(ahead, diagonal)
     exact = (variances(P, diagonal) < least) & (
         variances(from_noise, diagonal) <= tolerance * least

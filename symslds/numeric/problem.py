@@ -27,7 +27,7 @@ from symslds.model.numeric import (
 )
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import ResolvedSystem
-from symslds.numeric.kernels import kernels_for
+from symslds.numeric.kernels import correlated, dense, diagonal
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.linalg import Array, Mask, independent, reciprocal
 from symslds.support.tolerances import PERTURBATION, RANK_TOLERANCE
@@ -106,9 +106,13 @@ class Problem:
         with arithmetics[0].context():
             return Problem(*mapped(stacked, *map(read, arithmetics)), arithmetics[0], copies)
 
-    @property
+    @cached_property
     def kernels(self) -> ModuleType:
-        return kernels_for(self.system.diagonal)
+        if any(
+            (models.matrices.M != 0).any() for models in (self.system.modes, self.filter.members)
+        ):
+            return correlated
+        return diagonal if self.system.diagonal else dense
 
     @property
     def size(self) -> int:

@@ -1,9 +1,1 @@
-"""The derivation as NumPy code, once for dense and once for diagonal matrices."""
-
-from types import ModuleType
-
-from symslds.numeric.kernels import dense, diagonal
-
-
-def kernels_for(is_diagonal: bool) -> ModuleType:
-    return diagonal if is_diagonal else dense
+"""The derivation as NumPy code: for dense matrices, diagonal ones, and correlated noises."""

@@ -1,5 +1,7 @@
 """The error recursion in NumPy. Matrices are stacks that broadcast.
 
+U and Ud are taken to be zero.
+
 Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run
 python -m symslds.codegen.refresh
 """
@@ -15,19 +17,19 @@ def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
     return P_ahead
 
 
-def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
+def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
     """(6)."""
     S = Rd + Hd @ P_ahead @ Hd.mT
     return S
 
 
-def kalman_gain(P_ahead: Array, S: Array, Hd: Array) -> Array:
+def kalman_gain(P_ahead: Array, S: Array, Hd: Array, Ud: Array) -> Array:
     """(7)."""
     K = right_divide(P_ahead @ Hd.mT, S)
     return K
 
 
-def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array) -> Array:
+def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
     """(8) for any gain."""
     B = np.eye(P_ahead.shape[-2], dtype=P_ahead.dtype) - K @ Hd
     P_next = B @ P_ahead @ B.mT + K @ Rd @ K.mT
@@ -41,6 +43,7 @@ def coefficients(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     Hd: Array,
@@ -67,6 +70,7 @@ def coefficients_full_state(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     Hd: Array,
@@ -92,6 +96,7 @@ def coefficients_same_sensor(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     K: Array,
@@ -191,6 +196,7 @@ def joint_step(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     Hd: Array,

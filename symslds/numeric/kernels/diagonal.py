@@ -1,5 +1,7 @@
 """The error recursion in NumPy. Matrices are columns that hold the diagonals.
 
+U and Ud are taken to be zero.
+
 Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run
 python -m symslds.codegen.refresh
 """
@@ -13,19 +15,19 @@ def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
     return P_ahead
 
 
-def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
+def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
     """(6)."""
     S = Rd + Hd * P_ahead * Hd
     return S
 
 
-def kalman_gain(P_ahead: Array, S: Array, Hd: Array) -> Array:
+def kalman_gain(P_ahead: Array, S: Array, Hd: Array, Ud: Array) -> Array:
     """(7)."""
     K = P_ahead * Hd * reciprocal(S)
     return K
 
 
-def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array) -> Array:
+def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
     """(8) for any gain."""
     B = 1 - K * Hd
     P_next = B * P_ahead * B + K * Rd * K
@@ -39,6 +41,7 @@ def coefficients(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     Hd: Array,
@@ -65,6 +68,7 @@ def coefficients_full_state(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     Hd: Array,
@@ -90,6 +94,7 @@ def coefficients_same_sensor(
     H: Array,
     d: Array,
     R: Array,
+    U: Array,
     Ad: Array,
     bd: Array,
     K: Array,

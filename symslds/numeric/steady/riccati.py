@@ -98,7 +98,7 @@ def filter_steps(problem: Problem, P: Array) -> Iterator[FilterStep]:
         model = Linear(*(M[0] for M in problem.filter_models(range(step, step + 1))))
         given = None if gains.given is None else at(gains.given, step)
         K, end = riccati_step(problem, P, model, given, gains.fixed)
-        S, H = innovation(problem, kernels.predicted_covariance(P, model.A, model.Q), model)
+        S, H, _ = innovation(problem, kernels.predicted_covariance(P, model.A, model.Q), model)
         G, observation = kernels.error_slopes(model.A, H, K)
         if given is not None:
             # A fixed gain does not respond to the covariance.
