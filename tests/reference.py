@@ -68,7 +68,7 @@ class Case:
 def inverse(S):
     if S.dtype != object:
         return np.linalg.pinv(S, hermitian=True)
-    return np.array(sympy.Matrix(S).inv().tolist(), dtype=object)
+    return np.array(sympy.Matrix(S).to_DM().to_field().inv().to_Matrix().tolist(), dtype=object)
 
 
 def kalman_covariance(P, model, K=None):
@@ -137,6 +137,14 @@ def mse(case, steps):
 
 def best_linear(case, steps, believed=None):
     """The MSE of the regression of x_n on y_1..y_n; `believed` is the case that sets it."""
+    return sum(best_linear_variances(case, steps, believed))
+
+
+def best_linear_variances(case, steps, believed=None):
+    """The same for each entry."""
+
+    def eye(*shape):
+        return np.eye(*shape, dtype=int).astype(case.P0.dtype)
 
     def joint(world):
         z = len(world.x0)
@@ -148,11 +156,11 @@ def best_linear(case, steps, believed=None):
             mean, cov = world.x0, world.P0
             for i in modes:
                 mode, size = world.modes[i], len(mean)
-                F = np.eye(size)
+                F = eye(size)
                 F[:z, :z] = mode.A
-                mean = F @ mean + np.eye(size, z) @ mode.b
-                cov = F @ cov @ F.T + np.eye(size, z) @ mode.Q @ np.eye(z, size)
-                grow = np.vstack([np.eye(size), mode.H @ np.eye(z, size)])
+                mean = F @ mean + eye(size, z) @ mode.b
+                cov = F @ cov @ F.T + eye(size, z) @ mode.Q @ eye(z, size)
+                grow = np.vstack([eye(size), mode.H @ eye(z, size)])
                 mean, cov = grow @ mean, grow @ cov @ grow.T
                 mean[size:] += mode.d
                 cov[size:, size:] += mode.R
@@ -162,8 +170,8 @@ def best_linear(case, steps, believed=None):
 
     z = len(case.x0)
     (mean, cov), (own_mean, own_cov) = joint(case), joint(believed or case)
-    out = np.hstack([np.eye(z), -own_cov[:z, z:] @ np.linalg.inv(own_cov[z:, z:])])
-    return np.sum((out @ (mean - own_mean)) ** 2) + np.trace(out @ cov @ out.T)
+    out = np.hstack([eye(z), -own_cov[:z, z:] @ inverse(own_cov[z:, z:])])
+    return (out @ (mean - own_mean))[:, 0] ** 2 + (out @ cov @ out.T).diagonal()
 
 
 def mixture_filter(case, ys):

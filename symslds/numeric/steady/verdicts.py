@@ -19,7 +19,7 @@ from symslds.numeric.roundoff import copies_for, estimated_roundoff, seconds
 from symslds.numeric.series import OVERFLOW
 from symslds.numeric.steady.cycle import in_blocks
 from symslds.support.arithmetic import as_doubles
-from symslds.support.linalg import Array, Mask
+from symslds.support.linalg import Array, Mask, reciprocal
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY, NEGLIGIBLE_VARIANCE, SATURATED
 
 # With more digits, round-off could pass from unseen to overflowing within one doubling.
@@ -97,7 +97,7 @@ def judged(
     doubt = np.maximum.accumulate(np.where(index >= best - 1, gap, 0.0))
     allowed = ACCEPTED_ROUNDOFF * at(scale, best) + np.where(index > best, 4, 1 / 8) * doubt
     flat = (best >= 2) & throughout(change <= allowed, best - 1)
-    roundoff = np.maximum(at(noise, best), at(change, best - 1) / at(scale, best))
+    roundoff = np.maximum(at(noise, best), at(change, best - 1) * reciprocal(at(scale, best)))
 
     size = np.abs(main)
     before = np.concatenate([size[:1], size[:-1]])
@@ -108,7 +108,7 @@ def judged(
     earlier = np.where((index >= last // 2) & (index <= last - 3), size, 0.0).max(axis=0)
     recent = np.where((index > last - 3) & (index <= last), size, 0.0).max(axis=0)
     climbs = throughout((rise > gap) & (rise >= 0.9 * np.roll(rise, 1, axis=0)), last - 6)
-    overflows = (last >= 1) & (at(size, last) >= OVERFLOW**0.25 * (size[0] + own_scale))
+    overflows = (at(before, last) > 0) & (at(size, last) > OVERFLOW**0.25 * (size[0] + own_scale))
     overflows &= at(size, last) >= np.minimum(OVERFLOW, at(before, last) / ACCURACY)
     grows = overflows | (
         (last >= _CONVINCING) & ~flat & ((recent > 4 * earlier) | (climbs & (recent > earlier)))
@@ -144,10 +144,12 @@ def decided(
     work: float,
     most_seconds: float,
     wanted: slice = slice(None),
+    confirm: bool = True,
 ) -> Found:
     """Follow these `blocks` in doubles, and again in decimals where the `wanted` columns need it.
 
     `follow(problem, blocks, from_zero)` takes about `work` multiply-adds a block and doubling.
+    Without `confirm`, any verdict that doubles reach is taken.
     """
     verdicts, pending = None, np.arange(len(blocks))
     for digits in (None, *_DIGITS):
@@ -161,7 +163,7 @@ def decided(
             verdicts = new if verdicts is None else _merged(verdicts, pending, new)
             known = verdicts.fate[:, wanted] != Fate.UNKNOWN
             # Doubles cannot see a drift, or the end of a rise, past about 1e13 steps.
-            sure = known if digits else (verdicts.forgotten | verdicts.explodes)[:, wanted]
+            sure = known if digits or not confirm else (verdicts.forgotten | verdicts.explodes)[:, wanted]
             pending = pending[~sure[pending].all(axis=1)]
             if not len(pending):
                 return verdicts
