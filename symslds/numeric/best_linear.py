@@ -181,8 +181,9 @@ class Stacked:
 
         seen = differences(mode.H, mode.d, mean)
         H = block([[mode.H[0], *(seen[1:] - seen[0])]])
+        b, d = 0 * A[..., :1], 0 * H[..., :1]
         believed, real = (
-            mode._replace(A=A, Q=noise, H=H, R=average(world.R), M=average(lift @ world.M))
+            Linear(A=A, b=b, Q=noise, H=H, d=d, R=average(world.R), M=average(lift @ world.M))
             for noise, world in zip(Q, (mode, true), strict=True)
         )
         return Prediction(mean, second, probabilities), believed, real

@@ -104,12 +104,3 @@ def independent(C: Array, least: Array) -> Mask:
 def restricted(S: Array, kept: Mask) -> Array:
     """S on the `kept` variables, and the identity on the others."""
     return np.where(kept[..., :, None] & kept[..., None, :], S, identity(S.shape[-1], S))
-
-
-def square_root(C: Array) -> Array:
-    """A factor L with L L' = C, for symmetric positive semi-definite C of any rank."""
-    scaled, scale = correlation(C)
-    values, vectors = np.linalg.eigh(scaled)
-    roots = np.sqrt(np.where(values > RANK_TOLERANCE, values, 0.0))
-    # The symmetric root is unique, so samples do not depend on how LAPACK picks eigenvectors.
-    return scale * (vectors * roots[..., None, :]) @ vectors.mT

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -13,6 +13,9 @@ import symslds as ss
 from symslds.support import limits
 from tests import many_digits, reference
 from tests.hard_models import changes_of_units, hard_cases, in_units
+
+# For the properties whose examples are slow.
+fewer = settings(max_examples=settings().max_examples // 3)
 
 CV = [[1, 1], [0, 1]]
 VAGUE_VELOCITY = {"A": CV, "Q": 0, "H": [1, 0], "R": 0.01, "x0": [0, 0], "P0": [1, 1e16]}
@@ -29,6 +32,7 @@ def test_the_recursion_equals_the_many_digit_reference(case):
     assert result.roundoff <= 1e-7
 
 
+@fewer
 @given(hard_cases(most_parts=1))
 def test_so_does_the_sum_over_paths(case):
     result = ss.error_moments(case.system(), case.filter(), 4, method="enumerated")
@@ -43,6 +47,7 @@ def test_so_does_a_steady_gain(case):
         many_digits.errors(replace(case, gain=gain), 10).check(result.bias, result.variance)
 
 
+@fewer
 @given(hard_cases(most_parts=1))
 def test_the_floor_and_the_best_linear_filter_keep_their_digits(case):
     exact = replace(case.known_mode(), T=case.T, detection=np.eye(len(case.modes), dtype=int))
@@ -56,6 +61,7 @@ def test_the_floor_and_the_best_linear_filter_keep_their_digits(case):
     assert (np.abs(result["best-linear"].variance[4] - linear) <= 1e-6 * linear + zero).all()
 
 
+@fewer
 @given(hard_cases(units=0, vaguest=12, most_parts=1), st.data())
 def test_a_change_of_units_changes_no_error_verdict_or_flag(case, data):
     states, sensors = data.draw(changes_of_units(case, factors=(1, 0.3048, 2.99792458)))

@@ -61,7 +61,7 @@ def settled_stacked(
             each = Linear(
                 *(np.array(M)[:, None, arithmetic.shadow] for M in zip(*models, strict=True))
             )
-            return Models(each._replace(b=0 * each.A[..., :1], d=0 * each.d), 1)
+            return Models(each, 1)
 
         weights = np.pad(filter.weights, (0, len(state.P) - len(filter.weights)))
         return (

@@ -76,7 +76,8 @@ def error_limits(
     """For each coordinate of a diagonal model, or for any other model as one block.
 
     `read` covers one step more than the `period` of the matrices. With a `source` of the error
-    budget, only the part of the error that comes from it. Without `entries`, only the MSE matters.
+    budget, only the part of the error that comes from it. Without `entries`, only the MSE matters,
+    and it is not confirmed in decimals.
     """
     system, filter = read(DOUBLES)
     shape = -1, 1 if system.diagonal else len(filter.x0)
@@ -98,7 +99,7 @@ def error_limits(
             return _as_gains_vanish(limits, later, table)
         return limits
 
-    parts = []
+    parts, wanted = [], slice(None if entries else -1, None)
     distinct, copy_of = _distinct(read)
     for group in _groups(read, distinct):
         with DOUBLES.context():
@@ -112,9 +113,7 @@ def error_limits(
             parts.append(
                 (
                     blocks,
-                    decided(
-                        read, blocks, follow, work, share, slice(None if entries else -1, None)
-                    ),
+                    decided(read, blocks, follow, work, share, wanted, entries),
                 )
             )
     rows = np.concatenate([blocks for blocks, _ in parts]).argsort()[copy_of]

@@ -163,7 +163,11 @@ def decided(
             verdicts = new if verdicts is None else _merged(verdicts, pending, new)
             known = verdicts.fate[:, wanted] != Fate.UNKNOWN
             # Doubles cannot see a drift, or the end of a rise, past about 1e13 steps.
-            sure = known if digits or not confirm else (verdicts.forgotten | verdicts.explodes)[:, wanted]
+            sure = (
+                known
+                if digits or not confirm
+                else (verdicts.forgotten | verdicts.explodes)[:, wanted]
+            )
             pending = pending[~sure[pending].all(axis=1)]
             if not len(pending):
                 return verdicts
