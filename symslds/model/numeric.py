@@ -53,7 +53,10 @@ class Models:
 
 @dataclass(frozen=True)
 class NumericSystem:
-    """Row n - 1 of `laws` is the law of S_n; entry n - 1 of `transition` leads on from S_n."""
+    """Row n - 1 of `laws` is the distribution of S_n; `transition[n - 1]` leads on from S_n.
+
+    Where those are a schedule, `believed` is the transition and the prior that filters see.
+    """
 
     steps: int
     diagonal: bool
@@ -63,6 +66,7 @@ class NumericSystem:
     transition: Array
     laws: Array
     weights: Array
+    believed: tuple[Array, Array] | None = None
 
     def entering(self, step: int) -> Array:
         """P(S_step = k | S_{step - 1} = i); every row is the prior at the first step."""
@@ -123,7 +127,11 @@ def bind_system(
     prior = _prior(truth.prior, truth.transition, values, "prior")
     limits.check_memory(steps * len(prior), "the probabilities of the modes", "use fewer steps")
     numbers = _reader(values, steps, diagonal, arithmetic)
+    believed = None
+    if truth.schedule and (Z := truth.believed_transition):
+        believed = _transitions(Z, values, steps), _prior(truth.believed_prior, Z, values, "prior")
     return NumericSystem(
+        believed=believed,
         steps=steps,
         diagonal=diagonal,
         modes=_models(list(truth.modes.values()), numbers),
@@ -140,9 +148,7 @@ def bind_filter(
     values: Mapping[str, float],
     system: NumericSystem,
     arithmetic: Arithmetic = DOUBLES,
-    truth: ResolvedSystem | None = None,
 ) -> NumericFilter:
-    """`truth` must be given if it has a schedule, which the filter may not see."""
     numbers = _reader(values, system.steps, system.diagonal, arithmetic)
     gains = [member.gain for member in design.members]
     detection = np.ones((1, system.modes.count, 1))
@@ -150,15 +156,8 @@ def bind_filter(
         detection = design.detection.numbers(values, system.steps)
     transition, prior = system.transition, system.laws[0]
     traits = design.traits
-    if (
-        truth
-        and truth.schedule
-        and not design.transition
-        and (traits.averages_modes or traits.is_multiple_model)
-    ):
-        believed = truth.as_believed()
-        transition = _transitions(believed.transition, values, system.steps)
-        prior = _prior(believed.prior, believed.transition, values, "prior")
+    if system.believed:
+        transition, prior = system.believed
     if traits.is_multiple_model:
         transition, prior = _chain_of_bank(design, values, system.steps, transition, prior)
     return NumericFilter(

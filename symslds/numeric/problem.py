@@ -47,7 +47,7 @@ def reader(
     @cache
     def read(arithmetic: Arithmetic) -> Numbers:
         system = bind_system(truth, values, steps, diagonal, arithmetic)
-        return system, bind_filter(resolved, values, system, arithmetic, truth)
+        return system, bind_filter(resolved, values, system, arithmetic)
 
     return read
 
