@@ -7,7 +7,7 @@ import numpy as np
 import symslds as ss
 from symslds.algebra.evaluate import Evaluator
 from symslds.algebra.measure import measure
-from symslds.api.verify import explanation
+from symslds.claims.explanation import explanation
 from symslds.claims.paper.audit import paper_claims
 
 MEANING = {
@@ -15,8 +15,8 @@ MEANING = {
         cross-covariance. `B_n` is read here as `I - K H`; in (6) the same letter is the innovation
         covariance, whose shape would not fit.""",
     "eq20_noise": """The noises of step n - 1 stand where those of step n are meant. They have the
-        same law, so this is a slip of the index only.""",
-    "eq20": """The indicator of the mode is taken out of the sum as a constant, entered here as 1/2.
+        same distribution, so this is a slip of the index only.""",
+    "eq20": """The indicator of the mode is taken out of the sum as a constant, entered here as 1/r.
         Only its mean is constant: in any one run it is 1 for one mode and 0 for the other.""",
     "eq20_uncorrelated": """The text under (20) takes the modes' terms to be uncorrelated. They
         exclude each other, so their raw second moments add and their covariances do not.""",
@@ -49,7 +49,8 @@ def audit():
     yield "## The audit"
     yield prose(f"""Each equation is entered as printed and checked against the derivation;
         `symslds verify` repeats this. `Ad` is the paper's A^d, and bare `x` and `e` are at step
-        n - 1. {result.scope}""")
+        n - 1. The other names are defined in `symslds/claims/paper/equations.toml`.
+        {result.scope}""")
     yield table(
         ["name", "verdict", "claim"],
         [(f"`{n}`", c.verdict, f"`{c.statement}`") for n, c in result.claims.items()],
@@ -71,7 +72,7 @@ def cost_of_13():
     I, a, own, q = np.eye(4), 0.9, 0.46, 0.01
     model = ss.SLDS(A=a, Q=q, H=1, R=q, x0=np.ones(4), P0=1)
     true, measured = (f(model, ss.Kalman(A=own), 50) for f in (ss.error_moments, ss.simulate))
-    printed = paper_claims()["eq13"].right
+    printed = paper_claims()["eq13"].links[0].right
     symbols = measure(printed)
     xx, ex, ee, traces = I, I, I, [4.0]
     for claimed in true.claimed_cov[1:]:
@@ -113,12 +114,12 @@ def equal_transitions():
     assert rates[0.5] < min(rates.values()) + 0.01
     assert gains[0.05] < 0.05 < gains[0.5] < gains[0.9]
     yield "### Equal transitions are the hardest case, and a safe stand-in (section VI)"
-    yield prose("""The paper's modes, with the chance of staying in a mode varied. An IMM is
+    yield prose("""The paper's modes, with the probability of staying in a mode varied. An IMM is
         simulated 20,000 times over 50 steps; standard errors are about 0.1 percentage points.""")
     rows = [(stay, f"{rates[stay]:.1%}", f"{gains[stay]:.1%}") for stay in rates]
     yield table(
         [
-            "chance of staying",
+            "probability of staying",
             "the IMM picks the true mode",
             "its gain over the best single filter",
         ],
@@ -148,7 +149,7 @@ def kl_divergence():
         filter lies between the two columns.""")
     header = [
         "KL, nats a step",
-        "chance of staying",
+        "probability of staying",
         "average filter above best-linear",
         "above the floor, at most",
     ]
@@ -181,9 +182,10 @@ def pruning():
     assert share < 0.5
     yield "### The likeliest trajectories give nearly the whole MSE (section VI, 2(ii))"
     yield prose(f"""The paper rightly lets the gap depend on the system, and it can be large. With
-        A = 0.5, a rare mode with A = 3 (entered with chance 0.01, left with 0.7), unit noises and
-        the first mode's filter, paths that hold {result.kept_mass[-1]:.1%} of the probability give
-        {share:.0%} of the exact MSE at step 8. So symslds shows a pruned sum as a lower bound.""")
+        A = 0.5, a rare mode with A = 3 (entered with probability 0.01, left with 0.7),
+        unit noises and the first mode's filter, paths that hold {result.kept_mass[-1]:.1%} of the
+        probability give {share:.0%} of the exact MSE at step 8. So symslds shows a pruned sum as a
+        lower bound.""")
 
 
 def page():

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import sympy
 
+from symslds.algebra.operators import Embedding, Vec, block_sum
 from symslds.algebra.vectors import SymmetricSymbol
 
 
@@ -73,3 +74,29 @@ class Evaluator:
         if isinstance(expression, sympy.Pow):
             return self(expression.base) ** int(expression.exp)
         raise KeyError(expression)
+
+
+class FullEvaluator(Evaluator):
+    """Also blocks, determinants, Kronecker products, `vec`, roots and logarithms.
+
+    The arithmetic needs `embedding`, `det`, `kron`, `vec`, `sqrt` and `log`.
+    """
+
+    def size(self, size: Any) -> Any:
+        value = size.xreplace({name: sympy.Integer(n) for name, n in self.sizes.items()})
+        return int(value) if value.is_Integer else value
+
+    def _compute(self, expression: Any) -> Any:
+        arithmetic: Any = self.arithmetic
+        if isinstance(expression, sympy.BlockMatrix):
+            return self(block_sum(expression))
+        if isinstance(expression, Embedding):
+            return arithmetic.embedding(list(map(self.size, expression.sizes)), expression.position)
+        if isinstance(expression, sympy.KroneckerProduct):
+            return reduce(arithmetic.kron, map(self, expression.args))
+        if isinstance(expression, sympy.Pow) and not expression.exp.is_Integer:
+            return arithmetic.sqrt(self(expression.base)) ** expression.exp.p
+        for kind, name in ((sympy.Determinant, "det"), (Vec, "vec"), (sympy.log, "log")):
+            if isinstance(expression, kind):
+                return getattr(arithmetic, name)(self(expression.args[0]))
+        return super()._compute(expression)

@@ -6,12 +6,31 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from symslds.support import limits
+from symslds.algebra import limits
+from symslds.algebra.indicators import with_indicators
+from symslds.algebra.indices import Index, IndexSum, Scalar
+from symslds.algebra.operators import Embedding, Vec, operands
 from symslds.support.errors import SymsldsError, quoted
+from symslds.support.limits import NUMBER_DIGITS
+
+_NONE: frozenset[Any] = frozenset()
+_SQUARE_ONLY = sympy.MatPow | sympy.Trace | sympy.Determinant
+_ANY_SHAPE = (
+    sympy.Transpose
+    | sympy.BlockMatrix
+    | sympy.KroneckerProduct
+    | sympy.KroneckerDelta
+    | sympy.log
+    | Vec
+    | IndexSum
+)
 
 
 class Measure(NamedTuple):
-    """`degree` counts factors, those inside an inverse too; `parts` counts it written out."""
+    """`degree` counts factors, those inside an inverse too; `parts` counts it written out.
+
+    `sizes` holds the numbers and symbols that the shapes of its matrices are made of.
+    """
 
     parts: int
     depth: int
@@ -26,57 +45,71 @@ def height(number: Any) -> int:
 
 
 def shape_text(expression: Any) -> str:
-    return "{} x {}".format(*expression.shape) if expression.is_Matrix else "a scalar"
+    if not expression.is_Matrix:
+        return "a scalar"
+    return " x ".join(str(size) if size.is_Atom else f"({size})" for size in expression.shape)
 
 
-def measure(expression: Any) -> Measure:
+def checked(expression: Any) -> Any:
+    """A caller's expression in this algebra's own symbols, if it is one that it can work with."""
     if not isinstance(expression, sympy.Expr):
         raise SymsldsError(f"expected a SymPy expression, got {quoted(expression)}")
-    return _measure(expression)
+    measure(expression := with_indicators(expression))
+    return expression
 
 
 @lru_cache(maxsize=50_000)
-def _measure(expression: Any) -> Measure:
-    none: frozenset[Any] = frozenset()
-    if isinstance(expression, sympy.MatrixSymbol | sympy.Identity | sympy.ZeroMatrix):
-        for size in expression.shape:
-            if not (size.is_Symbol or (size.is_Integer and 0 < size <= limits.CLAIM_SIZE)):
-                raise SymsldsError(
-                    f"a size is a name or a number up to {limits.CLAIM_SIZE}, got {size}"
-                )
-        symbols = {expression} if isinstance(expression, sympy.MatrixSymbol) else set()
-        return Measure(1, 1, len(symbols), none | symbols, frozenset(expression.shape))
-    if isinstance(expression, sympy.Symbol):
-        return Measure(1, 1, 1, frozenset({expression}), none)
+def measure(expression: Any) -> Measure:
+    if isinstance(expression, sympy.MatrixSymbol):
+        return Measure(1, 1, 1, frozenset({expression}), _sizes(expression))
+    if isinstance(expression, sympy.Identity | sympy.ZeroMatrix | Embedding):
+        return Measure(1, 1, 0, _NONE, _sizes(expression))
+    if isinstance(expression, sympy.Symbol | Scalar):
+        return Measure(1, 1, 1, frozenset({expression}), _NONE)
+    if isinstance(expression, Index):
+        return Measure(1, 1, 0, _NONE, _NONE)
     if isinstance(expression, sympy.Rational):
-        if height(expression).bit_length() > 3.33 * limits.NUMBER_DIGITS:
-            raise SymsldsError(f"a number is past the limit of {limits.NUMBER_DIGITS:,} digits")
-        return Measure(1, 1, 0, none, none)
+        if height(expression).bit_length() > 3.33 * NUMBER_DIGITS:
+            raise SymsldsError(f"a number is past the limit of {NUMBER_DIGITS:,} digits")
+        return Measure(1, 1, 0, _NONE, _NONE)
     _check_operation(expression)
 
-    inner = [_measure(part) for part in expression.args]
-    degree = (sum if isinstance(expression, sympy.Mul) else max)(part.degree for part in inner)
+    inner = [measure(part) for part in operands(expression)]
+    multiplies = isinstance(expression, sympy.Mul | sympy.KroneckerProduct)
+    degree = (sum if multiplies else max)(part.degree for part in inner)
     if isinstance(expression, sympy.Pow | sympy.MatPow):
-        degree = abs(int(expression.exp)) * max(inner[0].degree, 1) + bool(expression.exp < 0)
-    found = Measure(
+        degree = abs(expression.exp.p) * max(inner[0].degree, 1) + bool(expression.exp < 0)
+    result = Measure(
         parts=1 + sum(part.parts for part in inner),
         depth=1 + max(part.depth for part in inner),
         degree=degree,
-        symbols=none.union(*(part.symbols for part in inner)),
-        sizes=none.union(*(part.sizes for part in inner)),
+        symbols=_NONE.union(*(part.symbols for part in inner)),
+        sizes=_NONE.union(*(part.sizes for part in inner)),
     )
     for what, value, limit in (
-        ("parts", found.parts, limits.CLAIM_PARTS),
-        ("levels", found.depth, limits.EXPRESSION_DEPTH // 2),
-        ("factors in a product", found.degree, limits.CLAIM_DEGREE),
+        ("parts", result.parts, limits.PARTS),
+        ("levels", result.depth, limits.LEVELS),
+        ("factors in a product", result.degree, limits.DEGREE),
     ):
         if value > limit:
             raise SymsldsError(f"written out, this is past the limit of {limit:,} {what}")
-    return found
+    return result
+
+
+def _sizes(matrix: Any) -> frozenset[Any]:
+    """Blocks and Kronecker products make sums and products of sizes."""
+    most = limits.SIZE if isinstance(matrix, sympy.MatrixSymbol) else limits.SIZE**2
+    for size in matrix.shape:
+        for part in sympy.preorder_traversal(size):
+            if not (part.is_Symbol or part.args or (part.is_Integer and 0 < part <= most)):
+                raise SymsldsError(f"a size is a name or a number up to {most}, got {size}")
+        if not size.is_polynomial():
+            raise SymsldsError(f"a size is a name or a number up to {most}, got {size}")
+    return _NONE.union(*({size} if size.is_Atom else size.free_symbols for size in matrix.shape))
 
 
 def _check_operation(expression: Any) -> None:
-    matrices = [part for part in expression.args if part.is_Matrix]
+    matrices = [part for part in operands(expression) if part.is_Matrix]
     if isinstance(expression, sympy.Add | sympy.Mul):
         adds = isinstance(expression, sympy.Add)
         for left, right in pairwise(matrices):
@@ -86,18 +119,17 @@ def _check_operation(expression: Any) -> None:
                     f"and {quoted(right)} ({shape_text(right)}) does not fit"
                 )
         return
-    whole_power = isinstance(expression, sympy.Pow | sympy.MatPow) and expression.exp.is_Integer
-    if not (whole_power or isinstance(expression, sympy.Transpose | sympy.Trace)):
+    if isinstance(expression, sympy.Pow | sympy.MatPow):
+        known = (expression.exp * (1 if matrices else 2)).is_Integer
+    else:
+        known = isinstance(expression, _SQUARE_ONLY | _ANY_SHAPE)
+    if not known:
         hint = "; write a float as a Rational" if expression.is_Float else ""
         raise SymsldsError(
-            "expected sums, products, whole powers, transposes, inverses and traces of symbols, "
-            f"got {quoted(expression)}{hint}"
+            "expected sums, products, whole powers, transposes, inverses, blocks, traces and "
+            f"determinants of symbols, or a real root or logarithm, got {quoted(expression)}{hint}"
         )
-    if (
-        matrices
-        and not isinstance(expression, sympy.Transpose)
-        and matrices[0].rows != matrices[0].cols
-    ):
+    if isinstance(expression, _SQUARE_ONLY) and matrices[0].rows != matrices[0].cols:
         raise SymsldsError(
             f"{quoted(matrices[0])} is {shape_text(matrices[0])}, and must be square"
         )

@@ -1,204 +1,226 @@
 """A normal form for matrix expressions of symbolic size.
 
-Products are expanded and transposes pushed down to the symbols. A 1 x 1 stretch of a product is a
-scalar, and a trace is cyclic. inv(S) is a letter with the rules inv(S) S = S inv(S) = I, applied
-wherever S's greatest word stands beside it. Each rule is an identity, so a form of zero is a
-proof; with inverses, a form other than zero refutes nothing.
+Products are expanded and transposes pushed down to the symbols, by the rules of `rewriting` and,
+for blocks, sums, determinants and Kronecker products, by those here. Each rule is an identity, so
+a form of zero is a proof. A form other than zero refutes nothing.
 """
 
-from fractions import Fraction
+from collections.abc import Callable, Iterable
 from functools import reduce
-from itertools import pairwise
-from operator import matmul
+from itertools import count
+from operator import add, mul
 from typing import Any
 
 import sympy
+from sympy import KroneckerDelta, KroneckerProduct, Transpose
 
-from symslds.algebra.evaluate import Evaluator
-from symslds.algebra.measure import measure
-from symslds.algebra.polynomial import (
-    NO_SCALARS,
-    Letter,
-    Polynomial,
-    Scalars,
-    Term,
-    Word,
-    collected,
-    joined,
-    word_order,
-)
-from symslds.support import limits
-from symslds.support.errors import SymsldsError
-
-_ONE = Fraction(1)
+from symslds.algebra.evaluate import FullEvaluator
+from symslds.algebra.indices import SLOT, Index, IndexSum, free_indices, opened, renamed, summed
+from symslds.algebra.measure import checked
+from symslds.algebra.operators import Embedding, Vec, embedding, times
+from symslds.algebra.polynomial import Letter, Polynomial, Term, Word, sort_key
+from symslds.algebra.rewriting import ONE, Rewriting
 
 
 def normal_form(expression: Any) -> Any:
     """The expression as a sum of products of symbols, transposes and inverses, in a fixed order.
 
     Its value is unchanged wherever its inverses exist. Equal forms mean equal expressions.
+
+    Parameters
+    ----------
+    expression : SymPy scalar or matrix expression, of any shape
     """
-    return NormalForms().of(expression).expression()
+    return NormalForms().of(checked(expression)).expression()
 
 
-class NormalForms:
-    """The letters and the work budget that one calculation shares; also its `Arithmetic`."""
+class _Expansion(FullEvaluator):
+    arithmetic: "NormalForms"
+
+    def _compute(self, expression: Any) -> Polynomial:
+        forms = self.arithmetic
+        if isinstance(expression, sympy.MatrixSymbol):
+            return forms.letter(expression)
+        if hasattr(expression, "name") or isinstance(expression, KroneckerDelta):
+            return forms.scalar(expression)
+        if isinstance(expression, IndexSum):
+            return forms.sum_of(expression, lambda term: term)
+        return super()._compute(expression)
+
+
+class NormalForms(Rewriting):
+    """Expands expressions; also the `Arithmetic` in which that is done."""
 
     def __init__(self) -> None:
-        self.letters: dict[Any, Letter] = {}
-        self.traces: dict[Word, Scalars] = {}
-        self.spent = 0
-        self.evaluate = Evaluator(self, {}, {})
+        super().__init__()
+        self._expand = _Expansion(self, {}, {})
+        self._constant_sums: dict[Any, Polynomial] = {}
 
     def of(self, expression: Any) -> Polynomial:
-        known = self.evaluate.values
-        for symbol in measure(expression).symbols - known.keys():
-            if symbol.is_Matrix:
-                known[symbol] = self.letter(symbol)
-            else:
-                known[symbol] = Polynomial(self, (), {(frozenset({(symbol, 1)}), ()): _ONE})
-        return self.evaluate(expression)
+        return self._expand(expression)
 
-    def spend(self, products: int) -> None:
-        self.spent += products
-        if self.spent > limits.CLAIM_TERMS:
-            raise SymsldsError(
-                f"expanding this takes more than {limits.CLAIM_TERMS:,} terms, which is the limit; "
-                "declare a repeated part as a matrix of its own, or split the claim"
-            )
+    def assume_zero(self, expression: Any) -> None:
+        """Replace the expression's greatest word, or a sum of constant value, from now on."""
+        polynomial = self.of(expression)
+        if any(word for _, word in polynomial.terms):
+            # Dividing by a symbolic coefficient would assume that it is not zero.
+            for turned in (False, True):
+                side = self.reduced(polynomial.T if turned else polynomial)
+                if side.terms and (
+                    rule := (side * self.number(1 / side.terms[side.lead()])).rule()
+                ):
+                    self.assumed += [rule] if rule.lead else []
+        elif len(variable := [term for term in polynomial.terms if term[0]]) == 1:
+            (scalars, _), number = variable[0], polynomial.terms[variable[0]]
+            if [power for _, power in scalars] == [1]:
+                value = -polynomial.terms.get((frozenset(), ()), 0 * ONE) / number
+                self._constant_sums[_for_any_index(next(iter(scalars))[0])] = self.number(value)
+        self._expand.values.clear()
 
-    def number(self, value: Fraction) -> Polynomial:
-        return Polynomial(self, (), {(NO_SCALARS, ()): value} if value else {})
+    def _total(self, shape: tuple[Any, ...], parts: Iterable[Polynomial]) -> Polynomial:
+        return reduce(add, parts, Polynomial(self, shape, {}))
 
-    def identity(self, size: Any) -> Polynomial:
-        return Polynomial(self, (size, size), {(NO_SCALARS, ()): _ONE})
+    def _written(self, word: Word, size: Any) -> Any:
+        return self.word(word, size).expression()
 
-    def zeros(self, rows: Any, columns: Any) -> Polynomial:
-        return Polynomial(self, (rows, columns), {})
+    # Blocks, Kronecker products and vec
 
-    def letter(self, expression: Any, inverts: Polynomial | None = None) -> Polynomial:
-        if expression not in self.letters:
-            self.letters[expression] = Letter(expression, inverts)
-        return self.reduced(
-            Polynomial(self, expression.shape, {(NO_SCALARS, (self.letters[expression],)): _ONE})
+    def embedding(self, sizes: list[Any], position: int) -> Polynomial:
+        return self.letter(embedding(sizes, position))
+
+    def kron(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        def of_words(u: Word, v: Word) -> Polynomial:
+            if not (u or v):
+                return self.identity(left.shape[0] * right.shape[0])
+            factors = self._written(u, left.shape[0]), self._written(v, right.shape[0])
+            return self.letter(KroneckerProduct(*factors))
+
+        self.spend(len(left.terms) * len(right.terms))
+        return self._total(
+            (left.shape[0] * right.shape[0], left.shape[1] * right.shape[1]),
+            (
+                of_words(u, v) * a * b
+                for u, a in left.by_word().items()
+                for v, b in right.by_word().items()
+            ),
         )
 
-    def transposed(self, letter: Letter) -> Polynomial:
-        if letter.transposed is None:
-            S = letter.inverts
-            letter.transposed = self.inverse(S.T) if S else self.letter(letter.expression.T)
-        return letter.transposed
-
-    def reciprocal(self, scalar: Polynomial) -> Polynomial:
-        if not scalar.terms:
-            raise SymsldsError("this divides by zero, or inverts a zero matrix")
-        if len(scalar.terms) > 1:
-            return Polynomial(self, (), {(frozenset({(scalar.expression(), -1)}), ()): _ONE})
-        (((scalars, _), number),) = scalar.terms.items()
-        return Polynomial(
-            self, (), {(frozenset((atom, -p) for atom, p in scalars), ()): 1 / number}
+    def vec(self, matrix: Polynomial) -> Polynomial:
+        if matrix.shape[1] == 1:
+            return matrix
+        return self._total(
+            (matrix.shape[0] * matrix.shape[1], sympy.S.One),
+            (
+                self.letter(Vec(self._written(word, matrix.shape[0]))) * coefficient
+                for word, coefficient in matrix.by_word().items()
+            ),
         )
 
-    def inverse(self, S: Polynomial) -> Polynomial:
-        if not any(word for _, word in S.terms):
-            return self.identity(S.shape[0]) * self.reciprocal(Polynomial(self, (), S.terms))
-        scalars, word = S.lead()
-        scalars = scalars if len(S.terms) == 1 else NO_SCALARS
-        factor = self.reciprocal(Polynomial(self, (), {(scalars, ()): S.terms[S.lead()]}))
-        S = S * factor
-        if len(S.terms) == 1 and all(letter.expression.shape == S.shape for letter in word):
-            return reduce(matmul, map(self._inverse_letter, reversed(word))) * factor
-        return self.letter(sympy.Inverse(S.expression()), S) * factor
+    def product_of(self, left: Letter, right: Letter) -> Polynomial | None:
+        X, Y = left.expression, right.expression
+        if isinstance(Y, Embedding) and isinstance(X, Transpose) and isinstance(X.arg, Embedding):
+            if X.arg.sizes == Y.sizes:
+                return self.identity(Y.cols) if X.arg == Y else self.zeros(X.rows, Y.cols)
+        elif isinstance(X, KroneckerProduct) and isinstance(Y, KroneckerProduct):
+            if [A.cols for A in X.args] == [B.rows for B in Y.args]:
+                return self.kron(*map(self.of, map(times, X.args, Y.args)))
+        elif isinstance(X, KroneckerProduct) and isinstance(Y, Vec):
+            (B, A), M = X.args, Y.args[0]
+            if (A.cols, B.cols) == M.shape:
+                return self.vec(self.of(times(A, M, Transpose(B))))
+        elif isinstance(Y, Vec) and isinstance(X, Transpose) and isinstance(X.arg, Vec):
+            A, B = X.arg.args[0], Y.args[0]
+            if A.shape == B.shape:
+                return self.identity(1) * self.of(times(Transpose(A), B)).trace()
+        return None
 
-    def _inverse_letter(self, letter: Letter) -> Polynomial:
-        return letter.inverts or self.letter(
-            sympy.Inverse(letter.expression), self.letter(letter.expression)
+    def transposed_letter(self, letter: Letter) -> Polynomial:
+        if isinstance(letter.expression, KroneckerProduct):
+            return self.kron(*(self.of(factor).T for factor in letter.expression.args))
+        if isinstance(letter.expression, IndexSum):
+            return self.sum_of(letter.expression, lambda term: term.T)
+        return super().transposed_letter(letter)
+
+    # Scalar functions
+
+    def det(self, matrix: Polynomial) -> Polynomial:
+        size = matrix.shape[0]
+        if size == 1 or not matrix.terms:
+            return matrix.trace()
+        word = matrix.lead()[1]
+        if matrix.terms == self.word(word, size).terms and len(word) != 1:
+            if all(letter.expression.shape == matrix.shape for letter in word):
+                factors = (self.det(self.word((letter,), size)) for letter in word)
+                return reduce(mul, factors, self.number(ONE))
+        elif matrix.terms == self.word(word, size).terms and word[0].inverts:
+            return self.reciprocal(self.det(word[0].inverts))
+        return self.scalar(
+            sympy.Determinant(min(matrix.expression(), matrix.T.expression(), key=sort_key))
         )
 
-    def trace_of(self, word: Word, size: Any) -> Scalars:
-        """trace(word), as the least of its rotations and those of its transpose."""
-        if not word:
-            return frozenset({(size, 1)} if getattr(size, "is_Symbol", False) else ())
-        if word not in self.traces:
-            readings = [word]
-            if size != 1 or len(word) > 1:
-                turned = [list(self.transposed(letter).terms.items()) for letter in reversed(word)]
-                if all(len(t) == 1 and t[0][1] == 1 and not t[0][0][0] for t in turned):
-                    readings.append(tuple(letter for t in turned for letter in t[0][0][1]))
-            least = min((w[i:] + w[:i] for w in readings for i in range(len(w))), key=word_order)
-            factors = [letter.expression for letter in least]
-            trace = sympy.Trace(sympy.MatMul(*factors) if len(factors) > 1 else factors[0])
-            self.traces[word] = frozenset({(trace, 1)})
-        return self.traces[word]
+    def sqrt(self, scalar: Polynomial) -> Polynomial:
+        return self.scalar(sympy.Pow(scalar.expression(), sympy.S.Half, evaluate=False))
 
-    def reduced(self, polynomial: Polynomial) -> Polynomial:
-        done: list[tuple[Term, Fraction]] = []
-        waiting = polynomial.terms
-        while waiting:
-            rewritten: list[tuple[Term, Fraction]] = []
-            for (scalars, word), number in waiting.items():
-                if replacement := _cancelled(word):
-                    self.spend(len(replacement))
-                    rewritten += (
-                        ((joined(scalars, s), w), number * n) for (s, w), n in replacement
-                    )
-                else:
-                    done.append((self._without_scalar_stretches(scalars, word), number))
-            waiting = collected(rewritten)
-        return Polynomial(self, polynomial.shape, collected(done))
+    def log(self, scalar: Polynomial) -> Polynomial:
+        return self.scalar(sympy.log(scalar.expression(), evaluate=False))
 
-    def _without_scalar_stretches(self, scalars: Scalars, word: Word) -> Term:
-        cuts = [0] * (bool(word) and word[0].is_row)
-        cuts += [i + 1 for i, letter in enumerate(word) if letter.is_column]
-        for start, stop in pairwise(cuts):
-            scalars = joined(scalars, self.trace_of(word[start:stop], 1))
-        return scalars, word[: cuts[0]] + word[cuts[-1] :] if cuts else word
+    def trace(self, word: Word, size: Any) -> Polynomial:
+        for i, letter in enumerate(word):
+            if isinstance(letter.expression, IndexSum):
+                rest = self.word(word[i + 1 :] + word[:i], letter.expression.cols)
+                return self._trace_of_sum(letter.expression, rest)
+        if len(word) == 1 and isinstance(product := word[0].expression, KroneckerProduct):
+            A, B = product.args
+            if A.rows == A.cols:
+                return self.of(A).trace() * self.of(B).trace()
+        return super().trace(word, size)
 
-    def is_zero(self, difference: Polynomial, depth: int = 3) -> bool:
-        """Also tries multiplying by what the inverses at either end invert, which loses nothing."""
-        if _cancels(difference):
-            return True
-        if not depth or not difference.shape:
-            return False
-        for end in (0, -1):
-            letters = {word[end] for _, word in difference.terms if word and word[end].inverts}
-            for letter in sorted(letters, key=lambda letter: letter.order):
-                S = letter.inverts
-                assert S
-                if self.is_zero(difference @ S if end else S @ difference, depth - 1):
-                    return True
-        return False
+    # Sums over an index
 
+    def _trace_of_sum(self, total: IndexSum, rest: Polynomial) -> Polynomial:
+        return self.sum_of(total, lambda term: (term @ rest).trace(), rest.expression())
 
-def _cancelled(word: Word) -> list[tuple[Term, Fraction]]:
-    """With S = lead + rest, inv(S) lead = I - inv(S) rest, and likewise from the left."""
-    for i, letter in enumerate(word):
-        if not letter.rule:
-            continue
-        lead, rest = letter.rule
-        if word[i + 1 : i + 1 + len(lead)] == lead:
-            before, after = word[:i], word[i + 1 + len(lead) :]
-            others = [((s, (*before, letter, *w, *after)), -n) for (s, w), n in rest]
-        elif i >= len(lead) and word[i - len(lead) : i] == lead:
-            before, after = word[: i - len(lead)], word[i + 1 :]
-            others = [((s, (*before, *w, letter, *after)), -n) for (s, w), n in rest]
-        else:
-            continue
-        return [((NO_SCALARS, before + after), _ONE), *others]
-    return []
+    def sum_of(
+        self, total: IndexSum, change: Callable[[Polynomial], Polynomial], *beside: Any
+    ) -> Polynomial:
+        """The sum of the changed terms. `beside` is whatever else the change brings in."""
+        # The same name each time, since the order of letters goes by their names.
+        taken = {index.name for part in (total, *beside) for index in free_indices(part)}
+        name = next(name for n in count() if (name := f"{SLOT}j{n}") not in taken)
+        index, term = opened(total, Index(name, total.args[0].length))
+        polynomial = change(self.of(term))
+        return self._total(
+            polynomial.shape,
+            (
+                self._summed(index, term, polynomial.shape) * self.number(number)
+                for term, number in polynomial.terms.items()
+            ),
+        )
+
+    def _summed(self, index: Index, term: Term, shape: tuple[Any, ...]) -> Polynomial:
+        """What does not depend on the index moves out; the rest is a new scalar or letter."""
+        scalars, word = term
+        varying = frozenset(item for item in scalars if index in free_indices(item[0]))
+        for atom, power in sorted(varying, key=lambda item: sort_key(item[0])):
+            if isinstance(atom, KroneckerDelta) and power > 0:  # only one term is not zero
+                (other,) = set(atom.args) - {index}
+                whole = Polynomial(self, shape, {term: ONE}).expression()
+                return self.of(renamed(whole, {index: other}))
+        weight = Polynomial(self, (), {(varying, ()): ONE}).expression()
+        inside = [i for i, letter in enumerate(word) if index in free_indices(letter.expression)]
+        if not inside:
+            fixed = Polynomial(self, shape, {(scalars - varying, word): ONE})
+            if not varying:
+                return fixed * self.of(index.length)
+            total = summed([index], weight)
+            return fixed * self._constant_sums.get(_for_any_index(total), self.scalar(total))
+        start, stop = inside[0], inside[-1] + 1
+        middle = self.letter(summed([index], times(weight, self._written(word[start:stop], None))))
+        product = self.word(word[:start], shape[0]) @ middle @ self.word(word[stop:], shape[1])
+        return product * Polynomial(self, (), {(scalars - varying, ()): ONE})
 
 
-def _cancels(polynomial: Polynomial) -> bool:
-    """Whether it is zero once each word's scalar fractions are put over one denominator."""
-    if not any(atom.is_Add for scalars, _ in polynomial.terms for atom, _ in scalars):
-        return not polynomial.terms
-    if len(polynomial.terms) > 40:
-        return False
-    by_word: dict[Word, Any] = {}
-    for (scalars, word), number in polynomial.terms.items():
-        scalar = Polynomial(polynomial.forms, (), {(scalars, ()): number}).expression()
-        by_word[word] = by_word.get(word, 0) + scalar
-    names = {
-        trace: sympy.Dummy() for scalar in by_word.values() for trace in scalar.atoms(sympy.Trace)
-    }
-    return all(sympy.cancel(scalar.xreplace(names)) == 0 for scalar in by_word.values())
+def _for_any_index(scalar: Any) -> Any:
+    """With one name for its free index, so that a rule for Z[i, j] applies to Z[k, j]."""
+    free = free_indices(scalar)
+    return renamed(scalar, {i: Index(SLOT, i.length) for i in free}) if len(free) == 1 else scalar

@@ -1,6 +1,7 @@
 """Polynomials in matrices that do not commute: the normal form's data and its arithmetic.
 
-A term is a rational number, times scalars (symbols, traces, reciprocals), times a word of letters.
+As in the theory of such polynomials, a matrix factor is a letter and a product of them a word.
+A term is a rational number, times powers of scalars (symbols, traces, sums), times a word.
 """
 
 from __future__ import annotations
@@ -9,40 +10,68 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import matmul
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import sympy
 
-if TYPE_CHECKING:
-    from symslds.algebra.normal_form import NormalForms
+from symslds.algebra.operators import operands, times
+
+
+class Rules(Protocol):
+    """What a polynomial needs from the calculation that it belongs to."""
+
+    def spend(self, products: int) -> None: ...
+
+    def number(self, value: Fraction) -> Polynomial: ...
+
+    def reciprocal(self, scalar: Polynomial) -> Polynomial: ...
+
+    def reduced(self, polynomial: Polynomial) -> Polynomial: ...
+
+    def transposed(self, letter: Letter) -> Polynomial: ...
+
+    def trace(self, word: Word, size: Any) -> Polynomial: ...
 
 
 @dataclass(eq=False)
 class Letter:
-    """A matrix symbol, its transpose, or the inverse of `inverts`. There is one object for each."""
+    """A matrix that is not expanded further, or the inverse of `inverts`. Each has one object."""
 
     expression: Any
     inverts: Polynomial | None = None
     transposed: Polynomial | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self.order = (self.inverts is not None, str(self.expression))
+        self.order = (self.inverts is not None, sort_key(self.expression))
         self.is_row, self.is_column = (size == 1 for size in self.expression.shape)
-        # The greatest word of what it inverts, and the other terms, if that word can be solved for.
-        self.rule: tuple[Word, list[tuple[Term, Fraction]]] | None = None
-        if self.inverts:
-            lead = self.inverts.lead()
-            rest = [item for item in self.inverts.terms.items() if item[0] != lead]
-            if not lead[0] and all(word != lead[1] for (_, word), _ in rest):
-                self.rule = lead[1], rest
+        self.rule = self.inverts.rule() if self.inverts else None
 
 
 Word = tuple[Letter, ...]
 Scalars = frozenset[tuple[Any, int]]
 Term = tuple[Scalars, Word]
+Terms = list[tuple[Term, Fraction]]
 NO_SCALARS: Scalars = frozenset()
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A polynomial as its greatest word, with the coefficient 1, plus the terms in `rest`."""
+
+    lead: Word
+    rest: Terms
+
+
+@lru_cache(maxsize=50_000)
+def sort_key(expression: Any) -> str:
+    """Like `str`, which takes minutes for inverses within inverses."""
+    if not (parts := operands(expression)):
+        return f"{expression}{getattr(expression, 'sizes', '')}"
+    if isinstance(expression, sympy.Transpose):
+        return sort_key(parts[0]) + ".T"
+    return f"{type(expression).__name__}({' '.join(map(sort_key, parts))})"
 
 
 def word_order(word: Word) -> tuple[Any, ...]:
@@ -51,7 +80,7 @@ def word_order(word: Word) -> tuple[Any, ...]:
 
 
 def term_order(term: Term) -> tuple[Any, ...]:
-    return word_order(term[1]), sorted(map(str, term[0]))
+    return word_order(term[1]), sorted((sort_key(atom), power) for atom, power in term[0])
 
 
 def joined(left: Scalars, right: Scalars) -> Scalars:
@@ -73,7 +102,7 @@ def collected(terms: Iterable[tuple[Term, Fraction]]) -> dict[Term, Fraction]:
 class Polynomial:
     """`shape` is () for a scalar. The empty word is the identity."""
 
-    forms: NormalForms
+    forms: Rules
     shape: tuple[Any, ...]
     terms: dict[Term, Fraction]
 
@@ -97,7 +126,7 @@ class Polynomial:
 
     @property
     def T(self) -> Polynomial:
-        terms: list[tuple[Term, Fraction]] = []
+        terms: Terms = []
         for (scalars, word), number in self.terms.items():
             if not word:
                 terms.append(((scalars, word), number))
@@ -107,33 +136,42 @@ class Polynomial:
         return Polynomial(self.forms, self.shape[::-1], collected(terms))
 
     def trace(self) -> Polynomial:
-        size = self.shape[0]
-        count = Fraction(1 if getattr(size, "is_Symbol", False) else int(size))
-        terms = (
-            (
-                (joined(scalars, self.forms.trace_of(word, size)), ()),
-                number * (1 if word else count),
-            )
-            for (scalars, word), number in self.terms.items()
+        traces = (
+            self.forms.trace(word, self.shape[0]) * coefficient
+            for word, coefficient in self.by_word().items()
         )
-        return Polynomial(self.forms, (), collected(terms))
+        return Polynomial(self.forms, (), collected(t for p in traces for t in p.terms.items()))
+
+    def by_word(self) -> dict[Word, Polynomial]:
+        """Each word's scalar coefficient."""
+        coefficients: dict[Word, Polynomial] = {}
+        for (scalars, word), number in self.terms.items():
+            coefficient = coefficients.setdefault(word, Polynomial(self.forms, (), {}))
+            coefficient.terms[scalars, ()] = number
+        return coefficients
 
     def lead(self) -> Term:
         return max(self.terms, key=term_order)
 
+    def rule(self) -> Rule | None:
+        """None unless the greatest word has the coefficient 1, so that it can be solved for."""
+        lead = self.lead()[1]
+        if self.by_word()[lead].terms != {(NO_SCALARS, ()): 1}:
+            return None
+        return Rule(lead, [item for item in self.terms.items() if item[0][1] != lead])
+
     def parts(self) -> list[Any]:
         """Each term as a SymPy expression, shortest first."""
-        found = []
+        parts = []
         for scalars, word in sorted(self.terms, key=term_order):
             number = self.terms[scalars, word]
             factor = sympy.Rational(number.numerator, number.denominator)
             factor *= sympy.Mul(*(atom**power for atom, power in scalars))
             if self.shape:
                 factors = [letter.expression for letter in word] or [sympy.Identity(self.shape[0])]
-                factors = [*sympy.Mul.make_args(factor)] * (factor != 1) + factors
-                factor = sympy.MatMul(*factors) if len(factors) > 1 else factors[0]
-            found.append(factor)
-        return found
+                factor = times(factor, *factors)
+            parts.append(factor)
+        return parts
 
     def expression(self) -> Any:
         parts = self.parts()

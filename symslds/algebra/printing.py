@@ -36,12 +36,22 @@ class _Text(StrPrinter):
         """SymPy's own evaluates the product, and fails on the inverse of a zero matrix."""
         scalar = sympy.Mul(*(part for part in expression.args if not part.is_Matrix))
         sign = "-" if scalar.as_coeff_Mul()[0] < 0 else ""
-        factors = [self.parenthesize(-scalar if sign else scalar, PRECEDENCE["Add"])] * (
-            scalar not in (1, -1)
-        )
-        return sign + "*".join(
-            [*factors, *(self._atom(part) for part in expression.args if part.is_Matrix)]
-        )
+        factors = [self._atom(part) for part in expression.args if part.is_Matrix]
+        if scalar not in (1, -1):
+            factors.insert(0, self.parenthesize(-scalar if sign else scalar, PRECEDENCE["Add"]))
+        return sign + "*".join(factors)
+
+    def _print_Pow(self, expression: Any, rational: bool = False) -> str:
+        return super()._print_Pow(expression, rational).replace("**", "^")
+
+    def _print_Determinant(self, expression: Any) -> str:
+        return f"det({self._print(expression.arg)})"
+
+    def _print_KroneckerProduct(self, expression: Any) -> str:
+        return f"kron({self.stringify(expression.args, ', ')})"
+
+    def _print_BlockMatrix(self, expression: Any) -> str:
+        return f"[{'; '.join(self.stringify(row, ', ') for row in expression.blocks.tolist())}]"
 
     def _print_MatPow(self, expression: Any) -> str:
         return f"{self._atom(expression.base)}^{expression.exp}"

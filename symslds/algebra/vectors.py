@@ -14,6 +14,10 @@ class SymmetricSymbol(MatrixSymbol):
         return self
 
 
+class PositiveSymbol(SymmetricSymbol):
+    """A symmetric matrix symbol that is positive definite."""
+
+
 class VectorSymbol(MatrixSymbol):
     """A random column vector, correlated with the others in any way."""
 
@@ -44,20 +48,53 @@ class VarianceSymbol(MomentSymbol, SymmetricSymbol):
     """Cov(u), which is symmetric."""
 
 
-def symmetric(name: str, size: Any) -> MatrixExpr:
-    """A symbol for a symmetric `size` x `size` matrix: X' = X. `size` may be a SymPy symbol."""
+def symmetric(name: Any, size: Any) -> MatrixExpr:
+    """A symbol for a symmetric matrix: X' = X.
+
+    Parameters
+    ----------
+    name : str
+    size : int or sympy.Symbol
+        The matrix has shape (size, size).
+    """
     return SymmetricSymbol(name, size, size)
 
 
-def random_vector(name: str, size: Any) -> MatrixExpr:
-    """A random `size` x 1 vector whose mean and covariances stay symbols."""
+def positive(name: Any, size: Any) -> MatrixExpr:
+    """A symbol for a symmetric, positive definite matrix, for use in inequalities.
+
+    Parameters
+    ----------
+    name : str
+    size : int or sympy.Symbol
+        The matrix has shape (size, size).
+    """
+    return PositiveSymbol(name, size, size)
+
+
+def random_vector(name: Any, size: Any) -> MatrixExpr:
+    """A random vector whose mean, and covariance with any other, stay symbols.
+
+    Parameters
+    ----------
+    name : str
+    size : int or sympy.Symbol
+        The vector has shape (size, 1).
+    """
     return VectorSymbol(name, size, S.One)
 
 
-def noise(name: str, covariance: MatrixExpr) -> MatrixExpr:
-    """A random vector v with E(v) = 0 and Cov(v) = `covariance`, uncorrelated with all others."""
+def noise(name: Any, covariance: MatrixExpr) -> MatrixExpr:
+    """A random vector v with E(v) = 0 that is uncorrelated with every other.
+
+    Parameters
+    ----------
+    name : str
+    covariance : matrix expression, shape (size, size)
+        Cov(v). The vector has shape (size, 1).
+    """
     if not isinstance(covariance, MatrixExpr) or covariance.rows != covariance.cols:
-        raise SymsldsError("expected a square matrix expression as the covariance", name)
+        raise SymsldsError("expected a square matrix expression as the covariance", str(name))
     return NoiseSymbol(name, covariance.rows, S.One, covariance)
 
 

@@ -1,22 +1,25 @@
 """Check equations: a claims file, SymPy expressions, or the paper's."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import sympy
 
 from symslds.algebra import printing
-from symslds.algebra.measure import measure
+from symslds.algebra.measure import checked, shape_text
+from symslds.algebra.text.shapes import aligned
+from symslds.algebra.text.tree import RELATIONS
+from symslds.claims import draft as drafting
+from symslds.claims.claim import Claim, Relation, Unreadable, assumable
+from symslds.claims.explanation import explanation
 from symslds.claims.file import read_claims
-from symslds.claims.verdict import Claim, Verdict, judge
+from symslds.claims.verdict import WEAKEST_FIRST, Verdict, judge
 from symslds.report.tables import Displayed, Report, Table, Verbatim
 from symslds.support.errors import SymsldsError, at_key, dotted, in_file, quoted
-from symslds.support.output import document
-
-_SHOWN_TERMS = 8
+from symslds.support.output import FilePath, document
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,16 +34,13 @@ class Verification(Displayed):
 
     @property
     def holds(self) -> bool:
-        """Whether no claim was refuted."""
-        return self.verdict != "refuted"
+        """Whether every claim was proved or tested."""
+        return self.verdict in ("proved", "tested")
 
     @property
     def verdict(self) -> str:
-        """The weakest verdict among the claims: "refuted", else "tested", else "proved"."""
-        return min(
-            (claim.verdict for claim in self.claims.values()),
-            key=["refuted", "tested", "proved"].index,
-        )
+        """The weakest among the claims: "unreadable", "refuted", "tested" or "proved"."""
+        return min((claim.verdict for claim in self.claims.values()), key=WEAKEST_FIRST.index)
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds verify --json` prints."""
@@ -56,84 +56,115 @@ class Verification(Displayed):
             *filter(None, [self.scope]),
         ]
         for name, claim in self.claims.items():
-            if claim.verdict != "proved":
-                report.append(
-                    Verbatim([f"{name} is {claim.verdict}: {claim.statement}", *explanation(claim)])
-                )
+            lines = list(explanation(claim))
+            if claim.reading and _spelt_alike(claim.reading) != _spelt_alike(claim.statement):
+                lines.insert(0, f"  read as:  {claim.reading}")
+            if lines:
+                report.append(Verbatim([f"{name} is {claim.verdict}: {claim.statement}", *lines]))
         return report
 
 
-def explanation(claim: Verdict) -> Iterator[str]:
-    def listed(values: Mapping[str, Any]) -> str:
-        return ", ".join(f"{name} = {value}" for name, value in values.items())
-
-    if claim.verdict == "tested":
-        where = "; ".join(dict.fromkeys(map(listed, claim.sizes))) or "its fixed sizes"
-        yield f"  Not proved. Equal in exact arithmetic on random matrices at {where}."
-    if example := claim.counterexample:
-        if claim.derived and len(claim.derived) < 400:
-            yield f"  derived:  {claim.derived}"
-        yield from (
-            f"  {label:9} {_terms(terms)}"
-            for label, terms in (("missing:", claim.missing), ("extra:", claim.extra))
-            if terms
-        )
-        yield f"  example:  {listed(example.sizes | example.values)}"
-        yield f"            gives {example.left} on the left and {example.right} on the right"
-    if claim.holds_for_scalars:
-        yield "  It does hold for scalars (tested), which is how such an error survives."
-    if claim.correction:
-        yield f"  corrected, and {claim.correction.verdict}: {claim.correction.statement}"
+def _spelt_alike(formula: str) -> str:
+    return "".join(formula.split()).replace("==", "=")
 
 
-def _terms(terms: Sequence[str]) -> str:
-    more = f" and {len(terms) - _SHOWN_TERMS} more" if len(terms) > _SHOWN_TERMS else ""
-    return ", ".join(terms[:_SHOWN_TERMS]) + more
+@overload
+def verify(
+    claims: Any = None, right: Any = None, *, assume: Iterable[Any] = (), keep_going: bool = False
+) -> Verification: ...
 
 
-def verify(claims: Any = None, right: Any = None) -> Verification:
-    """Prove, test or refute matrix equations.
+@overload
+def verify(*, draft: FilePath) -> str: ...
 
-    `claims` is the path of a claims file; or the left side of one claim, with `right`; or a SymPy
-    `Eq` or a pair (left, right); or a mapping from names to those. With no argument, the equations
-    of arXiv 2012.04542 are audited. Build expressions with `symslds.algebra`.
+
+def verify(
+    claims: Any = None,
+    right: Any = None,
+    *,
+    assume: Iterable[Any] = (),
+    keep_going: bool = False,
+    draft: FilePath | None = None,
+) -> Verification | str:
+    """Prove, test or refute matrix equations and inequalities.
+
+    With no argument, the equations of arXiv 2012.04542 are audited.
+
+    Parameters
+    ----------
+    claims : path, SymPy expression, claim, or mapping from names to claims
+        A claims file; or the left side of an equation; or a claim, which is a SymPy `Eq`, a pair
+        (left, right) or a triple such as (left, "<=", right). Build expressions with
+        `symslds.algebra`.
+    right : SymPy expression, optional
+        The right side, in the shape of the left. 0 fits any shape.
+    assume : list of claims
+        What claims given in SymPy may rely on. A claims file has [assume] instead.
+    keep_going : bool
+        Give a claim that cannot be read the verdict "unreadable", instead of raising an error.
+    draft : path, optional
+        A LaTeX file. Nothing is checked: the result is the text of a claims file for its equations.
     """
+    is_file = isinstance(claims, str | os.PathLike) and right is None
+    if not isinstance(assume, Iterable) or (assume and (is_file or claims is None)):
+        raise SymsldsError("expected a list, beside claims that are given in SymPy", "assume")
+    if draft is not None:
+        if claims is not None or not isinstance(draft, str | os.PathLike):
+            raise SymsldsError("expected one LaTeX file, and no claims", "draft")
+        return drafting.draft(Path(draft))
     if claims is None:
         return _audit()
-    if isinstance(claims, str | os.PathLike) and right is None:
+    if is_file:
         with in_file(claims):
-            return Verification(_judged(read_claims(Path(claims))))
-    named = (
-        claims
-        if isinstance(claims, Mapping)
-        else {"claim": claims if right is None else (claims, right)}
-    )
-    if not named:
+            if Path(claims).suffix.lower() == ".tex":
+                raise SymsldsError("expected a claims file; --draft makes one from LaTeX")
+            return Verification(_judged(read_claims(Path(claims)), keep_going))
+    if not isinstance(claims, Mapping):
+        claims = {"claim": claims if right is None else (claims, right)}
+    if not claims:
         raise SymsldsError("expected at least one claim", "claims")
-    return Verification(
-        _judged({str(name): _from_sympy(claim, str(name)) for name, claim in named.items()})
-    )
+    with at_key("assume"):
+        assumptions = tuple(assumable(_relation(assumption)) for assumption in assume)
+    named = {str(name): _from_sympy(claim, assumptions) for name, claim in claims.items()}
+    return Verification(_judged(named, keep_going))
 
 
-def _from_sympy(claim: Any, name: str) -> Claim:
-    with at_key(dotted("claims", name)):
-        sides = claim.args if isinstance(claim, sympy.Eq) else claim
-        if not isinstance(sides, tuple | list) or len(sides) != 2:
-            raise SymsldsError(
-                f"expected a pair (left, right), got {quoted(claim)}; '==' gives only a bool"
-            )
-        left, right = (sympy.Integer(side) if isinstance(side, int) else side for side in sides)
-        symbols = measure(left).symbols | measure(right).symbols
-        if len({symbol.name for symbol in symbols}) < len(symbols):
-            raise SymsldsError("two different symbols in it have the same name")
-        return Claim(left, right, f"{printing.text(left)} == {printing.text(right)}")
+def _from_sympy(claim: Any, assumptions: tuple[Relation, ...]) -> Claim | Unreadable:
+    try:
+        relation = _relation(claim)
+    except SymsldsError as error:
+        return Unreadable(quoted(claim), str(error))
+    return Claim((relation,), relation.text, relation.text, assumptions=assumptions)
 
 
-def _judged(claims: Mapping[str, Claim]) -> dict[str, Verdict]:
+def _relation(claim: Any) -> Relation:
+    if isinstance(claim, sympy.Rel):
+        claim = claim.lhs, claim.rel_op, claim.rhs
+    if isinstance(claim, tuple | list) and len(claim) == 2:
+        claim = claim[0], "==", claim[1]
+    if not isinstance(claim, tuple | list) or len(claim) != 3 or str(claim[1]) not in RELATIONS:
+        raise SymsldsError(
+            f"expected a pair (left, right), got {quoted(claim)}; '==' gives only a bool"
+        )
+    sides = (sympy.Integer(side) if isinstance(side, int) else side for side in claim[::2])
+    left, right = aligned(*map(checked, sides))
+    if shape_text(left) != shape_text(right):
+        raise SymsldsError(
+            f"the left side is {shape_text(left)} and the right is {shape_text(right)}"
+        )
+    text = f"{printing.text(left)} {claim[1]} {printing.text(right)}"
+    relation = Relation(left, claim[1], right, text)
+    if len({symbol.name for symbol in relation.symbols}) < len(relation.symbols):
+        raise SymsldsError("two different symbols in it have the same name")
+    return relation
+
+
+def _judged(claims: Mapping[str, Claim | Unreadable], keep_going: bool) -> dict[str, Verdict]:
     verdicts = {}
     for name, claim in claims.items():
-        with at_key(dotted("claims", name)):
-            verdicts[name] = judge(claim)
+        verdict = verdicts[name] = judge(claim)
+        if verdict.reason and not keep_going:
+            raise SymsldsError(verdict.reason, dotted("claims", name))
     return verdicts
 
 
@@ -141,9 +172,8 @@ def _audit() -> Verification:
     from symslds.claims.paper.audit import CORRECTED, SCOPE, paper_claims
 
     claims = paper_claims()
-    verdicts = _judged(
-        {name: claim for name, claim in claims.items() if not name.endswith(CORRECTED)}
-    )
+    printed = {name: claim for name, claim in claims.items() if not name.endswith(CORRECTED)}
+    verdicts = _judged(printed, keep_going=False)
     for name, verdict in verdicts.items():
         if verdict.verdict == "refuted" and name + CORRECTED in claims:
             verdicts[name] = replace(verdict, correction=judge(claims[name + CORRECTED]))

@@ -2,143 +2,173 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
 
-import sympy
-
-from symslds.algebra import printing
-from symslds.algebra.measure import measure, shape_text
 from symslds.algebra.normal_form import NormalForms
-from symslds.algebra.polynomial import Polynomial
-from symslds.claims.naming import expanded, in_names
-from symslds.claims.trials import Counterexample, Sizes, Trials
-from symslds.support.errors import SymsldsError
+from symslds.algebra.operators import substituted
+from symslds.algebra.rewriting import TooManyTerms
+from symslds.claims import search
+from symslds.claims.claim import Claim, Relation, Unreadable, bearing_on
+from symslds.claims.differences import differences
+from symslds.claims.proof import is_proved
+from symslds.claims.trials import Counterexample, Trial, Trials
+from symslds.support.errors import SymsldsError, quoted
 
-
-@dataclass(frozen=True)
-class Claim:
-    """left == right. `definitions` are the names to use when explaining a refutation."""
-
-    left: Any
-    right: Any
-    statement: str
-    definitions: Mapping[str, Any] = field(default_factory=dict)
+WEAKEST_FIRST = ("unreadable", "refuted", "tested", "proved")
+_FEWEST_TRIALS = 10  # for a verdict of "tested" under assumed equations
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
     """What became of a claim. Inverses are assumed to exist.
 
-    - "proved": the difference of the sides has normal form zero, so it holds for every size.
-    - "tested": not proved, but equal in exact arithmetic on random matrices at each of `sizes`.
-    - "refuted": `counterexample` shows a difference. `derived` is the left side worked out, and
-      the right side lacks the terms in `missing` and should not have those in `extra`.
-      `holds_for_scalars` says that it passed a trial with every size 1.
-
-    In the paper's audit, `correction` is the verdict on a refuted equation's corrected form.
+    Attributes
+    ----------
+    verdict : str
+        "proved": it holds for every size. "tested": it is not proved, but it held in exact
+        arithmetic in so many `trials` on random matrices, at each of `sizes`; if `is_search` is
+        set it is an inequality, which may still fail where no trial fell. "refuted": it fails at
+        `counterexample`. "unreadable": it could not be read or judged, for this `reason`.
+    statement, reading : str
+        The claim as it was written, and as it was understood.
+    link : str or None
+        In a chain a = b = c, the first link with this verdict.
+    derived, missing, extra
+        For a refuted equation: its left side worked out, and the terms that the right side lacks
+        and should not have.
+    holds_for_scalars : bool or None
+        Whether a refuted claim passed its trials with every matrix 1 x 1.
+    notes : tuple of str
+        What was passed over in reading it, and anything else to bear in mind.
+    correction : Verdict or None
+        In the paper's audit, the verdict on a refuted equation's corrected form.
     """
 
-    verdict: Literal["proved", "tested", "refuted"]
+    verdict: Literal["proved", "tested", "refuted", "unreadable"]
     statement: str
+    reading: str | None = None
+    reason: str | None = None
+    link: str | None = None
     sizes: tuple[dict[str, int], ...] = ()
+    trials: int = 0
+    is_search: bool = False
     counterexample: Counterexample | None = None
     derived: str | None = None
     missing: tuple[str, ...] = ()
     extra: tuple[str, ...] = ()
     holds_for_scalars: bool | None = None
+    notes: tuple[str, ...] = ()
     correction: Verdict | None = None
 
 
-def aligned(left: Any, right: Any) -> tuple[Any, Any]:
-    """Give 0 the other side's shape, and read a 1 x 1 matrix beside a scalar as a scalar."""
-    if left.is_Matrix != right.is_Matrix:
-        matrix, scalar = (left, right) if left.is_Matrix else (right, left)
-        if scalar == 0:
-            scalar = sympy.ZeroMatrix(*matrix.shape)
-        elif matrix.shape == (1, 1):
-            matrix = sympy.Trace(matrix)
-        return (matrix, scalar) if left.is_Matrix else (scalar, matrix)
-    return left, right
-
-
-def judge(claim: Claim) -> Verdict:
-    left, right = aligned(claim.left, claim.right)
-    measure(left), measure(right)
-    if shape_text(left) != shape_text(right):
-        raise SymsldsError(
-            f"the left side is {shape_text(left)} and the right is {shape_text(right)}"
-        )
-    forms, trials = NormalForms(), Trials(left, right)
-    sides = forms.of(left), forms.of(right)
-    small = trials.small_sizes()
-    if _proved(forms, sides[0] - sides[1]):
-        # A claim about an inverse that never exists would be proved for nothing.
-        outcomes = (trials.holds_at(sizes) for sizes in [small[-1], *trials.large_sizes()])
-        outcome = next((found for found in outcomes if found is not None), None)
-        assert outcome is not False, "the normal form and exact arithmetic disagree"
-        if outcome:
-            return Verdict(verdict="proved", statement=claim.statement)
-
-    failing = next((sizes for sizes in small if trials.holds_at(sizes) is False), None)
-    passed: list[Sizes] = []
-    for sizes in trials.large_sizes() if failing is None else ():
-        if (outcome := trials.holds_at(sizes)) is False:
-            ladder = (
-                s
-                for least in range(3, max(sizes.values(), default=3) + 1)
-                for s in trials.sizes_from(least)
-            )
-            failing = next((s for s in ladder if trials.holds_at(s) is False), sizes)
+def judge(claim: Claim | Unreadable) -> Verdict:
+    """The weakest verdict among the claim's links."""
+    if isinstance(claim, Unreadable):
+        return Verdict(verdict="unreadable", statement=claim.statement, reason=claim.reason)
+    verdicts = []
+    for number, link in enumerate(claim.links, start=1):
+        try:
+            verdict = _judge_link(link, claim)
+        except SymsldsError as error:
+            verdict = Verdict(verdict="unreadable", statement="", reason=error.problem)
+        if len(claim.links) > 1 and verdict.verdict != "proved":
+            verdict = replace(verdict, link=f"{number} of {len(claim.links)}: {link.text}")
+        verdicts.append(verdict)
+        if verdict.verdict in ("refuted", "unreadable"):
             break
-        passed += [sizes] * bool(outcome)
-    if failing is not None:
-        scalar = trials.holds_at(small[0]) if trials.names and trials.largest_fixed == 1 else None
-        found = Verdict(
-            verdict="refuted",
-            statement=claim.statement,
-            counterexample=trials.counterexample(failing),
-            holds_for_scalars=scalar,
-        )
-        return _explained(found, forms, sides, claim.definitions)
-    if not passed:
-        raise SymsldsError("an inverse in it was singular in every trial, so it states nothing")
-    named = tuple({str(name): size for name, size in sizes.items()} for sizes in passed)
-    return Verdict(verdict="tested", statement=claim.statement, sizes=named)
-
-
-def _proved(forms: NormalForms, difference: Polynomial) -> bool:
-    try:
-        return forms.is_zero(difference)
-    except SymsldsError:  # clearing the inverses outgrew the limit; the trials still decide
-        return False
-    finally:
-        forms.spent = 0
-
-
-def _explained(
-    found: Verdict,
-    forms: NormalForms,
-    sides: tuple[Polynomial, Polynomial],
-    definitions: Mapping[str, Any],
-) -> Verdict:
-    # A name for a whole side would explain nothing.
-    named = [
-        item
-        for item in expanded(forms, definitions)
-        if all(item[1].terms != side.terms for side in sides)
-    ]
-    forms.spent = 0
-    left, right = (in_names(side, named) for side in sides)
-
-    def unmatched(side: Polynomial, other: Polynomial) -> tuple[str, ...]:
-        terms = {term: n for term, n in side.terms.items() if other.terms.get(term) != n}
-        return tuple(map(printing.text, Polynomial(forms, side.shape, terms).parts()))
-
+    weakest = min(verdicts, key=lambda verdict: WEAKEST_FIRST.index(verdict.verdict))
     return replace(
-        found,
-        derived=printing.text(left.expression()),
-        missing=unmatched(left, right),
-        extra=unmatched(right, left),
+        weakest, statement=claim.statement, reading=claim.reading, notes=claim.notes + weakest.notes
     )
+
+
+def _judge_link(link: Relation, claim: Claim) -> Verdict:
+    assumed = bearing_on(link, claim.assumptions)
+    trials = Trials(link, assumed)
+    # A claim would be proved for nothing if its inverses or its assumptions were impossible.
+    # One trial also spares most false claims a long attempt at a proof.
+    trial = search.any_trial(trials)
+    if trial and trial.holds and is_proved(link, assumed):
+        return Verdict(verdict="proved", statement="")
+    if not trial and any(assumption.is_equation for assumption in assumed):
+        raise _states_nothing(trials)
+    evidence = search.gather(trials)
+    if evidence.failed:
+        return _refuted(link, claim, trials, evidence.failed, evidence.needs_any_sign)
+    if not any(trials.is_general(trial.sizes) for trial in evidence.passed):
+        raise _states_nothing(trials)
+    if not all(trial.is_symmetric for trial in evidence.passed):
+        raise SymsldsError("an inequality needs symmetric sides, and their difference is not")
+    _check_strength(trials, evidence.passed)
+    sizes = [{str(name): t.sizes[name] for name in trials.size_names} for t in evidence.passed]
+    return Verdict(
+        verdict="tested",
+        statement="",
+        sizes=tuple({str(named): named for named in sizes}.values()),
+        trials=len(evidence.passed),
+        is_search=not link.is_equation,
+    )
+
+
+def _states_nothing(trials: Trials) -> SymsldsError:
+    with suppress(TooManyTerms):
+        NormalForms().of(trials.relation.gap)  # it names a plain division by zero
+    causes = "an inverse in it was singular"
+    if not trials.is_rational:
+        causes += ", or a root or a logarithm was not real,"
+    if trials.assumed:
+        causes = f"the assumptions could not be met, or {causes}"
+    return SymsldsError(
+        f"{causes} in every trial above size 1, so it states nothing that can be checked"
+    )
+
+
+def _check_strength(trials: Trials, passed: list[Trial]) -> None:
+    """Assumptions may leave only trials that could not have shown a slip."""
+    if not any(assumption.is_equation for assumption in trials.assumed):
+        return
+    typical = [trial for trial in passed if trial.is_typical]
+    if len(typical) < _FEWEST_TRIALS or not any(trials.is_general(t.sizes) for t in typical):
+        raise SymsldsError(
+            "it is neither proved nor refuted, and too few trials met the assumptions to call it "
+            "tested; write each assumption so that it is linear in one of its symbols"
+        )
+
+
+def _refuted(
+    link: Relation, claim: Claim, trials: Trials, failed: Trial, needs_any_sign: bool
+) -> Verdict:
+    _check_names_of_sizes(link, trials)
+    notes = []
+    if needs_any_sign:
+        notes.append(
+            "It failed only with a scalar outside 0 to 1, or a symmetric matrix that is not "
+            'positive definite. To rule those out, use [assume] or declare the matrix "positive".'
+        )
+    if not failed.is_symmetric:
+        notes.append("The difference of its sides is not symmetric either.")
+    verdict = Verdict(
+        verdict="refuted",
+        statement="",
+        counterexample=failed.counterexample(),
+        holds_for_scalars=None if needs_any_sign else search.holds_for_scalars(trials),
+        notes=tuple(notes),
+    )
+    if not link.is_equation or not (terms := differences(link, claim.definitions)):
+        return verdict
+    return replace(verdict, derived=terms.derived, missing=terms.missing, extra=terms.extra)
+
+
+def _check_names_of_sizes(link: Relation, trials: Trials) -> None:
+    """A scalar is free even if a size has its name. Do not refute what meant them to be one."""
+    sizes = {size.name: size for size in trials.size_names}
+    twins = {s: sizes[s.name] for s in link.symbols if s.is_Symbol and sizes.get(s.name, s) != s}
+    if twins:
+        left, right = (substituted(side, twins.get) for side in (link.left, link.right))
+        if not search.gather(Trials(replace(link, left=left, right=right), trials.assumed)).failed:
+            raise SymsldsError(
+                f"{quoted(min(map(str, twins)))} is both a size and a scalar, and the claim holds "
+                "only if they are equal; take it out of scalars, since a size can be used as one"
+            )

@@ -38,10 +38,12 @@ def test_a_user_gets_the_recursions_of_other_equations():
     )
 
 
-@pytest.mark.parametrize("bad", [x * (x.T * u), A, Trace(x * x.T) * u])
+@pytest.mark.parametrize("bad", [x * (x.T * x), Inverse(x.T * x), Trace(x * x.T) * x])
 def test_what_is_not_affine_is_refused(bad):
-    with pytest.raises(ss.SymsldsError, match=r"not affine|column vector"):
+    with pytest.raises(ss.SymsldsError, match="not affine"):
         E(bad)
+    with pytest.raises(ss.SymsldsError, match="not affine"):
+        Cov(bad)
 
 
 @st.composite

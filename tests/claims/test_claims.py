@@ -1,9 +1,14 @@
+import tomllib
+from importlib.resources import files
 from itertools import permutations
 
 import pytest
 from sympy.combinatorics import Permutation
 
 import symslds as ss
+from symslds.algebra import limits
+from symslds.claims.file import build_claims
+from symslds.claims.verdict import judge
 
 HEAD = """
 scalars = ["p"]
@@ -105,16 +110,13 @@ def test_a_refutation_speaks_in_the_users_names(claim):
         ("A + H == A", "two sides of '\\+' do not fit"),
         ("A + 1 == A", "'1' is a scalar"),
         ("inv(H) == G", "needs a square matrix"),
-        ("A = B", "written with '=='"),
         ("inv(u*w')*u*w' == I", "states nothing"),
         ("A", "expected LEFT == RIGHT"),
-        ("A^T == A", "unknown name 'T'"),
         ("Cov(A) == A", "needs a column vector"),
         ("afer == P", "did you mean 'after'"),
         ("inv(A - A) == I", "zero matrix"),
         ("inv(X*X - trace(X)*X + (trace(X)^2 - trace(X*X))/2*I)*0 == 0", "states nothing"),
-        ("(A + B + C + D)^12 == A", "100,000 terms"),
-        ("(A^30)^30 == A", "limit of 32 factors"),
+        ("((A^30)^30)^30 == A", "limit of 2,000 factors"),
         ("9^9^9^9*A == A", "limit of 32"),
     ],
 )
@@ -153,17 +155,34 @@ def test_the_audit_of_the_paper():
     assert claims["eq13"].missing == ("B*Ad*Cov(e, x)*J'", "J*Cov(x, e)*Ad'*B'")
 
 
-def test_the_sums_over_trajectories_can_fail(monkeypatch):
-    from symslds.claims.paper import trajectories
-    from symslds.claims.verdict import judge
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("eq15", "now[i]*", ""),
+        ("eq16", "pi[l]*", ""),
+        ("eq19_second_moment", "pi[l,q]", "pi[l,q]^2"),
+    ],
+)
+def test_the_sums_in_the_audit_can_fail(name, old, new):
+    tables = tomllib.loads(files("symslds.claims.paper").joinpath("equations.toml").read_text())
+    tables["claims"] = {name: tables["claims"][name].replace(old, new)}
+    assert judge(build_claims(tables)[name]).verdict == "refuted"
 
-    def transposed(self, path):
-        (i, j), (k, l) = path
-        return self.prior[i] * self.Z[k][i] * self.detection[i][j] * self.detection[k][l]
 
-    monkeypatch.setattr(trajectories._Chain, "chance", transposed)
-    claims = trajectories.sum_claims()
-    assert {judge(claims[name]).verdict for name in ("eq16", "eq19")} == {"refuted"}
+def test_what_is_too_large_to_expand_is_still_tried(claim, monkeypatch):
+    monkeypatch.setattr(limits, "TERMS", 1000)
+    assert claim("(A + B + C + D)^12 == (D + C + B + A)^12").verdict == "tested"
+    assert claim("(A + B + C + D)^12 == (D + C + B + A')^12").verdict == "refuted"
+
+
+def test_three_updates_in_a_row(claim):
+    updates = ['P0 = "P"'] + [
+        f"P{n + 1} = \"P{n} - P{n} {H}' inv({H} P{n} {H}' + {R}) {H} P{n}\""
+        for n, (H, R) in enumerate([("H", "R"), ("A", "I"), ("w'", "p")])
+    ]
+    information = "inv(P3) == inv(P) + H' inv(R) H + A' A + w w'/p"
+    assert claim(information, "\n".join(updates)).verdict in ("proved", "tested")
+    assert claim(information.replace("A' A", "A A'"), "\n".join(updates)).verdict == "refuted"
 
 
 def test_the_prime_hides_no_difference(claim):

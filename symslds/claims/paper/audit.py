@@ -7,15 +7,14 @@ from typing import Any
 from sympy import Identity, ZeroMatrix
 
 from symslds.algebra.vectors import random_vector, symmetric
+from symslds.claims.claim import Claim, Unreadable
 from symslds.claims.file import build_claims
-from symslds.claims.paper.trajectories import equal_transition_claims, sum_claims
-from symslds.claims.verdict import Claim
 from symslds.derivation import equations as d
 
 CORRECTED = "_corrected"
 SCOPE = (
-    "Sizes are symbolic throughout. The sums over trajectories, (15), (16) and (18) to (20), are "
-    "checked for two modes and two steps, with symbolic probabilities."
+    "Sizes are symbolic throughout, and so are the numbers of modes and of trajectories. "
+    "The mode and its detection are taken to be independent of the noises, as in the paper."
 )
 
 
@@ -44,12 +43,7 @@ def derived() -> dict[str, Any]:
     return {name: expression.xreplace(setting) for name, expression in general.items()}
 
 
-def paper_claims() -> dict[str, Claim]:
+def paper_claims() -> dict[str, Claim | Unreadable]:
     """In the paper's order; each name that ends in CORRECTED follows the claim that it corrects."""
     text = files("symslds.claims.paper").joinpath("equations.toml").read_text(encoding="utf-8")
-    claims = build_claims(tomllib.loads(text), derived()) | sum_claims() | equal_transition_claims()
-    names = list(claims)
-    late = [name for name in names[names.index("eq14") :] if name.startswith("eq")]
-    order = names[: names.index("eq14")] + sorted(late, key=lambda name: name[:4])
-    order.insert(order.index("eq17"), "cov_from_sums")
-    return {name: claims[name] for name in order} | claims
+    return build_claims(tomllib.loads(text), derived())

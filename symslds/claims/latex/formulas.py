@@ -1,0 +1,311 @@
+"""The atoms of one chain of equations, as tokens for the grammar of plain formulas."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+from symslds.algebra import limits
+from symslds.algebra.indices import Index
+from symslds.algebra.text.building import size_symbols
+from symslds.algebra.text.parser import TRANSPOSES, Token, parse
+from symslds.algebra.text.tree import BARS, RELATIONS, SQUARED_NORM, Chain, Node
+from symslds.claims.latex.atoms import Atom, closing_of, source
+from symslds.claims.latex.commands import FUNCTIONS, OPENING
+from symslds.claims.latex.names import Candidate, Vocabulary, peeled
+from symslds.claims.latex.rows import split
+from symslds.support.errors import SymsldsError
+
+_REFUSED = {
+    "|": "a conditional mean, or a bar without its partner, cannot be read",
+    r"\dots": "dots cannot be read; write a sum over an index",
+    r"\iff": "an equivalence cannot be read; put one side in [assume], and claim the other",
+    r"\implies": "an implication cannot be read; put its premise in [assume]",
+    r"\approx": "an approximation cannot be checked",
+}
+
+
+def read_chain(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, Any]) -> Chain:
+    return parse(tokens(atoms, vocabulary, names), f"at the end of ${source(atoms[-6:])}$")
+
+
+def tokens(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, Any]) -> list[Token]:
+    return _Translator(atoms, vocabulary, names, 0).run()
+
+
+class _Translator:
+    def __init__(
+        self, atoms: Sequence[Atom], vocabulary: Vocabulary, names: Mapping[str, Any], depth: int
+    ) -> None:
+        self.atoms = _with_commas_between_blocks([a for a in atoms if a.kind != "label"])
+        self.vocabulary, self.names, self.depth = vocabulary, names, depth
+        self.at, self.place = 0, ""
+        self.tokens: list[Token] = []
+
+    def run(self) -> list[Token]:
+        while self.at < len(self.atoms):
+            self.place = f"at ${source(self.atoms[self.at : self.at + 5])[:80]}$"
+            if self.depth > limits.LEVELS:
+                self.fail(f"the formula is past the limit of {limits.LEVELS} levels")
+            self.translate(self.atoms[self.at])
+        return self.tokens
+
+    def fail(self, problem: str) -> NoReturn:
+        raise SymsldsError(f"{self.place}: {problem}")
+
+    def emit(self, *texts: str, kind: str = "sign", operands: tuple[Node, ...] = ()) -> None:
+        self.tokens += (Token(kind, text, self.place, operands) for text in texts)
+
+    def inner(self, atoms: Sequence[Atom]) -> list[Token]:
+        return _Translator(atoms, self.vocabulary, self.names, self.depth + 1).run()
+
+    def bracketed(self, *arguments: Sequence[Atom], function: str = "") -> None:
+        self.emit(*filter(None, [function]), kind="function")
+        for number, atoms in enumerate(arguments):
+            self.emit("," if number else "(")
+            self.tokens += self.inner(atoms)
+        self.emit(")")
+
+    def translate(self, atom: Atom) -> None:
+        if atom.is_symbol:
+            return self.symbol(atom)
+        self.at += 1
+        match atom.kind:
+            case "unknown":
+                self.fail(atom.text)
+            case "prose":
+                self.fail("words inside a formula cannot be read")
+            case "number":
+                return self.number(atom)
+            case "fraction":
+                self.fraction(*atom.parts)
+            case "root":
+                self.bracketed(atom.parts[0], function="sqrt")
+            case "matrix":
+                self.matrix(atom)
+            case _:
+                return self.sign(atom)
+        return self.scripts(atom)
+
+    def scripts(self, atom: Atom) -> None:
+        """Those of a bracket or a number, which cannot be part of a name."""
+        operations = next((ops for kept, ops in peeled(atom.above) if not kept), None)
+        if atom.below or operations is None:
+            self.fail("only a transpose, an inverse or a whole power can be read on a formula")
+        self.operate(operations, atom.braced > 1)
+
+    def operate(self, operations: Sequence[str], is_ambiguous: bool) -> None:
+        if operations and is_ambiguous:
+            self.fail("the superscript prints on the last factor in its braces; add brackets")
+        for operation in operations:
+            self.emit(operation, kind="sign" if operation in TRANSPOSES else "power")
+
+    def number(self, atom: Atom) -> None:
+        if atom.text == "1" and atom.font in ("bf", "bb"):
+            self.fail("this 1 may be a vector of ones or an identity; write I, or use a letter")
+        self.emit(atom.text, kind="number")
+        is_zero_matrix = atom.text == "0" and atom.below
+        self.scripts(Atom("number", "0", above=atom.above) if is_zero_matrix else atom)
+
+    def sign(self, atom: Atom) -> None:
+        if atom.nesting < 0:
+            self.emit("]" if atom.text == "]" else ")")
+            return self.scripts(atom)
+        if atom.text == r"\sum":
+            return self.sum(atom)
+        if atom.text == r"\nabla" and atom.below and not atom.above:
+            variable = parse(self.inner(atom.below), self.place).sides
+            return self.emit("diff", kind="operator", operands=variable)
+        if atom.text in ("|", "‖") and (end := self.partner(atom.text)) is not None:
+            return self.between_bars(atom.text, end)
+        known = (*"+-*/×⊗,;", *OPENING, *RELATIONS)
+        if atom.text not in known or atom.below or atom.above:
+            self.fail(_REFUSED.get(atom.text, f"{source([atom])} cannot be read"))
+        return self.emit({"×": "*", r"\{": "("}.get(atom.text, atom.text))
+
+    def partner(self, bar: str) -> int | None:
+        depth = 0
+        for at in range(self.at, len(self.atoms)):
+            if (depth := depth + self.atoms[at].nesting) < 0:
+                break
+            if not depth and self.atoms[at].is_sign(bar):
+                return at
+        return None
+
+    def between_bars(self, bar: str, end: int) -> None:
+        inside, closing, self.at = self.atoms[self.at : end], self.atoms[end], end + 1
+        if bar == "|":
+            self.bracketed(inside, function=BARS)
+            return self.scripts(closing)
+        if list(map(source, closing.above)) != ["2"] or source(closing.below) not in ("", "2"):
+            self.fail("of norms, only a vector's squared Euclidean one is read; write x^T W x")
+        return self.bracketed(inside, function=SQUARED_NORM)
+
+    def sum(self, atom: Atom) -> None:
+        letters, *start = split(atom.below, "==")
+        indices = [self.names.get(a.text) for a in letters if not a.is_sign(",")]
+        last = source([a for group in atom.above for a in group]).replace(" ", "").lstrip("\\")
+        if last == "infty":
+            self.fail("an infinite series cannot be read; claim the equation that it solves")
+        plain = not any(letter.below or letter.above for letter in letters)
+        if not (indices and plain and all(isinstance(index, Index) for index in indices)):
+            self.fail("a sum must run over all values of letters that are declared in [indices]")
+        for index in filter(None, indices):
+            if list(map(source, start)) not in ([], ["1"]) or last not in ("", str(index.length)):
+                self.fail(f"{index} is declared to run from 1 to {index.length}")
+        operands = tuple(Node("name", text=str(index)) for index in indices)
+        self.emit("sum", kind="operator", operands=operands)
+
+    def fraction(self, top: list[Atom], bottom: list[Atom]) -> None:
+        top, bottom = ([a for a in part if a.kind != "space"] for part in (top, bottom))
+        if not (top and bottom and self.is_d(top) and self.is_d(bottom) and bottom[1:]):
+            self.emit("(")
+            self.bracketed(top)
+            self.emit("/")
+            self.bracketed(bottom)
+            self.emit(")")
+        elif top[1:]:
+            self.bracketed(top[1:], bottom[1:], function="diff")
+        else:
+            variable = parse(self.inner(bottom[1:]), self.place).sides
+            self.emit("diff", kind="operator", operands=variable)
+
+    def is_d(self, atoms: list[Atom]) -> bool:
+        """Whether they start with the d of a first derivative."""
+        first = atoms[0]
+        is_letter = first.kind == "letter" and first.text == "d" and not first.accents
+        is_d = is_letter and not self.vocabulary.declares(atoms, 0)
+        return (is_d or first.is_sign(r"\partial")) and not (first.above or first.below)
+
+    def matrix(self, atom: Atom) -> None:
+        rows = [row for row in split(atom.parts[0], r"\\") if any(a.kind != "space" for a in row)]
+        if atom.text == "vmatrix":
+            self.emit("det", kind="function")
+        self.emit("(")
+        for number, row in enumerate(rows):
+            for column, cell in enumerate(split(row, "&")):
+                self.emit("," if column else ";" if number else "[")
+                self.bracketed(cell)
+        self.emit("]", ")")
+
+    def symbol(self, atom: Atom) -> None:
+        try:
+            function, length = self.function()
+            match = None if function else self.vocabulary.match(self.atoms, self.at)
+            unknown = "" if function or match else self.vocabulary.unknown(self.atoms, self.at)
+        except SymsldsError as error:
+            self.fail(error.problem)
+        if function:
+            self.at += length
+            self.call(function)
+        elif match:
+            self.name(match)
+        elif atom.text == "I" and not atom.accents and self.identity(atom):
+            self.at += 1
+            self.scripts(Atom("letter", "I", above=atom.above))
+        elif self.is_size(atom):
+            self.at += 1
+            self.emit(atom.text, kind="name")
+            self.scripts(atom)
+        else:
+            self.fail(unknown)
+
+    def name(self, match: Candidate) -> None:
+        indices = tuple(Node("name", text=index) for index in match.spelling.indices)
+        self.emit(str(self.vocabulary.name(match.spelling)), kind="name", operands=indices)
+        self.at += len(match.atoms)
+        self.operate(match.operations, match.atoms[-1].braced > len(match.atoms))
+
+    def is_size(self, atom: Atom) -> bool:
+        """Such as the N of 1/N. In bold or with an accent, the letter is something else."""
+        is_bare = not (atom.font or atom.accents or atom.below)
+        is_scalar = any(not kept and not {*ops} & {*TRANSPOSES} for kept, ops in peeled(atom.above))
+        return is_bare and is_scalar and atom.text in size_symbols(self.names)
+
+    def identity(self, atom: Atom) -> bool:
+        """I, or I with a size for its subscript. Any other I_k may be some other matrix."""
+        if not atom.below:
+            self.emit("I", kind="name")
+            return True
+        sizes = {self.vocabulary.script(part) for part in split(atom.below, "×", ",")}
+        parts = re.split(r"(\+)", min(sizes))
+        if len(sizes) > 1 or not all(
+            part.isdecimal() or part in size_symbols(self.names) for part in parts[::2]
+        ):
+            return self.vocabulary.is_open and self.identity(Atom("letter", "I"))
+        self.emit("eye", kind="function")
+        self.emit("(")
+        for part in parts:
+            self.emit(
+                part, kind="sign" if part == "+" else "number" if part.isdecimal() else "name"
+            )
+        self.emit(")")
+        return True
+
+    def function(self) -> tuple[str, int]:
+        """The function that starts here, if any, and how many atoms spell it."""
+        atoms, declares = self.atoms[self.at : self.at + 8], self.vocabulary.declares
+        first, is_called = atoms[0], len(atoms) > 1 and atoms[1].nesting > 0
+        if first.text == "E" and not (first.accents or first.above or first.below):
+            is_operator = first.font in ("bb", "rm", "sf")
+            if not declares(self.atoms, self.at):
+                return "E" if is_operator or is_called else "", 1
+            if is_called and not first.font:
+                raise SymsldsError("E is declared, so this may be a product or a mean; rename it")
+            return "E" if is_operator and is_called else "", 1
+        for length in range(1, len(atoms) + 1):
+            last = atoms[length - 1]
+            if not last.is_symbol or last.accents or last.above or last.below:
+                break
+            function = FUNCTIONS.get("".join(atom.text for atom in atoms[:length]).lower())
+            is_called = length < len(atoms) and atoms[length].nesting > 0
+            if function and length == 1 and (is_called or not declares(atoms, 0)):
+                return function, 1
+            # Bare letters, as in cov(x), spell a function unless they could be a product.
+            is_upright = last.font == "rm" and not (atoms[length:] and atoms[length].font == "rm")
+            if (
+                function
+                and (is_called or is_upright)
+                and not all(declares([a], 0) for a in atoms[:length])
+            ):
+                return function, length
+        return "", 0
+
+    def call(self, function: str) -> None:
+        if self.at == len(self.atoms) or self.atoms[self.at].nesting <= 0:
+            return self.emit(function, kind="operator")
+        end = closing_of(self.atoms, self.at)
+        if end and self.atoms[self.at].is_sign("(") and function in ("E", "trace", "log"):
+            # E(x - m)(x - m)' and tr(A B)^{-1} are printed with either meaning.
+            is_compound = end - self.at > 2
+            is_power = any(
+                op not in TRANSPOSES for _, o in peeled(self.atoms[end].above) for op in o
+            )
+            goes_on = function == "E" and any(a.is_sign("(") for a in self.atoms[end + 1 : end + 2])
+            if is_compound and (is_power or goes_on):
+                self.fail(f"it is not clear where the argument of {function} ends; use [ ]")
+        return self.emit(function, kind="function")
+
+
+def _with_commas_between_blocks(atoms: list[Atom]) -> list[Atom]:
+    """In [A \\; B], the space parts two blocks. Any other space is dropped."""
+    result: list[Atom] = []
+    brackets: list[bool] = []  # for each open one, whether it may hold blocks
+    for at, atom in enumerate(atoms):
+        if atom.nesting > 0:
+            before = result[-1] if result else Atom("sign", "")
+            is_argument = before.kind in ("word", "text") or before.text == "E"
+            brackets.append(atom.text == "[" and not is_argument)
+        elif atom.nesting < 0:
+            brackets = brackets[:-1]
+        if atom.kind != "space":
+            result.append(atom)
+        elif brackets and brackets[-1] and at + 1 < len(atoms):
+            before, after = result[-1], atoms[at + 1]
+            ends = before.nesting < 0 or before.kind not in ("sign", "word")
+            # In [A \; -B] the sign belongs to the second block, unless a space follows it too.
+            is_signed = after.is_sign("-") and all(
+                a.kind != "space" for a in atoms[at + 2 : at + 3]
+            )
+            if ends and (after.nesting > 0 or after.kind not in ("sign", "space") or is_signed):
+                result.append(Atom("sign", ","))
+    return result
