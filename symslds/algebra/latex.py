@@ -13,13 +13,21 @@ from symslds.support.text import latex_text
 
 class _Latex(LatexPrinter):
     def __init__(self, names: dict[str, str]) -> None:
-        super().__init__()
+        # A thin space keeps names of several letters apart in a product.
+        super().__init__({"mul_symbol": r" \, "})
+        self._settings["mul_symbol_latex_numbers"] = r" \cdot "
         self.names = names
+
+    def _as_ordered_terms(self, expression: Any, order: Any = None) -> list[Any]:
+        return plus_first(expression.as_ordered_terms())
 
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
         return self.names.get(symbol.name) or _name(symbol.name)
 
     _print_MatrixSymbol = _print_Symbol
+
+    def _print_Indexed(self, entry: Any) -> str:
+        return f"{self._print(entry.base.label)}[{self._print(entry.indices[0])}]"
 
     def _print_MomentSymbol(self, moment: Any) -> str:
         operator = "E" if moment.name.startswith("E") else "Cov"
@@ -48,15 +56,23 @@ def latex(expression: Any, names: dict[str, str] | None = None) -> str:
     return _Latex(names or {}).doprint(expression)
 
 
+def plus_first(terms: list[Any]) -> list[Any]:
+    """The terms of a sum in the order 4 - 2 a - b, where SymPy has -2 a - b + 4."""
+    first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+    return [first, *(term for term in terms if term is not first)]
+
+
 def _name(name: str) -> str:
+    if call := re.fullmatch(r"(\w+)\((\w+)\)", name):
+        return f"{_name(call[1])}({_name(call[2])})"
     if not (parts := re.fullmatch(r"([^\W\d_]+)([0-9]*)((?:_[^\W_]+)*)", name)):
         return rf"\text{{{latex_text(name)}}}"
     subscripts = [word for word in (parts[2], *parts[3].split("_")) if word]
-    below = ",".join(_word(word, "mathrm") for word in subscripts)
-    return _word(parts[1], "mathit") + (f"_{{{below}}}" if below else "")
+    below = ",".join(_word(word) for word in subscripts)
+    return _word(parts[1]) + (f"_{{{below}}}" if below else "")
 
 
-def _word(word: str, font: str) -> str:
+def _word(word: str) -> str:
     if len(word) == 1 and (
         greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))
     ):
@@ -66,4 +82,4 @@ def _word(word: str, font: str) -> str:
         return sympy.latex(sympy.Symbol(word))
     if not word.isascii():
         return rf"\text{{{latex_text(word)}}}"
-    return word if len(word) == 1 or word.isdigit() else rf"\{font}{{{word}}}"
+    return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"

@@ -1,31 +1,275 @@
 """Closed forms for a model."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy
 
-from symslds.api.break_even import tie, with_free_rate
-from symslds.api.formulas import ClosedForm
-from symslds.closed_forms import transient
-from symslds.closed_forms.break_even import numerator
-from symslds.closed_forms.definitions import Sheet, Unsolved, tidy
-from symslds.closed_forms.steady import limit
-from symslds.closed_forms.values import evaluated, holds
-from symslds.derivation.specialised import Specialised
-from symslds.model import blocks
-from symslds.model.arrays import read_entry, read_number
-from symslds.model.design import ResolvedFilter
-from symslds.model.filters import Filter
-from symslds.model.study import Study, as_study, one_filter
+from symslds.api.error_moments import Options, predict
+from symslds.api.steady import steady_filter
+from symslds.closed_forms import sentences
+from symslds.closed_forms.break_even import BreakEven
+from symslds.closed_forms.check import Reference, checked_value
+from symslds.closed_forms.coordinates import Coordinates
+from symslds.closed_forms.critical import Critical, critical_value
+from symslds.closed_forms.formula import Formula, Unsolved, written_out
+from symslds.closed_forms.layout import Printable, Section, text
+from symslds.closed_forms.minimum import Minimum, minimum
+from symslds.closed_forms.problem import Problem, exact_values, read_when
+from symslds.closed_forms.values import LAST_DIGIT, Values, numbers
+from symslds.filters.base import Filter
+from symslds.filters.study import Study, as_study, one_filter
+from symslds.model.matrix import Matrix
+from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.model.text.expression import STEP, exact
-from symslds.support import limits
-from symslds.support.errors import SymsldsError, at_key, quoted, unknown
+from symslds.model.text.expression import STEP
+from symslds.report.tables import Displayed, Report, Verbatim
+from symslds.support.errors import SymsldsError, unknown
+from symslds.support.linalg import Array
+from symslds.support.output import document
+from symslds.support.tolerances import ACCURACY
 
-_MOST_BLOCKS = 100
-_LIMIT = "limit"
+# A point of `lambdify` whose bound on round-off is above this is computed with more digits.
+_LAMBDIFY_ACCURACY = ACCURACY / 1000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ClosedForm(Printable, Displayed):
+    """A filter's MSE as a formula in the model's parameters (and in `n`, at a symbolic step).
+
+    `definitions` is a list of (symbol, expression) in order, and `result` is the MSE in those
+    symbols. `mse`, `bias`, `variance` (k entries each) and `conditions` have the definitions
+    substituted, ready for SymPy's `subs`, `diff` and `lambdify`. Written out they can be very
+    long; `evaluate`, `lambdify` and `diff` below go through the definitions and stay fast.
+    The formula holds where all `conditions` do. `symbols` maps parameter names to symbols.
+
+    `value` is the MSE at the model's values (n is its `steps`), or None if it has none there.
+    `checked` says whether the formula was compared with the numeric recursion at those values.
+    `break_even`, `minimum` and `critical` are None unless they were asked for.
+    """
+
+    title: str
+    value: float | None = None
+    checked: bool = False
+    break_even: BreakEven | None = None
+    minimum: Minimum | None = None
+    critical: Critical | None = None
+    _formula: Formula
+    _parameters: dict[str, Any]
+    _defaults: dict[str, float]
+    _matrices: list[Matrix]
+    _coordinates: Coordinates | None = None
+    _steps: int | None = None
+    _remark: str = ""
+
+    @cached_property
+    def symbols(self) -> dict[str, Any]:
+        bases = {symbol: entry.base for symbol, entry in self._indexed.items()}
+        return {name: bases.get(symbol, symbol) for name, symbol in self._parameters.items()}
+
+    @cached_property
+    def definitions(self) -> list[tuple[Any, Any]]:
+        lines = replace(self._formula, transforms=[]).without_unused().definitions.items()
+        return [(s.xreplace(self._indexed), value.xreplace(self._indexed)) for s, value in lines]
+
+    @cached_property
+    def result(self) -> Any:
+        term = self._formula.result
+        return self._coordinates.total(term.xreplace(self._indexed)) if self._coordinates else term
+
+    @cached_property
+    def mse(self) -> Any:
+        return None if self.result is None else self.substitute(self.result)
+
+    @cached_property
+    def bias(self) -> list[Any]:
+        return [self.substitute(bias) for bias in self._with_indices(self._formula.bias)]
+
+    @cached_property
+    def variance(self) -> list[Any]:
+        return [
+            self.substitute(variance) for variance in self._with_indices(self._formula.variance)
+        ]
+
+    @cached_property
+    def conditions(self) -> list[Any]:
+        return [self.substitute(condition) for condition in self._conditions]
+
+    def substitute(self, expression: Any) -> Any:
+        """The expression with every definition written out."""
+        return expression.xreplace(self._written_out)
+
+    def evaluate(self, /, **values: Any) -> float:
+        """The MSE, right to the last digit of a float; NaN if a condition fails.
+
+        Parameters
+        ----------
+        **values : number, or text such as "1/3"
+            By name; the others keep the model's. An indexed parameter may be a list of z numbers.
+        """
+        given = self._values(values)
+        columns = np.broadcast_arrays(*(np.array(value, dtype=float) for value in given.values()))
+        for point in dict.fromkeys(zip(*(column.flat for column in columns), strict=True)):
+            floats = {symbol.name: value for symbol, value in zip(given, point, strict=True)}
+            for matrix in self._matrices:
+                if matrix.names and matrix.names.keys() <= floats.keys() - {STEP}:
+                    matrix.numbers(floats, dense=False)
+        return float(self._numbers(given, LAST_DIGIT))
+
+    def lambdify(self, *names: Any) -> Callable[..., Any]:
+        """A function of arrays, which broadcast. It is right to 1e-9, or NaN if a condition fails.
+
+        Parameters
+        ----------
+        *names : str or SymPy symbol
+            Its arguments, in order; the other parameters keep the model's values. The last axis
+            of an indexed parameter runs over the z coordinates.
+        """
+        symbols = [self._symbol(name) for name in names]
+        others = self._values(dict.fromkeys(map(str, symbols), 0))
+
+        def function(*arguments: Any) -> Any:
+            if len(arguments) != len(symbols):
+                raise TypeError(f"expected {len(symbols)} arguments, got {len(arguments)}")
+            arrays = (np.asarray(argument, dtype=float) for argument in arguments)
+            given = others | dict(zip(symbols, arrays, strict=True))
+            return self._numbers(given, _LAMBDIFY_ACCURACY)[()]
+
+        return function
+
+    def diff(self, name: Any) -> ClosedForm:
+        """The derivative of the MSE, by the chain rule through the definitions.
+
+        Parameters
+        ----------
+        name : str or SymPy symbol
+            The parameter. Like all parameters, it is real.
+        """
+        symbol = self._symbol(name)
+        if self._coordinates and symbol in (*self._coordinates.parameters, self._coordinates.size):
+            raise SymsldsError("expected a parameter that all coordinates share", str(name))
+        return ClosedForm(
+            title=f"Derivative by {symbol} of: {self.title}",
+            _formula=self._solved.derivative(symbol, self._parameters),
+            _parameters=self._parameters,
+            _defaults=self._defaults,
+            _matrices=self._matrices,
+            _coordinates=self._coordinates,
+            _steps=self._steps,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds derive MODEL --json` prints: expressions in SymPy's `str` form."""
+
+        def written(value: Any) -> Any:
+            return text(value) if isinstance(value, sympy.Basic) else value
+
+        formula, coordinates = self._formula, self._coordinates
+        free = formula.free_symbols | ({coordinates.size} if coordinates else set())
+        names = [name for name, symbol in self._parameters.items() if symbol in free]
+        known = self._defaults | {STEP: self._steps}
+        known |= {coordinates.size.name: coordinates.count} if coordinates else {}
+        answers = {
+            "break_even": self.break_even,
+            "minimum": self.minimum,
+            "critical": self.critical,
+        }
+        return document(
+            title=self.title,
+            definitions=[[text(symbol), text(value)] for symbol, value in self.definitions],
+            mse=written(self.result),
+            conditions=[*map(text, self._conditions)],
+            bias=[*map(text, self._with_indices(formula.bias))],
+            variance=[*map(text, self._with_indices(formula.variance))],
+            symbols=names,
+            parameters={name: known.get(name) for name in names},
+            value=self.value,
+            checked=self.checked,
+            per_coordinate=coordinates and coordinates.to_json(),
+            **{
+                key: answer and {field: written(value) for field, value in vars(answer).items()}
+                for key, answer in answers.items()
+            },
+        )
+
+    @property
+    def _solved(self) -> Formula:
+        if self._formula.result is None:
+            raise Unsolved("this filter's MSE has no formula; steady gives the numbers")
+        return self._formula
+
+    @cached_property
+    def _conditions(self) -> list[Any]:
+        return self._with_indices([*self._formula.conditions, *self._formula.distinct])
+
+    @cached_property
+    def _indexed(self) -> dict[Any, Any]:
+        return self._coordinates.indexed(self._formula) if self._coordinates else {}
+
+    @cached_property
+    def _written_out(self) -> dict[Any, Any]:
+        return written_out(dict(self.definitions))
+
+    def _with_indices(self, expressions: list[Any]) -> list[Any]:
+        return [expression.xreplace(self._indexed) for expression in expressions]
+
+    def _float_definitions(self) -> list[tuple[Any, Any]]:
+        """The definitions that generated code needs, in forms that keep their digits."""
+        formula = self._formula.in_floats()
+        lines = formula.needed_by([self.result, *self._conditions])
+        if any(line.has(sympy.I) for line in (self.result, *lines.values())):
+            raise Unsolved("its poles are complex; generate the recursion instead of the formula")
+        return list(lines.items())
+
+    def _symbol(self, name: Any) -> Any:
+        if str(name) not in self._parameters:
+            raise SymsldsError(unknown("parameter", str(name), self._parameters))
+        return self._parameters[str(name)]
+
+    def _values(self, given: Mapping[str, Any]) -> dict[Any, Any]:
+        coordinates = self._coordinates
+        lists = {
+            self._symbol(name): np.asarray(value, dtype=float)
+            for name, value in given.items()
+            if coordinates and self._symbol(name) in coordinates.parameters and np.ndim(value) == 1
+        }
+        numbers = {self._symbol(name).name: value for name, value in given.items()}
+        needed = {
+            name: symbol
+            for name, symbol in self._parameters.items()
+            if symbol not in lists
+            and (name in given or not coordinates or symbol != coordinates.size)
+        }
+        return exact_values(needed, self._defaults | numbers) | lists
+
+    def _numbers(self, values: Values, accuracy: float) -> Array:
+        evaluate = self._coordinates.numbers if self._coordinates else numbers
+        return evaluate(self._solved, values, accuracy)
+
+    def _sections(self) -> list[Section]:
+        answers = [answer for answer in (self.break_even, self.minimum, self.critical) if answer]
+        return [
+            *sentences.formula_sections(self.title, self._formula, self.result, self._indexed),
+            *sentences.condition_sections(self._formula, self._indexed),
+            *([Section(self._remark)] if self._remark else ()),
+            *(
+                part
+                for answer in answers
+                for part in sentences.answer_sections(self._formula, answer)
+            ),
+        ]
+
+    def _report(self) -> Report:
+        return [Verbatim(lines) for lines in self._paragraphs()]
+
+    def _repr_html_(self) -> None:
+        return None
 
 
 def closed_form(
@@ -36,152 +280,95 @@ def closed_form(
     at: int | str | None = None,
     break_even: str | Filter | None = None,
     pin: Mapping[Any, Any] | None = None,
+    minimise: Any = None,
+    critical: Any = None,
+    per_coordinate: str | Sequence[Any] | None = None,
 ) -> ClosedForm:
-    """The MSE of a kalman, average or switching filter, as a formula in the model's parameters.
+    """A filter's MSE as a formula in the model's parameters.
 
-    `steady` asks for the limit, and `at` for a step: a number, or "n" for a symbolic one. The
-    default is a symbolic step where that has a formula, and otherwise the limit. `break_even` is
-    another filter: the result then also gives the detection rate at which this switching filter
-    ties it. `pin` replaces parameters by exact numbers. Each argument that is a filter may be a
-    name in a loaded Study.
+    The formula is compared with the numeric recursion at the model's values, if it has them.
+
+    Parameters
+    ----------
+    model : SLDS or Study
+    filter : Filter, or its name in the Study, optional
+        A kalman, average, switching or best-linear filter; with `critical`, also known-mode.
+        The default is the only filter, or the only switching one.
+    steady : bool
+        Ask for the limit.
+    at : int or "n", optional
+        Ask for a step: a number, or a symbolic one. With neither this nor `steady`, the step is
+        symbolic for one mode with a constant gain or a matched filter, and else it is the limit.
+    break_even : Filter or str, optional
+        Also find the detection rate at which this switching filter ties that one.
+    pin : mapping from names to numbers, optional
+        Parameters to replace by exact numbers.
+    minimise : str or SymPy symbol, optional
+        Also find the value of this parameter that makes the MSE least (by default, in the limit).
+    critical : str or SymPy symbol, optional
+        Also find the value of this parameter at which the error stops being bounded.
+    per_coordinate : names, or one text with commas, optional
+        Give these parameters of a scalar model an index k, and sum the MSE over k = 1..z.
     """
     study = as_study(model)
-    name, found = one_filter(study, filter)
+    name, design = one_filter(study, filter)
+    questions = {"break_even": break_even, "minimise": minimise, "critical": critical}
+    asked = [key for key, value in questions.items() if value is not None]
+    if per_coordinate is not None and asked:
+        raise SymsldsError(f"cannot be combined with {asked[0]}", "per_coordinate")
+    if break_even is not None and len(asked) > 1:
+        raise SymsldsError(f"cannot be combined with {asked[1]}", "break_even")
+    if critical is not None and at is not None:
+        raise SymsldsError("is a property of the limit; leave out the step", "critical")
+    if critical is not None and design.traits.stacks_modes:
+        raise Unsolved(f"{design.kind} has no formula for it; sweep gives the numbers", "critical")
+    when = read_when(steady or (at is None and (minimise, critical) != (None, None)), at)
     rival = None if break_even is None else one_filter(study, break_even)
-    when = _when(steady, at)
-    if not isinstance(pin or {}, Mapping):
-        raise SymsldsError(f"expected names with numbers, got {quoted(pin)}", "pin")
-    pinned = {str(key): exact(read_entry(value)) for key, value in (pin or {}).items()}
-    symbols = _symbols(study.model, [found, *(rival[1:] if rival else ())])
-    for key in pinned.keys() - (symbols.keys() - {STEP}):
-        raise SymsldsError(unknown("parameter", key, symbols), "pin")
-    with at_key("pin"):
-        system = study.model._with_values(
-            {key: read_number(value) for key, value in pinned.items()}
+    problem = Problem(study, name, design, pin, rival)
+    best = None if minimise is None else problem.free_symbol(minimise, "minimise")
+    edge = None if critical is None else problem.free_symbol(critical, "critical")
+
+    solved = problem.solve(
+        when, per_coordinate, stability_only=design.traits.is_floor and bool(edge) and not best
+    )
+    formula, least, boundary = solved.formula, None, None
+    check = checked_value(solved, lambda steps: _reference(problem.model, problem.design, steps))
+    if best is not None:
+        formula, least = minimum(formula, best, solved.axis(best), problem.symbols)
+    if edge is not None:
+
+        def is_bounded(value: float) -> bool | None:
+            reference = _reference(problem.model._with_values({edge.name: value}), design, None)
+            return reference.bounded
+
+        formula, boundary = critical_value(
+            formula, edge, solved.axis(edge), is_bounded, problem.symbols
         )
-    if rival:
-        found, rate = with_free_rate(system, found, rival[1], symbols, set(pinned))
-    sheet = Sheet(symbols, pinned)
-    with at_key(found.key):
-        result, errors, when = _mse(system, found, sheet, when, "")
-    roots = [result, *sheet.conditions, *(value for pair in set(errors) for value in pair)]
-    if rival:
-        with at_key(rival[1].key):
-            other, _, _ = _mse(system, rival[1], sheet, when, "_rival")
-            coefficients = numerator(
-                sheet, result - sheet.define("MSE_rival", other), symbols[rate]
-            )
-        if isinstance(when, int):
-            # A path's chance has one factor of the rate for each step, so higher powers cancel.
-            coefficients = coefficients[: when + 1]
-        roots += [*coefficients, *sheet.conditions]
-
-    definitions = sheet.used_by(roots)
-    free = set().union(*(e.free_symbols for e in (*roots, *(value for _, value in definitions))))
-    where = {_LIMIT: "in the limit", STEP: "at step n"}.get(str(when), f"at step {when}")
-    assumed = ", with its assumed detector" * (found.kind == "switching")
-    form = ClosedForm(
-        title=f"The MSE of {name} {where}{assumed}:",
-        definitions=definitions,
-        result=result,
-        symbols={
-            key: s
-            for key, s in symbols.items()
-            if s in free or (key in system.parameters and key not in pinned)
-        },
-        _conditions=_open_conditions(sheet, definitions, found.key),
-        _errors=errors,
-        _matrices=[*system._truth.matrices(), *found.matrices()],
-        _for_floats=sheet.for_floats,
-        _defaults={key: value for key, value in system.parameters.items() if key not in pinned},
-    )
-    return (
-        replace(form, break_even=tie(form, coefficients, symbols[rate], name, rival[0]))
-        if rival
-        else form
+    return ClosedForm(
+        title=solved.title,
+        value=check.value,
+        checked=check.agrees,
+        break_even=solved.break_even,
+        minimum=least,
+        critical=boundary,
+        _formula=formula,
+        _parameters=solved.parameters,
+        _defaults=problem.defaults,
+        _matrices=problem.matrices,
+        _coordinates=solved.coordinates,
+        _steps=study.steps,
+        _remark=check.remark,
     )
 
 
-def _when(steady: bool, at: int | str | None) -> int | str | None:
-    if steady and at is not None:
-        raise SymsldsError("ask for the limit or for a step, not both", "at")
-    if at is None:
-        return _LIMIT if steady else None
-    return STEP if str(at) == STEP else limits.whole_number(at, "at", 0, limits.STEPS)
-
-
-def _symbols(model: SLDS, designs: list[ResolvedFilter]) -> dict[str, Any]:
-    """The caller's own SymPy symbols where there are any, else plain ones."""
-    matrices = [*model._truth.matrices(), *(m for found in designs for m in found.matrices())]
-    symbols = {name: sympy.Symbol(name) for name in (*model.parameters, STEP)}
-    for name, mention in (item for matrix in matrices for item in matrix.names.items()):
-        symbols[name] = mention.origin or symbols.get(name) or sympy.Symbol(name)
-    return symbols
-
-
-def _mse(
-    model: SLDS, found: ResolvedFilter, sheet: Sheet, when: Any, suffix: str
-) -> tuple[Any, list[tuple[Any, Any]], Any]:
-    """The MSE; each entry's bias and variance; and what was solved for, if that was left open."""
-    if not found.has_recursion:
-        raise Unsolved(
-            "formulas are for kalman, average and switching filters whose gains do not depend on "
-            "the path; compare gives the numbers"
-        )
-    parts = blocks.split(model._truth, found, _MOST_BLOCKS, "compare and steady give the numbers")
-    systems = [Specialised(block, sheet) for block in parts]
-    if when is None:
-        when = _LIMIT if any(map(transient.why_not_any_step, systems)) else STEP
-    if isinstance(when, int):
-        for matrix in (*model._truth.matrices(), *found.matrices()):
-            if matrix.per_step and len(matrix.entries) < when - (matrix is model._truth.transition):
-                raise SymsldsError(
-                    f"per_step has {len(matrix.entries)} values, too few for step {when}",
-                    matrix.key,
-                )
-    errors: list[Any] = [None] * found.tracks.shape[0]
-    terms = []
-    for block, system in zip(parts, systems, strict=True):
-        sheet.suffix, sheet.inline = suffix + f"_x{block.copies[0][0]}" * (len(parts) > 1), 2
-        if when == _LIMIT:
-            biases, variances = limit(system, sheet)
-        elif when == STEP:
-            biases, variances = transient.at_any_step(system, sheet, sheet.symbols[STEP])
-        else:
-            biases, variances = transient.at_step(system, sheet, when)
-        weights = sheet.scalars(block.design.weights)[:, 0]
-        for entry, (bias, variance) in enumerate(zip(biases, variances, strict=True)):
-            label = f"_{entry}" * (len(biases) > 1)
-            if bias != 0 or len(biases) > 1 or len(parts) > 1:
-                bias, variance = (
-                    sheet.define("bias" + label, bias),
-                    sheet.define("variance" + label, tidy(variance)),
-                )
-            for copy in block.copies:
-                errors[copy[entry]] = bias, variance
-            terms.append(_times(len(block.copies) * weights[entry], bias**2 + variance))
-    sheet.suffix, sheet.inline = "", 2
-    return sympy.Add(*terms), errors, when
-
-
-def _times(factor: Any, value: Any) -> Any:
-    """SymPy would multiply a number into a sum."""
-    return (
-        sympy.Mul(factor, value, evaluate=False)
-        if value.is_Add and factor not in (0, 1)
-        else factor * value
-    )
-
-
-def _open_conditions(sheet: Sheet, definitions: list[tuple[Any, Any]], key: str) -> list[Any]:
-    """Those that depend on a parameter. The others must hold."""
-    known = evaluated(definitions, {})
-    conditions = []
-    for condition in sheet.conditions:
-        if not condition.free_symbols <= known.keys():
-            conditions.append(condition)
-        elif not holds(condition, known):
-            raise Unsolved(
-                "the formula for the limit needs stability, which fails here; steady says more", key
-            )
-    return conditions
+def _reference(model: SLDS, design: ResolvedFilter, steps: int | None) -> Reference:
+    """The numeric engine's MSE at steps 0..`steps`, or with None its limit."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if steps is None:
+                limit = steady_filter(model, design)
+                return Reference(np.array([limit.mse]), limit.bounded)
+            return Reference(predict(model, design, steps, Options(progress=False)).mse, None)
+    except SymsldsError:
+        return Reference(np.full((steps or 0) + 1, np.nan), None)

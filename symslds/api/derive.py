@@ -9,8 +9,9 @@ from symslds.algebra import printing
 from symslds.algebra.latex import latex
 from symslds.algebra.moments import Cov, E
 from symslds.algebra.vectors import random_vector
-from symslds.api.formulas import Formulas, Section
+from symslds.closed_forms.layout import Equation, Printable, Section
 from symslds.derivation import equations as d
+from symslds.report.tables import Displayed, Report, Verbatim
 from symslds.support.output import document
 
 _LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdR"} | {
@@ -24,7 +25,7 @@ _LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdR"} | {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Recursions(Formulas):
+class Recursions(Printable, Displayed):
     """`definitions` is a list of (symbol, expression) in order, and `mse` uses their symbols."""
 
     _parts: list[Section]
@@ -32,7 +33,7 @@ class Recursions(Formulas):
 
     @property
     def definitions(self) -> list[tuple[Any, Any]]:
-        return [row for _, rows in self._parts for row in rows]
+        return [(row.left, row.right) for part in self._parts for row in part.equations]
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds derive --json` prints."""
@@ -43,7 +44,16 @@ class Recursions(Formulas):
         )
 
     def _sections(self) -> list[Section]:
-        return [*self._parts, ("With unit weights:", [(sympy.Symbol("MSE"), self.mse)])]
+        return [
+            *self._parts,
+            Section("With unit weights:", [Equation(sympy.Symbol("MSE"), self.mse)]),
+        ]
+
+    def _report(self) -> Report:
+        return [Verbatim(lines) for lines in self._paragraphs()]
+
+    def _repr_html_(self) -> None:
+        return None
 
     def _text(self, expression: Any) -> str:
         return printing.text(expression)
@@ -57,7 +67,7 @@ def derive() -> Recursions:
 
     The filter's own matrices end in d, and e = T x - estimate. Bare x and e are at step n - 1.
     """
-    found = d.recursion()
+    recursion = d.recursion()
 
     def at(step: str, equations: d.Equations) -> list[tuple[Any, Any]]:
         x, e = random_vector(f"x_{step}", d.z), random_vector(f"e_{step}", d.k)
@@ -72,9 +82,13 @@ def derive() -> Recursions:
     x_n, e_n = random_vector("x_n", d.z), random_vector("e_n", d.k)
     parts = [
         ("The filter's own covariance and gain; its matrices end in d:", list(d.RICCATI.items())),
-        ("For any gain K, with e = T x - estimate:", [*found.coefficients.items()]),
-        ("One step, from x and e at step n - 1:", [(x_n, d.next_state(d.x)), (e_n, found.error)]),
-        ("Its moments, given the true mode and the filter's model:", at("n", found.step)),
-        ("The start:", at("0", found.start)),
+        ("For any gain K, with e = T x - estimate:", [*recursion.coefficients.items()]),
+        (
+            "One step, from x and e at step n - 1:",
+            [(x_n, d.next_state(d.x)), (e_n, recursion.error)],
+        ),
+        ("Its moments, given the true mode and the filter's model:", at("n", recursion.step)),
+        ("The start:", at("0", recursion.start)),
     ]
-    return Recursions(parts, sympy.Trace(Cov(e_n)) + sympy.Trace(E(e_n) * E(e_n).T))
+    sections = [Section(title, [Equation(*row) for row in rows]) for title, rows in parts]
+    return Recursions(sections, sympy.Trace(Cov(e_n)) + sympy.Trace(E(e_n) * E(e_n).T))

@@ -21,6 +21,16 @@ def derive(
     break_even: Annotated[
         str | None, Option(metavar="FILTER", help="The detection rate that ties this filter.")
     ] = None,
+    minimise: Annotated[
+        str | None, Option(metavar="NAME", help="The value of a parameter with the least MSE.")
+    ] = None,
+    critical: Annotated[
+        str | None, Option(metavar="NAME", help="The value at which the error becomes unbounded.")
+    ] = None,
+    per_coordinate: Annotated[
+        str | None,
+        Option(metavar="NAME,...", help="Sum over z coordinates that differ in these parameters."),
+    ] = None,
     latex: Annotated[bool, Option("--latex", help="Print a LaTeX document.")] = False,
     settings: Settings = None,
     steps: Steps = None,
@@ -29,7 +39,7 @@ def derive(
     """The general recursions, or a model's MSE as a formula in its parameters."""
     result: Any
     if model is None:
-        if filter_name or steady or at or break_even or settings:
+        if any((filter_name, steady, at, break_even, minimise, critical, per_coordinate, settings)):
             raise SymsldsError("these options need a model: symslds derive MODEL ...")
         result = ss.derive()
     else:
@@ -42,6 +52,9 @@ def derive(
                 at=common.step_or_symbol(at),
                 break_even=break_even,
                 pin=pinned,
+                minimise=minimise,
+                critical=critical,
+                per_coordinate=per_coordinate,
             )
     if latex and not as_json:
         sys.stdout.write(result.latex(document=True))

@@ -1,89 +1,113 @@
-"""The detection rate at which two MSEs tie, as the root of a polynomial with named coefficients."""
+"""The detection rate at which a switching filter ties another."""
 
-from collections import Counter
-from itertools import zip_longest
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import sympy
 
-from symslds.closed_forms.definitions import Sheet, Unsolved
-
-_HIGHEST_DEGREE = 40
-
-# Coefficients from the constant up; and a fraction, whose denominator counts known factors.
-Coefficients = list[Any]
-Quotient = tuple[Coefficients, Counter[Any]]
-
-
-def numerator(sheet: Sheet, difference: Any, p: Any) -> Coefficients:
-    """The coefficients in p of `difference` over one denominator. Nothing is ever expanded."""
-    collector = _Collector(sheet, p)
-    for symbol, value in sheet.used_by([difference]):
-        if collector.depends(value):
-            collector.known[symbol] = collector.named(symbol.name, collector.quotient(value))
-    coefficients, _ = collector.quotient(difference)
-    while len(coefficients) > 1 and coefficients[-1] == 0:
-        coefficients.pop()
-    return [sheet.define(f"c{power}", value) for power, value in enumerate(coefficients)]
+from symslds.closed_forms.formula import Formula, Unsolved
+from symslds.closed_forms.values import Values, numbers, value_of
+from symslds.filters.detection import read_detection
+from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.system import SLDS
+from symslds.model.text.expression import STEP, Name
+from symslds.support.errors import SymsldsError, quoted
 
 
-class _Collector:
-    def __init__(self, sheet: Sheet, p: Any) -> None:
-        self.sheet = sheet
-        self.known: dict[Any, Quotient] = {p: ([sympy.S.Zero, sympy.S.One], Counter())}
-        self.factors: dict[Any, Coefficients] = {}
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BreakEven:
+    """The switching filter ties the other where `polynomial` in `symbol`, the rate, is zero.
 
-    def depends(self, expression: Any) -> bool:
-        return not expression.free_symbols.isdisjoint(self.known)
+    `formula` is that root for degree 1 or 2. `roots` are those in [0, 1] at the model's parameter
+    values (None if some have no value). Both expressions use the form's definitions.
+    """
 
-    def named(self, name: str, quotient: Quotient) -> Quotient:
-        return [
-            self.sheet.named_scalar(f"{name}_p{i}", c) for i, c in enumerate(quotient[0])
-        ], quotient[1]
+    symbol: Any
+    polynomial: Any
+    formula: Any
+    roots: list[float] | None
+    verdict: str
 
-    def quotient(self, expression: Any) -> Quotient:
-        if expression in self.known or not self.depends(expression):
-            return self.known.get(expression, ([expression], Counter()))
-        if expression.is_Pow and expression.exp.is_Integer:
-            top, below = self.quotient(expression.base)
-            count = abs(int(expression.exp))
-            if expression.exp < 0:
-                self.factors.setdefault(expression.base, self.named("d", (top, below))[0])
-                top, below = self._times([sympy.S.One], below), Counter([expression.base])
-            return self._product([(top, below)] * count)
-        parts = [self.quotient(part) for part in expression.args]
-        if expression.is_Mul:
-            return self._product(parts)
-        assert expression.is_Add
-        common: Counter[Any] = Counter()
-        for _, below in parts:
-            common |= below
-        tops = [self._times(top, common - below) for top, below in parts]
-        return [sympy.Add(*column) for column in zip_longest(*tops, fillvalue=0)], common
 
-    def _product(self, parts: list[Quotient]) -> Quotient:
-        top, below = parts[0]
-        for other, more in parts[1:]:
-            top, below = self._convolved(top, other), below + more
-        return top, below
+def with_free_rate(
+    model: SLDS,
+    design: ResolvedFilter,
+    rival: ResolvedFilter,
+    symbols: dict[str, Any],
+    pinned: set[str],
+) -> tuple[ResolvedFilter, str]:
+    """The filter with one symbolic rate for all modes: its own parameter, if that is all it has."""
+    detection = design.detection
+    if not (design.traits.assumes_detector and detection) or rival.traits.assumes_detector:
+        raise SymsldsError("compares a switching filter with a kalman or average one", "break_even")
+    matrices = (*model._truth.matrices(), *design.matrices(), *rival.matrices())
+    taken = {STEP, *pinned, *(name for M in matrices if M is not detection for name in M.names)}
+    own = [
+        name for name in detection.names if name not in taken and Name(name) in detection.entries
+    ]
+    fresh = (name for i in range(99) if (name := "p" + "_d" * i) not in {*symbols, *taken})
+    rate = own[0] if len(own) == 1 else next(fresh)
+    symbols.setdefault(rate, sympy.Symbol(rate))
+    detection = read_detection(model, Name(rate), design.members, detection.key)
+    return replace(design, detection=detection), rate
 
-    def _times(self, top: Coefficients, factors: Counter[Any]) -> Coefficients:
-        for factor in factors.elements():
-            top = self._convolved(top, self.factors[factor])
-        return top
 
-    def _convolved(self, a: Coefficients, b: Coefficients) -> Coefficients:
-        if len(a) + len(b) - 2 > _HIGHEST_DEGREE:
-            raise Unsolved(
-                f"the polynomial's degree is over {_HIGHEST_DEGREE}; sweep the rate instead"
-            )
-        if min(len(a), len(b)) > 1:
-            a, b = (
-                [c if sympy.count_ops(c) < 12 else self.sheet.define("t", c) for c in side]
-                for side in (a, b)
-            )
-        powers = range(len(a) + len(b) - 1)
-        return [
-            sympy.Add(*(a[i] * b[n - i] for i in range(len(a)) if 0 <= n - i < len(b)))
-            for n in powers
-        ]
+def break_even(
+    formula: Formula, coefficients: list[Any], p: Any, values: Values | None, name: str, rival: str
+) -> BreakEven:
+    """`values` are the model's, or None if some are missing. `name` and `rival` name filters."""
+    polynomial = sympy.Add(*(c * p**power for power, c in enumerate(coefficients)))
+    formulas = []
+    if len(coefficients) == 2:
+        formulas = [-coefficients[0] / coefficients[1]]
+    elif len(coefficients) == 3:
+        c0, c1, c2 = coefficients
+        # This form stays finite where c2 passes through 0.
+        formulas = [-2 * c0 / (c1 + sign * sympy.sqrt(c1**2 - 4 * c0 * c2)) for sign in (-1, 1)]
+    if values is None:
+        every = formulas[0] if len(formulas) == 1 else sympy.FiniteSet(*formulas) or None
+        verdict = "The rate is the root in [0, 1]."
+        return BreakEven(
+            symbol=p, polynomial=polynomial, formula=every, roots=None, verdict=verdict
+        )
+
+    known = [value_of(c, formula, values) for c in coefficients]
+    if not np.isfinite(known).all():
+        raise Unsolved(
+            f"at the model's values, {quoted(rival)} has no limit; steady says more", "break_even"
+        )
+    roots = _unit_roots(formula, coefficients, values) if any(known) else []
+    roots = [root for root in roots if np.isfinite(numbers(formula, {**values, p: root}))]
+
+    def distance(root: Any) -> float:
+        gap = abs(value_of(root, formula, values) - (roots[-1] if roots else 0.5))
+        return gap if np.isfinite(gap) else np.inf
+
+    if roots:
+        listed = ", ".join(f"{root:.6g}" for root in roots)
+        verdict = f"{name} ties {rival} at {p} = {listed} (found numerically)"
+    elif any(known):
+        verdict = f"no rate in [0, 1] makes {name} tie {rival}"
+    else:
+        verdict = f"{name} ties {rival} at every rate"
+    return BreakEven(
+        symbol=p,
+        polynomial=polynomial,
+        formula=min(formulas, key=distance, default=None),
+        roots=roots,
+        verdict=f"At the model's values, {verdict}.",
+    )
+
+
+def _unit_roots(formula: Formula, coefficients: list[Any], values: Values) -> list[float]:
+    """The real roots in [0, 1], isolated exactly from coefficients that are good to 48 digits."""
+    rationals = []
+    for coefficient in coefficients:
+        known = sympy.S.Zero
+        for _ in range(3):  # each pass finds the next 16 digits
+            known += sympy.Rational(value_of(coefficient - known, formula, values))
+        rationals.append(known)
+    whole = sympy.Poly(rationals[::-1], sympy.Dummy())
+    intervals = whole.intervals(inf=0, sup=1, eps=sympy.Rational(1, 10**15))
+    return [float(low + high) / 2 for (low, high), _ in intervals]

@@ -1,4 +1,4 @@
-"""Solutions of scalar linear recursions at a symbolic step.
+"""Scalar linear recursions at a symbolic step, in a form that holds where poles meet.
 
 u_n = p u_{n-1} + v_{n-1} with u_0 = 0 turns the divided difference of t^n at some poles into the
 one at those poles and p. Divided differences have limits where poles meet, so equal poles and a
@@ -9,27 +9,48 @@ from typing import Any
 
 import sympy
 
-from symslds.closed_forms.definitions import Sheet
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.linear import Entry
+from symslds.closed_forms.moments import MomentEquations
 
 Poles = tuple[Any, ...]
-# A sum of divided differences: poles to coefficient.
-Sequence = dict[Poles, Any]
 
 
-def solved(pole: Any, start: Any, forcing: Sequence) -> Sequence:
-    terms = {(pole,): start} | {(*poles, pole): factor for poles, factor in forcing.items()}
-    return {poles: factor for poles, factor in terms.items() if factor != 0}
+def binomial_power(pole: Any, order: int, n: Any) -> Any:
+    """binomial(n, order) pole^(n - order): the divided difference at one pole, repeated."""
+    if order == 0:
+        return pole**n
+    binomial = sympy.Mul(*(n - i for i in range(order))) / sympy.factorial(order)
+    # The binomial is 0 for n < order; Max keeps a pole at 0 from dividing by it there.
+    return binomial * pole ** (
+        n - order if pole.is_number and pole != 0 else sympy.Max(n - order, 0)
+    )
 
 
-class Powers:
+class DividedDifferences:
     """Names each divided difference once."""
 
-    def __init__(self, sheet: Sheet, n: Any) -> None:
-        self.sheet, self.n = sheet, n
+    def __init__(self, definitions: Definitions, n: Any) -> None:
+        self.definitions, self.n = definitions, n
         self.known: dict[Poles, Any] = {}
 
-    def value(self, sequence: Sequence) -> Any:
-        return sympy.Add(*(factor * self.of(poles) for poles, factor in sequence.items()))
+    def solve(self, equations: MomentEquations, wanted: list[Entry]) -> list[Any]:
+        """These entries at step n, for one mode and one state."""
+        (rows,) = equations.rows
+        # Each entry is a sum of divided differences, which maps their poles to coefficients.
+        sums: dict[Entry | None, dict[Poles, Any]] = {None: {(sympy.S.One,): sympy.S.One}}
+        for (target,) in equations.blocks(wanted):
+            pole = rows[target].get(target, sympy.S.Zero)
+            terms = sums[target] = {(pole,): equations.start[target]}
+            for entry, factor in rows[target].items():
+                for poles, weight in sums[entry].items() if entry != target else ():
+                    terms[*poles, pole] = terms.get((*poles, pole), 0) + factor * weight
+        return [
+            sympy.Add(
+                *(factor * self.of(poles) for poles, factor in sums[entry].items() if factor != 0)
+            )
+            for entry in wanted
+        ]
 
     def of(self, poles: Poles) -> Any:
         poles = tuple(sorted(poles, key=sympy.default_sort_key))
@@ -37,19 +58,17 @@ class Powers:
             return poles[0] ** self.n
         if poles not in self.known:
             value = self._difference(poles)
-            self.known[poles] = self.sheet.define(f"h{len(self.known) + 1}", value)
+            self.known[poles] = self.definitions.define(f"h{len(self.known) + 1}", value, keep=True)
         return self.known[poles]
 
     def _difference(self, poles: Poles) -> Any:
-        first, order = poles[0], len(poles) - 1
+        first = poles[0]
         cases = []
         for i, other in enumerate(poles):
-            if (apart := sympy.Ne(first, other)) is not sympy.false:
+            if not self.definitions.is_zero(first - other):
+                apart = sympy.Ne(first, other)
                 lower = self.of(poles[:i] + poles[i + 1 :]) - self.of(poles[1:])
                 cases.append((lower / (first - other), apart))
                 if apart is sympy.true:
                     return cases[-1][0]
-        # The binomial is 0 for n < order; Max keeps a pole at 0 from dividing by it there.
-        binomial = sympy.Mul(*(self.n - i for i in range(order))) / sympy.factorial(order)
-        power = self.n - order if first.is_number and first != 0 else sympy.Max(self.n - order, 0)
-        return sympy.Piecewise(*cases, (binomial * first**power, True))
+        return sympy.Piecewise(*cases, (binomial_power(first, len(poles) - 1, self.n), True))

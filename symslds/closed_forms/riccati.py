@@ -1,5 +1,6 @@
-"""The scalar Riccati recursion, solved. It is a Möbius map, which the derivation provides."""
+"""The Riccati recursion of one state, solved. It is a Möbius map, read off the derivation."""
 
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -7,103 +8,155 @@ import numpy as np
 import sympy
 
 from symslds.algebra.evaluate import Evaluator
-from symslds.closed_forms.definitions import Sheet, Unsolved, tidy
-from symslds.closed_forms.powers import Powers
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.formula import Unsolved
+from symslds.closed_forms.lifting import Abs
+from symslds.closed_forms.linear import RationalFunctions, each, placeholders, substitutions
+from symslds.closed_forms.powers import DividedDifferences
+from symslds.closed_forms.tidy import shortest_form, size, square_root, tidy
+from symslds.closed_forms.time_limit import within
 from symslds.derivation import equations as d
-from symslds.derivation.specialised import Specialised
-from symslds.model.matrix import Matrix
+from symslds.derivation.specialised import filter_values
 from symslds.model.mode import Linear
 
-_A, _Q, _H, _R, _P = sympy.symbols("A Q H R P", cls=sympy.Dummy)
+_P = sympy.Dummy("P")
+
+
+@dataclass(frozen=True)
+class _Maps:
+    """One step, in the placeholders of `model` and in _P.
+
+    The prediction is `predicted` at _P = P. At _P = the predicted variance, the gain is `gain`,
+    the error's pole is `pole`, and the updated variance is `top`/`bottom`, both linear in _P.
+    """
+
+    model: dict[Any, Any]
+    predicted: Any
+    gain: Any
+    pole: Any
+    top: Any
+    bottom: Any
 
 
 @cache
-def _scalar_maps() -> tuple[Any, Any, Any]:
-    """As functions of _P: the prediction from P; and, from P_ahead, the gain and the update."""
-    sheet = Sheet({"n": None}, {})
-    sheet.inline = 100
-    given = {d.Ad: _A, d.Qd: _Q, d.Hd: _H, d.Rd: _R, d.P: _P, d.P_ahead: _P}
-    evaluate = Evaluator(
-        sheet, {symbol: np.array([[value]]) for symbol, value in given.items()}, {d.k: 1}
+def _maps(sensors: int, zeros: frozenset[tuple[Any, int, int]]) -> _Maps:
+    """`zeros` are the entries of the filter's model that are 0, by matrix, row and column."""
+    sizes = {d.k: 1, d.m: sensors}
+    model = {symbol: placeholders(symbol, sizes) for symbol in d.FILTER_MODEL}
+    for symbol, row, column in zeros:
+        model[symbol][row, column] = sympy.S.Zero
+    given = model | dict.fromkeys((d.P, d.P_ahead), np.array([[_P]]))
+    exact = RationalFunctions(given.values())
+    evaluate = Evaluator(exact, {symbol: exact.of(M) for symbol, M in given.items()}, sizes)
+    for symbol, expression in d.RICCATI.items():
+        if symbol not in given:
+            evaluate.define(symbol, evaluate(expression))
+    updated = evaluate(d.P_next).item()
+    # A numerator and a denominator can both change sign. The denominator is a variance.
+    noise_only = dict.fromkeys(updated.field.symbols, 0) | dict.fromkeys(model[d.Rd].diagonal(), 1)
+    sign = sympy.sign(updated.denom.as_expr().xreplace(noise_only))
+
+    def written(fraction: Any) -> Any:
+        return shortest_form(fraction, ())
+
+    return _Maps(
+        model,
+        predicted=evaluate(d.RICCATI[d.P_ahead]).item().as_expr(),
+        gain=each(written, evaluate(d.K)),
+        pole=written(evaluate(d.recursion().coefficients[d.G]).item()),
+        top=sign * updated.numer.as_expr(),
+        bottom=sign * updated.denom.as_expr(),
     )
-    for symbol in (d.S, d.K, d.B, d.P_next):
-        evaluate.define(symbol, evaluate(d.RICCATI[symbol]))
-    ahead = evaluate(d.RICCATI[d.P_ahead])
-    return ahead.item(), sympy.factor(evaluate(d.K).item()), sympy.factor(evaluate(d.P_next).item())
 
 
-class FixedPoint:
-    """Where one scalar model's recursion from P0 ends: the predicted variance, the gain, and P."""
+class ScalarRiccati:
+    """The recursion P <- (alpha P + beta)/(gamma P + delta) from P0, and its limit.
 
-    def __init__(
-        self, sheet: Sheet, model: Linear[Any], P0: Any, label: str, transient: bool = False
-    ) -> None:
-        self.sheet = sheet
-        self.values = {
-            _A: model.A.item(),
-            _Q: model.Q.item(),
-            _H: model.H.item(),
-            _R: model.R.item(),
-        }
-        predict, gain, update = _scalar_maps()
-        equation = sympy.Poly(sympy.numer(sympy.cancel(_P - predict.subs(_P, update))), _P)
-        if equation.LC().could_extract_minus_sign():
-            equation = -equation
-        a, b, c = (coefficient.xreplace(self.values) for coefficient in equation.all_coeffs())
-        b = sympy.collect(b, self.values[_R]) if self.values[_R].is_Symbol else b
-        b = b if sympy.count_ops(b) <= 2 else sheet.define("s" + label, -b) * -1
-        spread = sympy.sqrt(b**2 - 4 * a * c)
-        top = -b + spread
-        root = (
-            sympy.Mul(1 / (2 * a), top, evaluate=False)
-            if a.is_Rational and top.is_Add
-            else top / (2 * a)
+    In the limit, `ahead` is the predicted variance, `K` the gain, `P` the updated variance, and
+    `S` is gamma P + delta, which for one sensor is the innovation's variance.
+    """
+
+    def __init__(self, definitions: Definitions, model: Linear[Any], P0: Any, label: str) -> None:
+        self.definitions, self.model, self.P0, self.label = definitions, model, P0, label
+        matrices = filter_values(model)
+        zeros = frozenset(
+            (symbol, row, column)
+            for symbol, M in matrices.items()
+            for (row, column), entry in np.ndenumerate(M)
+            if entry == 0 and not (symbol == d.Rd and row == column)
         )
-        ahead = sheet.define("P_ahead" + label, root)
-        if ahead in sheet.definitions:
-            # The same root in a form that does not cancel when b > 0.
-            small = -2 * c / (spread + abs(b) + sympy.Rational(1, 10**300))
-            sheet.for_floats[ahead] = sympy.Max(-b, 0) / a + small
-        if ahead == 0 and self.values[_R] == 0:
+        maps = within(6, lambda: _maps(len(model.H), zeros))
+        if maps is None:
+            raise Unsolved("with these sensors the formula is too long; steady gives the numbers")
+        self.maps, self.values = maps, substitutions(maps.model, matrices)
+
+        self.alpha, self.beta = self._coefficients(maps.top.subs(_P, maps.predicted), 1)
+        self.gamma, self.delta = self._coefficients(maps.bottom.subs(_P, maps.predicted), 1)
+        equation = (_P - maps.predicted.subs(_P, maps.top / maps.bottom)) * maps.bottom
+        a, b, c = self._coefficients(sympy.cancel(equation), 2)
+        if a == 0:
+            raise Unsolved("the innovation covariance is singular; steady gives the numbers")
+        base, power = a.as_base_exp()
+        definitions.require(sympy.Ne(base if power.is_positive else a, 0))
+        s = -b if size(b) <= 2.5 else definitions.define("s" + label, -b)
+        root = (s + square_root(s**2 - 4 * a * c)) / (2 * a)
+        self.ahead = self._root("P_ahead" + label, root, a, s, c)
+        if self._at_limit(maps.bottom) == 0:
             raise Unsolved("with no noise at all the gain is 0/0; steady gives the numbers")
-        self.K = sheet.define("K" + label, gain.xreplace(self.values | {_P: ahead}))
-        self.P = update.xreplace(self.values | {_P: ahead})
-        sheet.require(sympy.Ne(self.values[_H], 0))
-        if not transient:
-            # With no uncertainty at all, an unstable model stays at the other root, 0.
-            sheet.require(sympy.Or(self.values[_Q] > 0, P0.item() > 0, self.values[_A] ** 2 <= 1))
+        self.K = definitions.named("K" + label, each(self._at_limit, maps.gain))
+        definitions.kept.update(self.K.flat)
+        self.P = tidy(self._at_limit(maps.top / maps.bottom))
 
-    def at_step(self, P0: Any, powers: Powers) -> Any:
-        """P_n. Its distance from the limit obeys u' = rate u / (1 + bend u), so 1/u is linear."""
-        predict, _, update = _scalar_maps()
-        step = sympy.cancel(update.subs(_P, predict))
-        below = sympy.denom(step)
-        limit = self.sheet.define("P_inf", self.P)
-        there = self.values | {_P: limit}
-        rate = self.sheet.define("rate", sympy.factor(step.diff(_P)).xreplace(there))
-        bend = self.sheet.define("bend", tidy((below.diff(_P) / below).xreplace(there)))
-        gap = P0 - limit
-        return limit + gap * powers.of((rate,)) / (1 + bend * gap * powers.of((rate, sympy.S.One)))
+    def require_convergence(self) -> None:
+        """With no uncertainty at all, an unstable model stays at the other root, 0."""
+        model = self.model
+        self.definitions.require(
+            sympy.Or(model.Q.item() > 0, self.P0 > 0, model.A.item() ** 2 <= 1)
+        )
 
+    def require_stable(self) -> None:
+        self.definitions.require(sympy.Lt(self._pole() ** 2, 1))
 
-def steady_gains(
-    system: Specialised, sheet: Sheet, owns: list[Linear[Any]], rules: tuple[str, ...]
-) -> dict[int, Any]:
-    """The last gain of each member whose gain follows one of these rules."""
-    gains = {}
-    for j, own in enumerate(owns):
-        rule = system.design.members[j].gain
-        if isinstance(rule, Matrix) or rule not in rules:
-            continue
-        if not np.count_nonzero(own.H != 0):
-            gains[j] = own.H.T
-        elif own.H.size > 1:
-            raise Unsolved(
-                "the Riccati equation has a formula only for one state and one sensor; give a "
-                "fixed gain, ask for the MSE at a step, or use steady for the numbers"
-            )
-        else:
-            gains[j] = np.array(
-                [[FixedPoint(sheet, own, sheet.matrix(system.design.P0), system.members[j]).K]]
-            )
-    return gains
+    def variances(self) -> list[Any]:
+        return [self.P]
+
+    def at_step(self, n: Any) -> Any:
+        """P_n, as a mean of P0 and the limit. No weight is negative, so nothing cancels."""
+        define, rate = self.definitions.define, self._pole() ** 2
+        limit = define("P_inf", self.P, keep=True)
+        S = define("S", self._at_limit(self.maps.bottom))
+        # u = S - alpha is also the larger root of u^2 - (delta - alpha) u - beta gamma.
+        u = self._root("u", S - self.alpha, 1, self.delta - self.alpha, -self.beta * self.gamma)
+        geometric = DividedDifferences(self.definitions, n).of((rate, sympy.S.One))
+        weight = define("w", geometric * (self.gamma * self.P0 + u) / S, keep=True)
+        return (rate**n * self.P0 + weight * limit) / (rate**n + weight)
+
+    def departures(self) -> tuple[Any, Any]:
+        """How far S and K at step 1 are from their limits: S_1/S - 1, and (K_1 - K) S_1/S."""
+        gap = self.definitions.define("gap", self.P0 - self.definitions.define("P_inf", self.P))
+        slopes = each(
+            lambda K: sympy.factor(K.diff(_P) * self.maps.predicted.diff(_P)), self.maps.gain
+        )
+        S = self._at_limit(self.maps.bottom)
+        return gap * self.gamma / S, each(self._at_limit, slopes) * gap
+
+    def _pole(self) -> Any:
+        return self.definitions.named_scalar("G" + self.label, self._at_limit(self.maps.pole))
+
+    def _at_limit(self, expression: Any) -> Any:
+        return expression.xreplace(self.values | {_P: self.ahead})
+
+    def _coefficients(self, polynomial: Any, degree: int) -> list[Any]:
+        """From the highest power of _P down, for this model."""
+        parts = [sympy.expand(polynomial).coeff(_P, power) for power in range(degree, -1, -1)]
+        noises = set(self.model.R.flat)
+        return [tidy(part.xreplace(self.values), noises) for part in parts]
+
+    def _root(self, name: str, value: Any, a: Any, s: Any, c: Any) -> Any:
+        """Name `value`, the larger root of a x^2 - s x + c, and give floats a form of their own."""
+        symbol = self.definitions.define(name, value, keep=True)
+        if self.definitions.table.get(symbol) == value:
+            # The sum s + sqrt(...) cancels where s < 0. The tiny term makes 0/0 into 0.
+            below = sympy.sqrt(s**2 - 4 * a * c) + Abs(s) + sympy.Rational(1, 10**300)
+            self.definitions.for_floats[symbol] = sympy.Max(s, 0) / a - 2 * c / below
+        return symbol

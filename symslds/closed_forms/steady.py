@@ -1,96 +1,75 @@
-"""The limit of the error, as a formula.
+"""The limit of the error, as a formula."""
 
-Let Y_k be the moments of [x; e] times the indicator that the coming mode is k. In the limit,
-Y_k = sum_i Z_ik (f_i Y_i + g_i). Each g holds only earlier moments, in the order E x, E e, E xx,
-E ex, E ee, so there is one small system for each, solved by Cramer's rule.
-"""
-
-from itertools import groupby
 from typing import Any
 
-import numpy as np
 import sympy
+from sympy.polys.matrices import DomainMatrix
+from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
-from symslds.closed_forms.definitions import Sheet, Unsolved
-from symslds.closed_forms.linear import Entry, Row, linear_step
-from symslds.closed_forms.riccati import FixedPoint, steady_gains
-from symslds.closed_forms.transient import Errors, has_true_start, is_matched
+from symslds.closed_forms import stability
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.formula import Errors, Unsolved
+from symslds.closed_forms.gains import constant_gain, steady_filter
+from symslds.closed_forms.linear import Entry
+from symslds.closed_forms.moments import (
+    MomentEquations,
+    has_true_start,
+    is_matched,
+    moment_equations,
+)
+from symslds.closed_forms.tidy import fractions, shortest_form, size, tidy
+from symslds.closed_forms.time_limit import within
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import determinant, has_one_stationary_law
-from symslds.derivation.entrywise import weighted_mean
 from symslds.derivation.specialised import Specialised
-from symslds.model.matrix import Matrix
 
 MOST_MODES = 4
+_MOST_STATES = 4
 _NUMBERS = "steady gives the numbers"
-_LETTERS = {"mx": "x", "me": "e", "Cxx": "xx", "Cex": "ex", "Cee": "ee"}
+_NEVER_DECAYS = f"part of it never decays, so the formula does not apply; {_NUMBERS}"
+# Up to this many unknowns Cramer's rule is short enough, and is used if one line is not.
+_MOST_FOR_CRAMER = 4
+_LONGEST_LINE = {True: 90, False: 1500}
 
 
-def limit(system: Specialised, sheet: Sheet) -> Errors:
-    _check(system)
-    r = len(system.modes)
-    Z = sheet.scalars(system.truth.transition)
-    law = system.stationary_law()
-    owns = system.own_models(law)
-    if is_matched(system) and owns[0].H.size == 1 and owns[0].H.item() != 0:
-        fixed = FixedPoint(sheet, owns[0], sheet.matrix(system.design.P0), "")
+def limit(system: Specialised, definitions: Definitions) -> Errors:
+    check_reach(system)
+    probabilities = system.stationary_law()
+    owns = system.own_models(probabilities)
+    if is_matched(system) and (owns[0].H != 0).any():
+        solved = steady_filter(system, definitions, owns[0], 0)
         if system.design.members[0].gain == "steady" or not has_true_start(system):
             # The gain may settle on 0, and then a wrong start is not forgotten.
-            sheet.require(
-                sheet.named_scalar("G", (1 - fixed.K * owns[0].H.item()) * owns[0].A.item()) ** 2
-                < 1
-            )
-        return [system.zero], [fixed.P]
+            solved.require_stable()
+        return Errors([system.zero] * system.k, solved.variances())
 
-    gains = steady_gains(system, sheet, owns, ("recursive", "steady"))
-    for j, member in enumerate(system.design.members[: len(owns)]):
-        if isinstance(member.gain, Matrix):
-            gains[j] = sheet.matrix(member.gain)
-    if r == 1 and len(owns) == 1 and (system.z > 1 or _same_dynamics(system)):
-        sheet.inline = 24  # one model: the result should be one factored line, as in a textbook
-    step = linear_step(system.z, system.k, raw=True)
-    letters = {
-        (i, j): (chance, system.coefficients(i, j, owns[j], gains[j]))
-        for i, chances in enumerate(system.detection())
-        for j, chance in enumerate(chances)
-        if chance != 0
-    }
-    pairs = [(i, chance, step.specialised(values)) for (i, _), (chance, values) in letters.items()]
-
-    if (Z[0] == Z).all():
-        # The coming mode says nothing of the last, so one set of moments serves all.
-        solver = _Tiers(
-            sheet,
-            [""],
-            np.array([[system.one]]),
-            [system.one],
-            [_mean([(law[i] * p, rows) for i, p, rows in pairs])],
-        )
-    else:
-        _require_settling(sheet, system.truth.transition, Z)
-        solver = _Tiers(
-            sheet,
-            system.modes,
-            Z,
-            law,
-            [_mean([(p, rows) for i, p, rows in pairs if i == k]) for k in range(r)],
-        )
-    entries = range(system.k)
-    solved = solver.solve(
-        [(name, a, a * (name == "Cee")) for name in ("me", "Cee") for a in entries]
+    gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
+    equations = moment_equations(
+        system,
+        definitions,
+        probabilities,
+        lambda i, j: system.coefficients(i, j, owns[j], gains[j]),
     )
-    if system.z > 1 or system.k > 1:
-        _require_stable(sheet, letters[0, 0][1], solved)
-    bias = [sheet.named_scalar("bias", sum(solved["me", a, 0])) for a in entries]
-    return bias, [sum(solved["Cee", a, a]) - bias[a] ** 2 for a in entries]
+    if len(equations.modes) > 1:
+        stability.require_aperiodic(definitions, system.truth.transition, equations.Z)
+    means, seconds = (
+        [Entry(m, a, a * (m == "Cee")) for a in range(system.k)] for m in ("me", "Cee")
+    )
+    is_scalar = system.z == system.k == 1
+    solver = _FixedPoint(definitions, equations, is_scalar)
+    blocks = equations.blocks([*means, *seconds])
+    if not is_scalar:
+        letters = system.coefficients(0, 0, owns[0], gains[0])
+        for moment, letter in (("Cxx", d.A), ("Cee", d.G)):
+            used = [entry for block in blocks for entry in block if entry.moment == moment]
+            states = sorted({state for entry in used for state in (entry.row, entry.column)})
+            stability.require_stable(definitions, letters[letter], states)
+    for block in blocks:
+        solver.solve(block)
+    return equations.errors(*([sum(solver.known[e]) for e in part] for part in (means, seconds)))
 
 
-def _same_dynamics(system: Specialised) -> bool:
-    (true,), own = system.truth.modes.values(), system.design.members[0].model
-    return true.A.same_as(own.A) and true.H.same_as(own.H)
-
-
-def _check(system: Specialised) -> None:
+def check_reach(system: Specialised) -> None:
     truth, design = system.truth, system.design
     for matrix in (*truth.matrices(), *design.matrices()):
         if matrix.varies:
@@ -101,10 +80,10 @@ def _check(system: Specialised) -> None:
     if max(len(system.modes), len(system.members)) > MOST_MODES:
         raise Unsolved(f"a formula for the limit allows up to {MOST_MODES} modes; {_NUMBERS}")
     coupled = max(system.z, system.k)
-    if coupled > (2 if len(system.modes) == len(system.members) == 1 else 1):
+    if coupled > (_MOST_STATES if len(system.modes) == len(system.members) == 1 else 1):
         raise Unsolved(
-            f"a formula for the limit needs uncoupled states, or two states and one mode; here "
-            f"{coupled} are coupled. Ask for a given step, or: {_NUMBERS}"
+            f"a formula for the limit needs uncoupled states, or one mode and up to {_MOST_STATES} "
+            f"states; here {coupled} are coupled. Ask for a given step, or: {_NUMBERS}"
         )
     if not has_one_stationary_law(truth.transition):
         raise Unsolved(
@@ -112,128 +91,117 @@ def _check(system: Specialised) -> None:
         )
 
 
-def _mean(cases: list[tuple[Any, dict[Entry, Row]]]) -> dict[Entry, Row]:
-    """Weights sum to 1, so a coefficient that all cases share needs none."""
+class _FixedPoint:
+    """Solves Y_k = sum_i Z_ik (f_i Y_i + g_i). `known` has each solved entry for each mode."""
 
-    def mean(target: Entry, entry: Entry) -> Any:
-        values = [rows[target].get(entry, sympy.S.Zero) for _, rows in cases]
-        return sympy.factor_terms(weighted_mean([w for w, _ in cases], values, 0), clear=True)
+    def __init__(self, definitions: Definitions, equations: MomentEquations, is_scalar: bool):
+        self.definitions, self.equations, self.is_scalar = definitions, equations, is_scalar
+        self.known: dict[Entry | None, list[Any]] = {None: equations.probabilities}
 
-    return {
-        target: {
-            entry: mean(target, entry)
-            for entry in dict.fromkeys(e for _, rows in cases for e in rows[target])
-        }
-        for target in cases[0][1]
-    }
+    def solve(self, block: list[Entry]) -> None:
+        equations = self.equations
+        if equations.is_constant(block[0]):
+            self.known[block[0]] = [p * equations.start[block[0]] for p in equations.probabilities]
+        elif self.is_scalar or not self._solve_in_the_parameters(block):
+            self._solve_by_cramer(block)
 
+    def _label(self, mode: int, *entries: Entry) -> str:
+        places = "" if self.is_scalar else "".join(f"_{e.row}{e.column}" for e in entries)
+        return entries[0].letters + self.equations.modes[mode] + places
 
-class _Tiers:
-    """`rows[k]` is the step in mode k, averaged over the detector's picks."""
+    def _forcing(self, mode: int, target: Entry, block: list[Entry]) -> Any:
+        row = self.equations.rows[mode][target]
+        return sympy.Add(*(row[e] * self.known[e][mode] for e in row if e not in block))
 
-    def __init__(
-        self, sheet: Sheet, modes: list[str], Z: Any, law: list[Any], rows: list[dict[Entry, Row]]
-    ) -> None:
-        self.sheet, self.modes, self.Z, self.rows = sheet, modes, Z, rows
-        self.known: dict[Entry, list[Any]] = {None: law}
-
-    def solve(self, wanted: list[Entry]) -> dict[Entry, list[Any]]:
-        needed = set(wanted)
-        while (
-            more := {e for target in needed if target for rows in self.rows for e in rows[target]}
-            - needed
-        ):
-            needed |= more
-        for name, entries in groupby(
-            (e for e in self.rows[0] if e and e in needed), key=lambda e: e[0]
-        ):
-            self._solve_tier(_LETTERS[name], list(entries))
-        return self.known
-
-    def _solve_tier(self, tier: str, entries: list[Any]) -> None:
-        name = self.sheet.named_scalar
-        unknowns = [(k, entry) for k in range(len(self.modes)) for entry in entries]
-        scalar = len(self.rows[0]) == len(_LETTERS)
-
-        def label(k: int, *which: Any) -> str:
-            return (
-                tier
-                + self.modes[k]
-                + "".join(f"_{row}{column}" for _, row, column in which if not scalar)
+    def _solve_in_the_parameters(self, block: list[Entry]) -> bool:
+        """For one mode: each entry as one factored line, as in a textbook, if that is short."""
+        definitions, (rows,) = self.definitions, self.equations.rows
+        earlier = {value for values in self.known.values() for value in values if value.is_Symbol}
+        augmented = [
+            value
+            for a in block
+            for value in (
+                *(int(a == b) - rows[a].get(b, sympy.S.Zero) for b in block),
+                self._forcing(0, a, block),
             )
+        ]
+        can_fall_back = len(block) <= _MOST_FOR_CRAMER
+        sources = definitions.sources | earlier
+        augmented = [definitions.written_out(value, earlier) for value in augmented]
+        solution = within(
+            2 if can_fall_back else 6, lambda: _solved(augmented, len(block), sources)
+        )
+        if solution is None or max(map(size, solution)) > _LONGEST_LINE[can_fall_back]:
+            if can_fall_back:
+                return False
+            raise Unsolved(f"the formula is too long to read; pin some parameters, or: {_NUMBERS}")
+        for entry, value in zip(block, solution, strict=True):
+            # Written out, the earlier moments may cancel much of it.
+            if (whole := definitions.written_out(value)) != value:
+                value = min(tidy(whole, definitions.sources, most=10**6), value, key=size)
+            self.known[entry] = [definitions.define("Y_" + self._label(0, entry), value)]
+        return True
 
+    def _solve_by_cramer(self, block: list[Entry]) -> None:
+        name, Z, rows = self.definitions.named_scalar, self.equations.Z, self.equations.rows
+        modes = range(len(Z))
+        unknowns = [(k, entry) for k in modes for entry in block]
         f = {
-            (k, a, b): name("f_" + label(k, a, b), self.rows[k][a].get(b, sympy.S.Zero))
+            (k, a, b): name("f_" + self._label(k, a, b), rows[k][a].get(b, sympy.S.Zero))
             for k, a in unknowns
-            for b in entries
+            for b in block
         }
         g = {
-            (k, a): name(
-                "g_" + label(k, a),
-                sympy.Add(
-                    *(w * self.known[e][k] for e, w in self.rows[k][a].items() if e not in entries)
-                ),
-            )
-            for k, a in unknowns
+            (k, a): name("g_" + self._label(k, a), self._forcing(k, a, block)) for k, a in unknowns
         }
         matrix = [
-            [int((k, a) == (i, b)) - self.Z[i, k] * f[i, a, b] for i, b in unknowns]
-            for k, a in unknowns
+            [int((k, a) == (i, b)) - Z[i, k] * f[i, a, b] for i, b in unknowns] for k, a in unknowns
         ]
-        right = [
-            sympy.Add(*(self.Z[i, k] * g[i, a] for i in range(len(self.modes))))
-            for k, a in unknowns
-        ]
-        if len(self.modes) > 2:
-            right = [
-                name("h_" + label(*unknown), value)
-                for unknown, value in zip(unknowns, right, strict=True)
-            ]
-        whole = name("det_" + tier, determinant(matrix)) if len(matrix) > 1 else matrix[0][0]
-        if whole == 0:
-            raise Unsolved(f"part of it never decays, so the formula does not apply; {_NUMBERS}")
-        if scalar and tier in ("xx", "ee"):
-            # Z' diag(f) is not negative, so its radius is below 1 just if these are positive.
-            for size in range(1, len(matrix)):
-                self.sheet.require(determinant([row[:size] for row in matrix[:size]]) > 0)
-            self.sheet.require(whole > 0 if len(matrix) > 1 else f[0, entries[0], entries[0]] < 1)
+        letters = block[0].letters
+        det = name("det_" + letters, determinant(matrix)) if len(matrix) > 1 else matrix[0][0]
+        if self.definitions.is_zero(det):
+            raise Unsolved(_NEVER_DECAYS)
+        if self.is_scalar and letters in ("xx", "ee"):
+            stability.require_mean_square_stable(self.definitions, matrix, det)
+        if len(modes) == 2:
+            self._solve_for_two_modes(
+                block[0], [f[k, a, a] for k, a in unknowns], [*g.values()], det
+            )
+            return
+        right = [sympy.Add(*(Z[i, k] * g[i, a] for i in modes)) for k, a in unknowns]
+        if len(modes) > 2:
+            right = [name("h_" + self._label(*u), v) for u, v in zip(unknowns, right, strict=True)]
         for column, (k, entry) in enumerate(unknowns):
             replaced = [
                 [*row[:column], value, *row[column + 1 :]]
                 for row, value in zip(matrix, right, strict=True)
             ]
-            self.known.setdefault(entry, []).append(
-                name("Y_" + label(k, entry), determinant(replaced) / whole)
-            )
+            value = name("Y_" + self._label(k, entry), determinant(replaced) / det)
+            self.known.setdefault(entry, []).append(value)
+
+    def _solve_for_two_modes(self, entry: Entry, f: list[Any], g: list[Any], det: Any) -> None:
+        """The same, collected by g: adj(I - Z' diag(f)) Z' is Z' - det(Z) diag(f_2, f_1)."""
+        Z, define = self.equations.Z, self.definitions.define
+        memory = define("lambda1", tidy(determinant(Z.tolist())))
+        if entry.letters == "ee":  # only the sum over the modes is needed
+            total = sympy.Add(*((1 - memory * f[1 - i]) * g[i] for i in (0, 1)))
+            self.known[entry] = [define("Y_ee", total / det)]
+            return
+        tops = [(Z[k, k] - memory * f[1 - k]) * g[k] + Z[1 - k, k] * g[1 - k] for k in (0, 1)]
+        self.known[entry] = [define("Y_" + self._label(k, entry), tops[k] / det) for k in (0, 1)]
 
 
-def _require_stable(sheet: Sheet, letters: dict[Any, Any], solved: dict[Entry, Any]) -> None:
-    """Jury's test, on the parts of A and of G that the error depends on."""
-    for name, letter in (("Cxx", d.A), ("Cee", d.G)):
-        used = sorted({entry[1] for entry in solved if entry and entry[0] == name})
-        M = letters[letter][np.ix_(used, used)]
-        if len(used) == 1:
-            sheet.require(M.item() ** 2 < 1)
-        elif used:
-            product = determinant(M.tolist())
-            for margin in (1 - product, 1 - M.trace() + product, 1 + M.trace() + product):
-                sheet.require(sheet.named_scalar("margin", margin) > 0)
-
-
-def _require_settling(sheet: Sheet, transition: Matrix, Z: Any) -> None:
-    """The law settles if no other eigenvalue of Z is 1, -1 or a cube root of 1."""
-    entries = transition.full()[0]
-    certain = np.array(
-        [[isinstance(entry, float) and entry > 0 for entry in row] for row in entries]
-    )
-    if np.linalg.matrix_power(certain.astype(float), 10).all(axis=0).any():
-        return
-    rest, size = Z[:-1, :-1] - Z[-1, :-1], len(Z) - 1
-    tests = [sheet.identity(size) - rest, sheet.identity(size) + rest]
-    if size > 1:
-        rest = sheet.named("W", rest)
-        tests = [
-            sheet.identity(size) + M for M in (-rest, rest, sheet.named("W2", rest + rest @ rest))
-        ]
-    for matrix in tests:
-        sheet.require(sheet.named_scalar("mixing", determinant(matrix.tolist())) > 0)
+def _solved(augmented: list[Any], count: int, sources: set[Any]) -> list[Any]:
+    """The solution of a linear system, given row by row with its right side."""
+    entries = fractions(augmented)
+    field = entries[0].field
+    matrix = DomainMatrix.from_list_flat(entries, (count, count + 1), field.to_domain())
+    _, polynomials = matrix.clear_denoms_rowwise(convert=True)
+    try:
+        numerators, denominator = polynomials[:, :count].solve_den(polynomials[:, count:])
+    except DMNonInvertibleMatrixError:
+        raise Unsolved(_NEVER_DECAYS) from None
+    return [
+        shortest_form(field.new(numerator, denominator), sources)
+        for numerator in numerators.to_list_flat()
+    ]

@@ -1,98 +1,158 @@
-"""Bias and variance at one step: a given one, or a symbolic n."""
+"""The error at a symbolic step n."""
 
 from typing import Any
 
+import numpy as np
 import sympy
 
-from symslds.closed_forms.definitions import Sheet, Unsolved
-from symslds.closed_forms.linear import Entry, linear_step
-from symslds.closed_forms.powers import Powers, Sequence, solved
-from symslds.closed_forms.riccati import FixedPoint, steady_gains
+from symslds.algebra.evaluate import Evaluator
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.exponentials import TAU, Exponentials, coefficients_in
+from symslds.closed_forms.formula import Errors, Unsolved
+from symslds.closed_forms.gains import constant_gain, scalar_riccati
+from symslds.closed_forms.linear import Entry
+from symslds.closed_forms.moments import has_true_start, is_matched, moment_equations
+from symslds.closed_forms.powers import DividedDifferences
+from symslds.closed_forms.riccati import ScalarRiccati
+from symslds.closed_forms.steady import MOST_MODES
+from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised
-from symslds.model.matrix import Matrix
+from symslds.model.mode import Linear
 
-Errors = tuple[list[Any], list[Any]]
-
-_MOST_WORK = 1000
+_INSTEAD = "ask for a given step or the limit, or use compare for the numbers"
 
 
-def at_step(system: Specialised, sheet: Sheet, step: int) -> Errors:
-    """The recursion unrolled, with a name for each intermediate."""
-    if (
-        step * len(system.modes) * len(system.members) * max(max(system.sizes.values()) ** 3, 3)
-        > _MOST_WORK
-    ):
-        raise Unsolved(
-            f"the formula at step {step:,} would be too long to read; compare gives the numbers"
-        )
-    suffix, sheet.step = sheet.suffix, sympy.S.One
-    moments = system.first_moments()
-    state, gains = system.start(moments), {}
-    if any(member.gain == "steady" for member in system.design.members):
-        gains = steady_gains(system, sheet, system.long_run_models(), ("steady",))
-    for n in range(1, step + 1):
-        sheet.step, sheet.suffix = sympy.Integer(n), f"{suffix}_n{n}"
-        state, moments = system.step(state, gains)
-    sheet.suffix = suffix
-    return system.outputs(moments)
+def is_short(system: Specialised) -> bool:
+    """Whether the formula at step n is a few lines that hold at all values, and so the default."""
+    if _out_of_reach(system) or len(system.modes) > 1 or len(system.members) > 1:
+        return False
+    member = system.design.members[0]
+    is_optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
+    return is_optimal or member.gain != "recursive" or not (member.model.H.entries != 0).any()
 
 
-def has_true_start(system: Specialised) -> bool:
-    return system.truth.x0.same_as(system.design.x0) and system.truth.P0.same_as(system.design.P0)
-
-
-def is_matched(system: Specialised) -> bool:
-    """One mode, and the optimal filter for it."""
-    (true, *others), (member, *more) = system.truth.modes.values(), system.design.members
-    same = all(a.same_as(b) for a, b in zip(true, member.model, strict=True))
-    return (
-        same
-        and not (others or more)
-        and system.design.full_state
-        and member.gain in ("recursive", "steady")
-    )
-
-
-def why_not_any_step(system: Specialised) -> str:
-    """Empty if there is a formula at symbolic n."""
-    truth, design = system.truth, system.design
-    if len(system.modes) > 1 or len(system.members) > 1 or system.z > 1 or system.k > 1:
-        return "a formula at symbolic n needs one mode and uncoupled states"
-    if any(matrix.varies for matrix in (*truth.matrices(), *design.matrices())):
-        return "a formula at symbolic n needs matrices that do not vary with the step"
-    member = design.members[0]
-    varying_gain = member.gain == "recursive" and (member.model.H.entries != 0).any()
-    optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
-    if varying_gain and not optimal:
-        return "a formula at symbolic n needs a constant gain, or a matched filter with one sensor"
+def _out_of_reach(system: Specialised) -> str:
+    if system.z > 1 or system.k > 1:
+        return "uncoupled states"
+    if max(len(system.modes), len(system.members)) > MOST_MODES:
+        return f"at most {MOST_MODES} modes"
+    if any(matrix.varies for matrix in (*system.truth.matrices(), *system.design.matrices())):
+        return "matrices that do not vary with the step"
     return ""
 
 
-def at_any_step(system: Specialised, sheet: Sheet, n: Any) -> Errors:
-    if reason := why_not_any_step(system):
-        raise Unsolved(
-            f"{reason}; ask for a given step or the limit, or use compare for the numbers"
-        )
-    powers, (own,) = Powers(sheet, n), system.own_models([system.one])
-    rule, P0 = system.design.members[0].gain, sheet.matrix(system.design.P0)
-    if rule == "recursive" and (own.H != 0).any():
-        return [system.zero], [
-            FixedPoint(sheet, own, P0, "", transient=True).at_step(P0.item(), powers)
-        ]
+def _refusal(need: str) -> Unsolved:
+    return Unsolved(f"a formula at symbolic n needs {need}; {_INSTEAD}")
 
-    K = (
-        sheet.matrix(rule)
-        if isinstance(rule, Matrix)
-        else steady_gains(system, sheet, [own], (rule,))[0]
-    )
-    rows = linear_step(1, 1, raw=False).specialised(system.coefficients(0, 0, own, K))
-    start = system.first_moments()
-    found: dict[Entry, Sequence] = {None: {(system.one,): system.one}}
-    for target, row in rows.items():
-        assert target
-        forcing: Sequence = {}
-        for entry, factor in row.items():
-            for poles, weight in found[entry].items() if entry != target else ():
-                forcing[poles] = forcing.get(poles, 0) + factor * weight
-        found[target] = solved(row.get(target, system.zero), start[target[0]].item(), forcing)
-    return [powers.value(found["me", 0, 0])], [powers.value(found["Cee", 0, 0])]
+
+def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors:
+    if need := _out_of_reach(system):
+        raise _refusal(need)
+    prior, Z = system.prior(), definitions.scalars(system.truth.transition)
+    if system.averages and not all(map(definitions.is_zero, np.array(prior) @ Z - prior)):
+        raise _refusal("a stationary prior, or else the average model varies with the step")
+    owns = system.own_models(prior)
+    settling = _settling_gain(system, definitions, owns)
+    if settling and is_matched(system) and has_true_start(system):
+        return Errors([system.zero], [settling.at_step(n)])
+
+    if settling:
+        scaled = _ScaledError(system, definitions, settling, owns)
+        equations = moment_equations(system, definitions, prior, scaled.letters)
+        rate, scale = scaled.rate, scaled.scale_at(n)
+    else:
+        gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
+        equations = moment_equations(
+            system, definitions, prior, lambda i, j: system.coefficients(i, j, owns[j], gains[j])
+        )
+        rate, scale = None, system.one
+        if not equations.raw:
+            mean, variance = DividedDifferences(definitions, n).solve(
+                equations, [Entry("me"), Entry("Cee")]
+            )
+            return Errors([mean], [variance])
+    if len(equations.modes) > 2:
+        raise _refusal("two modes, or independent ones that start from the same probabilities")
+    solver = Exponentials(definitions, equations, rate)
+    second = solver.second_moment(n) / scale**2
+    count = len(definitions.distinct)
+    mean = solver.mean(n) / scale
+    if equations.raw:
+        del definitions.distinct[count:]  # E e^2 is the MSE, and needs none of the mean's poles
+    definitions.heading = ""
+    return equations.errors([mean], [second])
+
+
+def _settling_gain(
+    system: Specialised, definitions: Definitions, owns: list[Linear[Any]]
+) -> ScalarRiccati | None:
+    """The Riccati recursion that gives the gain, or None if all gains are constant."""
+    members = system.design.members[: len(owns)]
+    varying = [
+        m.gain == "recursive" and (own.H != 0).any() for m, own in zip(members, owns, strict=True)
+    ]
+    if not any(varying):
+        return None
+    # The offsets have no part in the gain.
+    keys = set(Linear._fields) - {"b", "d"}
+    differs = any((getattr(own, k) != getattr(owns[0], k)).any() for own in owns for k in keys)
+    if differs or not all(varying):
+        raise _refusal('one recursive gain, or constant ones such as gain = "steady"')
+    return scalar_riccati(definitions, owns[0], definitions.matrix(system.design.P0), "")
+
+
+class _ScaledError:
+    """A recursive gain, made constant by a change of variable.
+
+    Let D_n be the product of S_1/S to S_n/S, where S is the limit of the innovation's variance,
+    and G the limit of the error's pole. Then D_n G_n = G D_{n-1}, and both D_n and D_n K_n are
+    linear in G^(2n). So D_n e_n obeys a recursion with the constant pole G, whose other
+    coefficients are polynomials in G^(2n).
+    """
+
+    def __init__(
+        self,
+        system: Specialised,
+        definitions: Definitions,
+        riccati: ScalarRiccati,
+        owns: list[Linear[Any]],
+    ) -> None:
+        self.system, self.definitions, self.K, self.owns = system, definitions, riccati.K, owns
+        self.rate = system.coefficients(0, 0, owns[0], riccati.K)[d.G].item() ** 2
+        growth, gain_gap = riccati.departures()
+        self.gain_gap = definitions.named("kappa", gain_gap)
+        if definitions.is_zero(self.rate - 1):
+            # The filter believes in no process noise, and its gain falls like 1/n.
+            self.rate, self.growth = system.one, definitions.define("mu", growth)
+            self.scale, self.decay = 1 + self.growth * (TAU + 1), system.one
+        else:
+            definitions.distinct.append(sympy.Ne(system.one, self.rate))
+            self.growth = definitions.define("mu", growth / (1 - self.rate))
+            self.scale, self.decay = 1 + self.growth - self.growth * self.rate * TAU, TAU
+
+    def scale_at(self, n: Any) -> Any:
+        elapsed = n if self.rate == 1 else 1 - self.rate**n
+        return self.definitions.define("D", 1 + self.growth * elapsed, keep=True)
+
+    def letters(self, i: int, j: int) -> dict[Any, Any]:
+        """The matrices of the step of D_n e_n, for true mode i and member j."""
+        system, share = self.system, sympy.Dummy()
+        at_limit = system.coefficients(i, j, self.owns[j], self.K)
+        equations = d.recursion().coefficients
+        given = {symbol: M for symbol, M in at_limit.items() if symbol not in equations}
+        evaluate = Evaluator(
+            self.definitions, given | {d.K: self.K + self.gain_gap * share}, system.sizes
+        )
+        for symbol, expression in equations.items():
+            evaluate.define(symbol, evaluate(expression))
+
+        def scaled(letter: Any) -> Any:
+            """K_n is K + gain_gap decay/D_n, and a letter takes one D_n for each e in it."""
+            degree, label = letter.shape.count(d.k), system.modes[i] + system.members[j]
+            result = at_limit[letter].item() * self.scale**degree
+            for power, c in enumerate(coefficients_in(evaluate(letter).item(), share)[1:], start=1):
+                c = self.definitions.named_scalar(f"{letter.name}{power}{label}", c)
+                result += c * self.decay**power * self.scale ** (degree - power)
+            return result
+
+        return at_limit | {M: np.array([[scaled(M)]]) for M in (d.J, d.c, d.Nex, d.Nee)}

@@ -1,0 +1,48 @@
+"""The gain that each member of a filter settles on."""
+
+from typing import Any
+
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.formula import Unsolved
+from symslds.closed_forms.riccati import ScalarRiccati
+from symslds.closed_forms.spectral import TwoStateRiccati
+from symslds.derivation.specialised import Specialised
+from symslds.model.matrix import Matrix
+from symslds.model.mode import Linear
+
+_MOST_SENSORS = 3
+
+
+def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any], j: int) -> Any:
+    """Member j's fixed gain, or else the limit of its Kalman gain. `own` is its model."""
+    gain = system.design.members[j].gain
+    if isinstance(gain, Matrix):
+        return definitions.matrix(gain)
+    if not (own.H != 0).any():
+        return own.H.T
+    return steady_filter(system, definitions, own, j).K
+
+
+def steady_filter(
+    system: Specialised, definitions: Definitions, own: Linear[Any], j: int
+) -> ScalarRiccati | TwoStateRiccati:
+    """Where member j's Riccati recursion ends."""
+    P0, label = definitions.matrix(system.design.P0), system.members[j]
+    if own.H.shape == (1, 2):
+        return TwoStateRiccati(definitions, own, P0, label)
+    solved = scalar_riccati(definitions, own, P0, label)
+    solved.require_convergence()
+    return solved
+
+
+def scalar_riccati(
+    definitions: Definitions, own: Linear[Any], P0: Any, label: str
+) -> ScalarRiccati:
+    sensors, states = own.H.shape
+    if states > 1 or sensors > _MOST_SENSORS:
+        raise Unsolved(
+            f"the Riccati equation has a formula for one state and up to {_MOST_SENSORS} sensors, "
+            "or two states and one sensor; give a fixed gain, ask for the MSE at a step, or use "
+            "steady for the numbers"
+        )
+    return ScalarRiccati(definitions, own, P0.item(), label)

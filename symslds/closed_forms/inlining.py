@@ -1,0 +1,103 @@
+"""The last pass over a formula: inline what is trivial or used once, and tidy each line."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from symslds.closed_forms.definitions import MOST_TIDIED
+from symslds.closed_forms.formula import Formula, symbols_of
+from symslds.closed_forms.tidy import inequalities, size, tidy
+
+# Inlining stops short of a line of this many characters.
+_WIDTH = 88
+
+
+def shortened(formula: Formula, kept: Collection[Any], sources: Collection[Any]) -> Formula:
+    """`kept` are the names that stay, and `sources` the symbols to collect terms by."""
+    formula = formula.without_unused()
+    if len(formula.printed_definitions) <= MOST_TIDIED:
+        # A transform is arranged as the recursion is, which tidying would hide.
+        transforms = formula.depending_on([formula.variable])
+
+        def tidied(line: Any) -> Any:
+            if isinstance(line, sympy.Gt | sympy.Lt):
+                return sympy.Gt(tidy(line.gts - line.lts, sources), 0)
+            is_plain = isinstance(line, sympy.Expr) and not symbols_of(line) & transforms
+            return tidy(line, sources) if is_plain else line
+
+        formula = _with_printed_lines(formula, tidied)
+        for symbol in list(formula.printed_definitions):
+            if symbol in formula.printed_definitions and symbol not in formula.for_floats:
+                formula = _inlined(formula, symbol, symbol in kept, tidied)
+        formula = formula.without_unused()
+    conditions = [part for condition in formula.conditions for part in _readable(condition)]
+    return replace(formula, conditions=[c for c in dict.fromkeys(conditions) if c != sympy.true])
+
+
+def _inlined(formula: Formula, symbol: Any, is_kept: bool, tidied: Callable[[Any], Any]) -> Formula:
+    """With this definition gone from the printed lines, if that is easier to read."""
+    value = formula.definitions[symbol]
+    lines = (*formula.printed_definitions.values(), *formula.printed)
+    users = [line for line in lines if symbol in symbols_of(line)]
+
+    def merged(line: Any) -> Any:
+        return tidied(line.xreplace({symbol: value})) if symbol in symbols_of(line) else line
+
+    is_trivial = size(value) <= 2.5 and len(str(value)) <= len(symbol.name) + 8
+    if symbol in formula.shown or symbol in formula.transforms:
+        wanted = value.is_Number  # it is shown on its own, as each state's variance is
+    elif users == [symbol] or value.is_Symbol:
+        wanted = True  # it is another name for the same thing
+    elif is_kept or not (is_trivial or len(users) == 1):
+        wanted = False
+    elif is_trivial:
+        wanted = True
+    else:
+        line = merged(users[0])
+        is_shorter = size(line) <= size(users[0]) + size(value)
+        wanted = is_shorter and len(str(line)) + len(symbol.name) <= _WIDTH
+    if not wanted:
+        return formula
+    # The forms for floats are arranged to keep their digits, which tidying would undo.
+    for_floats = {s: form.xreplace({symbol: value}) for s, form in formula.for_floats.items()}
+    formula = replace(_with_printed_lines(formula, merged), for_floats=for_floats)
+    if formula.transforms and not is_trivial:
+        return formula  # the residues use it many times
+    return _everywhere(formula, {symbol: value})
+
+
+def _everywhere(formula: Formula, values: dict[Any, Any]) -> Formula:
+    """With these values substituted in the lines that are not printed, too."""
+
+    def change(line: Any) -> Any:
+        return line.xreplace(values) if symbols_of(line) & values.keys() else line
+
+    return replace(
+        formula,
+        definitions={symbol: change(line) for symbol, line in formula.definitions.items()},
+        bias=[*map(change, formula.bias)],
+        variance=[*map(change, formula.variance)],
+        margins=[*map(change, formula.margins)],
+        distinct=[*map(change, formula.distinct)],
+    )
+
+
+def _with_printed_lines(formula: Formula, change: Callable[[Any], Any]) -> Formula:
+    """A bias or a variance that is one of those lines changes with it."""
+    changed = {line: change(line) for line in formula.printed}
+    lists = ("bias", "variance", "conditions", "shown")
+    return replace(
+        formula,
+        definitions=formula.definitions
+        | {symbol: change(value) for symbol, value in formula.printed_definitions.items()},
+        result=changed.get(formula.result),
+        **{name: [changed.get(line, line) for line in getattr(formula, name)] for name in lists},  # type: ignore[arg-type]
+    )
+
+
+def _readable(condition: Any) -> list[Any]:
+    if isinstance(condition, sympy.Gt | sympy.Lt):
+        return inequalities(condition.gts - condition.lts)
+    return [condition]
