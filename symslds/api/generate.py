@@ -6,32 +6,34 @@ from pathlib import Path
 from types import ModuleType
 
 from symslds.api.closed_form import closed_form
+from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.formula import lower_formula
 from symslds.codegen.loading import loaded
-from symslds.codegen.lowering import lower
 from symslds.codegen.module import Module, Parameter
-from symslds.codegen.targets.c import prefix, print_c
-from symslds.codegen.targets.numba import print_numba
-from symslds.codegen.targets.numpy import print_numpy
-from symslds.model import blocks
-from symslds.model.design import ResolvedFilter
-from symslds.model.filters import Filter
-from symslds.model.study import Study, as_study, one_filter
+from symslds.codegen.targets.table import TARGETS
+from symslds.filters.base import Filter
+from symslds.filters.study import Study, as_study, one_filter
 from symslds.model.system import SLDS
 from symslds.model.text.expression import STEP
-from symslds.support import extras
-from symslds.support.errors import SymsldsError, at_key, unknown
+from symslds.support import extras, limits
+from symslds.support.errors import SymsldsError, unknown
 from symslds.support.output import FilePath, whole_file
-
-# Operations a step up to which unrolling pays: NumPy's calls and Numba's compile time set these.
-UNROLL = {"numpy": 3000, "numba": 6500, "c": 8000}
-_MOST_BLOCKS = 200
-_MOST_COUPLED = 100
 
 
 @dataclass(frozen=True, repr=False)
 class Generated:
-    """A module's `source` text and, for C, its `header`. `operations` is the cost of a step."""
+    """A generated module.
+
+    Attributes
+    ----------
+    target : str
+    source : str
+        The module's text.
+    header : str or None
+        For C, the text of the header.
+    operations : int
+        The floating-point operations of a step, or of a formula, with the check of round-off.
+    """
 
     target: str
     source: str
@@ -44,31 +46,40 @@ class Generated:
 
     def load(self) -> ModuleType:
         """Import a Python target without writing a file."""
-        if self.target == "c":
-            raise SymsldsError("C must be compiled; save it, or use the target numba", "target")
-        if self.target == "numba":
-            extras.require("numba", "the target numba")
+        target = TARGETS[self.target]
+        if target.suffix != ".py":
+            problem = (
+                f"Python cannot import the target {self.target}; save it, or use the target numba"
+            )
+            raise SymsldsError(problem, "target")
+        if target.requires:
+            extras.require(target.requires, f"the target {self.target}")
         return loaded(self.source)
 
     def save(self, path: FilePath) -> list[Path]:
-        """Write the module, and for C its header beside it. Returns the paths written."""
-        path = Path(path)
-        texts = {path: self.source}
-        right = ".c" if self.target == "c" else ".py"
-        if path.suffix in {".c", ".h", ".py"} - {right}:
-            raise SymsldsError(f"the target {self.target} writes a {right} file", file=str(path))
-        if self.header is not None:
-            # The file names the header and the functions.
-            module = replace(self._module, name=path.stem)
-            texts = dict(
-                zip((path, path.with_name(prefix(module) + ".h")), print_c(module), strict=True)
-            )
+        """Write the module, and for C its header beside it.
+
+        Parameters
+        ----------
+        path : path
+            In C and MATLAB, the file's name also names the functions.
+
+        Returns
+        -------
+        list of Path
+            The files written.
+        """
+        path, target = Path(path), TARGETS[self.target]
+        if path.suffix in {".h", *(other.suffix for other in TARGETS.values())} - {target.suffix}:
+            problem = f"the target {self.target} writes a {target.suffix} file"
+            raise SymsldsError(problem, file=str(path))
+        texts = target.files(replace(self._module, name=path.stem))
+        paths = [path if key == target.suffix else path.with_name(key) for key in texts]
         with ExitStack() as files:
-            for target, text in texts.items():
-                files.enter_context(whole_file(target)).write_text(
-                    text, encoding="utf-8", newline="\n"
-                )
-        return list(texts)
+            for place, text in zip(paths, texts.values(), strict=True):
+                scratch = files.enter_context(whole_file(place))
+                scratch.write_text(text, encoding="utf-8", newline="\n")
+        return paths
 
 
 def generate(
@@ -81,87 +92,64 @@ def generate(
     name: str = "model",
     source: str = "a model built in Python",
 ) -> Generated:
-    """Specialise the derivation to a model, and print it for the `target`: numpy, numba or c.
+    """Specialise the derivation to a model and a filter, and print it as a module.
 
-    The module has `mse(steps, **parameters)`, `final_mse` and `moments`. With `steady` or `at` it
-    holds that closed form instead, as `steady_mse(**parameters)` or `mse_at`. `filter` is a kalman,
-    average or switching filter, or its name in a loaded Study. `name` prefixes the C functions,
-    and `source` is how the module's text refers to the model.
+    The module has `mse(steps, **parameters)`, `final_mse` and `moments`. Each of its results is
+    right to a relative 1e-6, or is NaN.
+
+    Parameters
+    ----------
+    model : SLDS or Study
+    filter : Filter or str, optional
+        A kalman, average or switching filter, or its name in a loaded Study.
+    target : {"numpy", "numba", "c", "matlab"}
+    steady : bool
+        Give the closed form of the limit instead, as `steady_mse(**parameters)`.
+    at : int or "n", optional
+        Give the MSE at one step instead, as `mse_at(**parameters)`. With "n" it is a closed form,
+        and the step is one more parameter.
+    name : str
+        The prefix of the C functions, or the name of the MATLAB function.
+    source : str
+        How the module's text refers to the model.
+
+    Returns
+    -------
+    Generated
     """
-    if target not in UNROLL:
-        raise SymsldsError(unknown("target", target, UNROLL), "target")
-    study = as_study(model)
-    title, found = one_filter(study, filter)
-    subject = (
-        f"the {found.kind} filter {title}" if title != found.kind else f"a {found.kind} filter"
-    )
-    subject += ", with its assumed detector" * (found.kind == "switching")
-    module = Module(name, source, subject, parameters_of(study.model, found), {})
-    if steady or at is not None:
-        module = _formula(module, study, filter, steady, at)
+    if target not in TARGETS:
+        raise SymsldsError(unknown("target", target, TARGETS), "target")
+    study, style = as_study(model), TARGETS[target].style
+    title, resolved = one_filter(study, filter)
+    kind, truth = resolved.kind, study.model._truth
+    subject = f"a {kind} filter" if title == kind else f"the {kind} filter {title}"
+    if resolved.traits.assumes_detector:
+        subject += ", with its assumed detector"
+    module = Module(name, source, subject, parameters_of(study.model, resolved))
+    if steady or str(at) == STEP:
+        module = _with_formula(module, study, filter, steady, at)
+    elif at is None:
+        module = with_recursion(
+            module, truth, resolved, {"mse": "mse", "moments": "moments"}, style
+        )
     else:
-        module = recursion_module(module, study.model, found, target)
-    if target == "c":
-        return Generated(target, *print_c(module), module.operations, module)
-    return Generated(
-        target,
-        (print_numpy if target == "numpy" else print_numba)(module),
-        None,
-        module.operations,
-        module,
-    )
+        # The closed form at a given step is the recursion written out, so the loop is printed.
+        step = limits.whole_number(at, "at", 0, limits.STEPS)
+        module = replace(module, subject=f"{subject}, at step {step}", fixed_steps=step)
+        module = with_recursion(module, truth, resolved, {"mse_at": "mse"}, style)
+        if module.last_step is not None and step > module.last_step:
+            raise SymsldsError(f"per_step has values for only {module.last_step} steps", "at")
+    text, *header = TARGETS[target].files(module).values()
+    return Generated(target, text, header[0] if header else None, module.operations, module)
 
 
-def parameters_of(model: SLDS, found: ResolvedFilter) -> list[Parameter]:
-    places: dict[str, dict[str, None]] = {name: {} for name in model.parameters}
-    for matrix in (*model._truth.matrices(), *found.matrices()):
-        for name in matrix.names:
-            places.setdefault(name, {})[matrix.key] = None
-    return [
-        Parameter(name, model.parameters.get(name), list(keys))
-        for name, keys in places.items()
-        if name != STEP
-    ]
+def target_for(suffix: str) -> str:
+    """The first target that writes such a file, or else numpy."""
+    return next((name for name, target in TARGETS.items() if target.suffix == suffix), "numpy")
 
 
-def recursion_module(module: Module, model: SLDS, found: ResolvedFilter, target: str) -> Module:
-    if not found.has_recursion:
-        problem = "code is generated for kalman, average and switching filters without path gains"
-        raise SymsldsError(problem, found.key)
-    remedy = "generate one coordinate's model and pass arrays for its parameters"
-    parts = blocks.split(model._truth, found, _MOST_BLOCKS, remedy)
-    if (
-        max(
-            max(*part.design.tracks.shape, part.design.members[0].model.H.shape[0])
-            for part in parts
-        )
-        > _MOST_COUPLED
-    ):
-        raise SymsldsError(
-            f"over {_MOST_COUPLED} coupled states is past the limit for generated code"
-        )
-    indices = {parameter.name: index for index, parameter in enumerate(module.parameters)}
-    with at_key(found.key):
-        lowered = {
-            title: lower(parts, indices, title == "moments", UNROLL[target])
-            for title in ("mse", "moments")
-        }
-    entries, distinct = [0] * found.tracks.shape[0], 0
-    for part in parts:
-        for copy in part.copies:
-            for place, entry in enumerate(copy):
-                entries[entry] = distinct + place
-        distinct += len(part.copies[0])
-    programs = {title: result.program for title, result in lowered.items()}
-    return replace(module, programs=programs, entries=entries, last_step=lowered["mse"].last_step)
-
-
-def _formula(
-    module: Module,
-    study: Study,
-    filter: str | Filter | None,
-    steady: bool,
-    at: int | str | None,
+def _with_formula(
+    module: Module, study: Study, filter: str | Filter | None, steady: bool, at: int | str | None
 ) -> Module:
     form = closed_form(study, filter, steady=steady, at=at)
     parameters, conditions = list(module.parameters), list(form._conditions)
@@ -169,13 +157,13 @@ def _formula(
         parameters.append(Parameter(STEP, study.steps, ["the step"]))
         conditions.append(form.symbols[STEP] >= 0)
     indices = {parameter.name: index for index, parameter in enumerate(parameters)}
-    program = lower_formula(
+    lowered = lower_formula(
         form._float_definitions(), form.result, conditions, form.symbols, indices, form._matrices
     )
-    when = "in the limit" if steady else f"at step {at}"
     return replace(
         module,
-        subject=f"{module.subject}, {when}",
+        subject=f"{module.subject}, {'in the limit' if steady else 'at step n'}",
         parameters=parameters,
-        programs={"steady_mse" if steady else "mse_at": program},
+        programs={"steady_mse" if steady else "mse_at": lowered.program},
+        ranges=lowered.ranges,
     )

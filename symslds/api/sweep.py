@@ -1,31 +1,137 @@
 """Evaluate filters over a grid of parameter values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from symslds.api.compare import comparable, comparison
+from symslds.api.compare import comparable
 from symslds.api.error_moments import Options
-from symslds.api.generate import UNROLL, Generated, generate
-from symslds.api.grid import Sweep
-from symslds.api.recommend import check_basis
-from symslds.codegen.loading import loaded
+from symslds.api.recommend import BASES, check_basis
+from symslds.api.sweep_jobs import Job, evaluate
+from symslds.codegen.building import parameters_of
+from symslds.filters.study import (
+    Filters,
+    Study,
+    as_study,
+    checked_steps,
+    rates_source,
+    resolve_named,
+)
 from symslds.model.arrays import read_array
-from symslds.model.design import ResolvedFilter
-from symslds.model.study import Filters, Study, as_study, checked_steps, design_in, rates_source
 from symslds.model.system import SLDS
-from symslds.model.text.expression import STEP
-from symslds.support import extras, limits, parallel
+from symslds.report import grids
+from symslds.report.tables import Displayed, Report
+from symslds.support import extras, limits
 from symslds.support.errors import SymsldsError, at_key, dotted, unknown, warn
 from symslds.support.linalg import Array
-from symslds.support.progress import track
+from symslds.support.output import FilePath, document, write_csv
 
-_MOST_SLOW_POINTS = 20_000
-_LARGEST_GENERATED = 24
+_ROWS_AT_A_TIME = 2**14
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Sweep(Displayed):
+    """Each filter's MSE over a grid.
+
+    Attributes
+    ----------
+    axes : dict of str to ndarray
+        The values of each parameter.
+    mse : dict of str to ndarray
+        For each filter, an array with an axis for each of `axes`, in order. NaN marks a point
+        that has no value, and `notes` says why.
+    method : dict of str to str
+        How each filter was evaluated.
+    stderr, roundoff : dict of str to ndarray
+        Shaped like `mse`: the standard errors of the filters that were estimated, and the
+        estimated relative round-off of the others.
+    basis : {"mean", "last"}
+    notes : tuple of str
+    """
+
+    axes: dict[str, Array]
+    mse: dict[str, Array]
+    stderr: dict[str, Array]
+    roundoff: dict[str, Array]
+    method: dict[str, str]
+    basis: str
+    notes: tuple[str, ...]
+    _kinds: dict[str, str]
+    _ranked: list[str]
+
+    @cached_property
+    def winner(self) -> NDArray[Any]:
+        """The name with the least MSE at each point; "" if any is NaN. known-mode is left out."""
+        return np.array([*self._ranked, ""], dtype=object)[self._grid.winner]
+
+    @property
+    def margin(self) -> Array:
+        """1 - least MSE / next least, at each point; NaN without a runner-up."""
+        return self._grid.margin
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw lines for one parameter, or a map of the winner for two. Returns the axes."""
+        return grids.draw(ax, self._grid)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds sweep --json` prints."""
+        errors = {"stderr": self.stderr, "roundoff": self.roundoff}
+        filters = {
+            name: {"method": self.method[name], "mse": mse}
+            | {key: arrays[name] for key, arrays in errors.items() if name in arrays}
+            for name, mse in self.mse.items()
+        }
+        return document(
+            basis=self.basis,
+            axes=self.axes,
+            filters=filters,
+            winner=self.winner,
+            margin=self.margin,
+            notes=list(self.notes),
+        )
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write a row for each point."""
+        columns = {f"{name} mse ({self.method[name]})": mse for name, mse in self.mse.items()}
+        columns |= {f"{name} stderr": stderr for name, stderr in self.stderr.items()}
+        columns |= {"winner": self.winner, "margin": self.margin}
+
+        def rows() -> Iterator[tuple[Any, ...]]:
+            points = product(*(values.tolist() for values in self.axes.values()))
+            for start in range(0, self.margin.size, _ROWS_AT_A_TIME):
+                parts = (c.flat[start : start + _ROWS_AT_A_TIME].tolist() for c in columns.values())
+                cells = zip(*parts, strict=True)
+                yield from ((*point, *row) for row, point in zip(cells, points, strict=False))
+
+        write_csv(path, [*self.axes, *columns], rows())
+
+    def _report(self) -> Report:
+        return [*grids.summary(self._grid), *self.notes]
+
+    @cached_property
+    def _grid(self) -> grids.Grid:
+        shape = tuple(map(len, self.axes.values()))
+        winner, best, second = np.full(shape, -1), np.full(shape, np.inf), np.full(shape, np.inf)
+        for place, name in enumerate(self._ranked):
+            mse = self.mse[name]
+            winner = np.where(mse < best, place, winner)
+            best, second = np.fmin(best, mse), np.where(mse < best, best, np.fmin(second, mse))
+        for name in self._ranked:
+            winner[np.isnan(self.mse[name])] = -1
+        with np.errstate(invalid="ignore"):
+            margin = np.where(np.isfinite(second) & (winner >= 0), 1 - best / second, np.nan)
+        surfaces = {
+            name: grids.Surface(self._kinds[name], self.method[name], mse, self.stderr.get(name))
+            for name, mse in self.mse.items()
+        }
+        return grids.Grid(BASES[self.basis], self.axes, surfaces, self._ranked, winner, margin)
 
 
 def sweep(
@@ -41,179 +147,99 @@ def sweep(
     compiled: bool | None = None,
     progress: bool = True,
 ) -> Sweep:
-    """Each filter's MSE at every combination of the values in `vary`, a list for each parameter.
+    """Each filter's MSE at every combination of some parameters' values.
 
-    `basis` is "mean" (over steps 1..N) or "last". Kalman, average and switching filters run as
-    generated code; `compiled` forces Numba on or off, and by default it is used where the grid
-    repays compiling. Other filters go point by point, IMM and GPB with `runs` runs from `seed`.
-    Chunks go to `executor` if there is one; the result does not depend on it.
+    Kalman, average and switching filters run as generated code, and points at which doubles lose
+    the digits are redone as in `error_moments`. Other filters go point by point.
+
+    Parameters
+    ----------
+    model : SLDS or Study
+    vary : mapping of str to array_like, shape (count,)
+        The values of each parameter to vary, in any order.
+    filters, steps : optional
+        As for `compare`. A Study has its own.
+    basis : {"mean", "last"}
+        The mean MSE over steps 1..N, or the MSE at step N.
+    runs, seed : int
+        For the filters that are simulated, at each point.
+    executor : concurrent.futures.Executor, optional
+        Where to run chunks of the grid. The result does not depend on it.
+    compiled : bool, optional
+        Force Numba on or off. By default it is used where the grid repays compiling.
+    progress : bool
+
+    Returns
+    -------
+    Sweep
     """
     study = as_study(model, filters, steps)
     checked_steps(study.steps)
     check_basis(basis)
     if compiled:
         extras.require("numba", "a compiled sweep")
-    designs = {name: design_in(study, name) for name in study.filters}
-    axes = _axes(study, designs, vary)
+    resolved = {name: resolve_named(study, name) for name in study.filters}
+    used = {
+        name: {parameter.name for parameter in parameters_of(study.model, one) if parameter.places}
+        for name, one in resolved.items()
+    }
+    axes = _axes(study, set().union(*used.values()), vary)
     shape = tuple(map(len, axes.values()))
-    limits.whole_number(math.prod(shape), "grid points", 1, limits.GRID_POINTS)
-    limits.check_memory(math.prod(shape) * (3 * len(designs) + 4), "the grid", "use fewer points")
-    options = Options(seed=seed, covariance=False, progress=False)
-    runs = limits.sample_count(runs)
-    jobs = {name: _job(study, name, axes, basis, options, runs, compiled) for name in designs}
+    points = limits.whole_number(math.prod(shape), "grid points", 1, limits.GRID_POINTS)
+    limits.check_memory(points * (3 * len(resolved) + 4), "the grid", "use fewer points")
+    options, runs = Options(seed=seed, covariance=False, progress=False), limits.sample_count(runs)
 
-    mse, stderr, methods = {}, {}, {}
-    for name, job in jobs.items():
-        starts = range(0, job.points, job.chunk)
-        chunks = parallel.in_order(_evaluate, ((job, start) for start in starts), executor)
-        values, errors, found = zip(*track(chunks, len(starts), name, progress), strict=True)
+    mse, methods, notes = {}, {}, []
+    stderr: dict[str, Array] = {}
+    roundoff: dict[str, Array] = {}
+    for name in resolved:
         # A filter is evaluated only along the axes that it depends on.
-        own = [len(points) if key in job.axes else 1 for key, points in axes.items()]
-        mse[name] = np.broadcast_to(np.concatenate(values).reshape(own), shape).copy()
-        methods[name] = (
-            max(found, key=["", "exact", "enumerated", "sampled", "simulated"].index) or "exact"
-        )
-        if methods[name] in ("sampled", "simulated"):
-            stderr[name] = np.broadcast_to(np.concatenate(errors).reshape(own), shape).copy()
+        involved = [name, *filter(None, [rates_source(study, name)])]
+        own = {key: axis for key, axis in axes.items() if any(key in used[n] for n in involved)}
+        job = Job(as_study(study, involved), name, own, basis, options, runs)
+        values = evaluate(job, compiled, executor, progress)
+        own_shape = [len(axis) if key in own else 1 for key, axis in axes.items()]
+        methods[name] = values.method
+        mse[name] = np.broadcast_to(values.mse.reshape(own_shape), shape).copy()
+        is_estimate = values.method in ("sampled", "simulated")
+        errors, error = (stderr, values.stderr) if is_estimate else (roundoff, values.roundoff)
+        errors[name] = np.broadcast_to(error.reshape(own_shape), shape).copy()
+        notes += [
+            f"{name}: NaN at {count * points // job.points:,} of the points, where {reason}."
+            for reason, count in values.why_nan.items()
+        ]
     if failed := int(np.isnan(list(mse.values())).any(axis=0).sum()):
-        warn(
-            f"{failed:,} of {math.prod(shape):,} points are NaN: "
-            "a parameter is out of range there, or the numbers overflow"
-        )
-    ranked = [
-        n
-        for n, found in designs.items()
-        if found.kind != "known-mode" and comparable(study.model, found)
-    ]
-    kinds = {name: found.kind for name, found in designs.items()}
+        warn(" ".join([f"{failed:,} of {points:,} points are NaN.", *notes]))
     return Sweep(
-        axes=axes, mse=mse, stderr=stderr, method=methods, basis=basis, _kinds=kinds, _ranked=ranked
+        axes=axes,
+        mse=mse,
+        stderr=stderr,
+        roundoff=roundoff,
+        method=methods,
+        basis=basis,
+        notes=tuple(notes),
+        _kinds={name: one.kind for name, one in resolved.items()},
+        _ranked=[
+            name
+            for name, one in resolved.items()
+            if not one.traits.is_floor and comparable(study.model, one)
+        ],
     )
 
 
-def _names(study: Study, designs: list[ResolvedFilter]) -> set[str]:
-    matrices = [*study.model._truth.matrices(), *(m for found in designs for m in found.matrices())]
-    return {name for matrix in matrices for name in matrix.names} - {STEP}
-
-
-def _axes(
-    study: Study, designs: dict[str, ResolvedFilter], vary: Mapping[Any, Any]
-) -> dict[str, Array]:
+def _axes(study: Study, used: set[str], vary: Mapping[Any, Any]) -> dict[str, Array]:
     if not isinstance(vary, Mapping) or not vary:
         raise SymsldsError("expected a mapping from parameter names to lists of values", "vary")
-    used = _names(study, list(designs.values()))
     known = sorted({*study.model.parameters, *used})
     axes = {}
     for key, values in vary.items():
         with at_key(dotted("vary", name := str(key))):
             if name not in known:
                 raise SymsldsError(unknown("parameter", name, known))
-            axes[name] = np.atleast_1d(
-                read_array(list(values) if isinstance(values, range) else values)
-            )
+            given = list(values) if isinstance(values, range) else values
+            axes[name] = np.atleast_1d(read_array(given))
             if axes[name].ndim > 1 or axes[name].dtype != float:
                 raise SymsldsError("expected a flat list of numbers")
     for name in sorted(used - {*axes, *study.model.parameters}):
         raise SymsldsError("needs a value, or an axis of the grid", dotted("parameters", name))
     return axes
-
-
-@dataclass(frozen=True)
-class _Job:
-    """One filter's share of a sweep. With a generated `source`, a worker needs no `study`."""
-
-    name: str
-    axes: dict[str, Array]
-    steps: int
-    basis: str
-    chunk: int
-    source: str = ""
-    slow: tuple[Study, Options, int] | None = None
-
-    @property
-    def points(self) -> int:
-        return math.prod(map(len, self.axes.values()))
-
-
-def _job(
-    study: Study,
-    name: str,
-    axes: dict[str, Array],
-    basis: str,
-    options: Options,
-    runs: int,
-    compiled: bool | None,
-) -> _Job:
-    involved = [name, *filter(None, [rates_source(study, name)])]
-    designs = [design_in(study, key) for key in involved]
-    used = _names(study, designs)
-    job = _Job(
-        name,
-        {key: values for key, values in axes.items() if key in used},
-        checked_steps(study.steps),
-        basis,
-        chunk=1,
-    )
-    if (
-        len(designs) == 1
-        and designs[0].has_recursion
-        and (code := _generated(study, job, compiled))
-    ):
-        kept = job.steps + 1 if basis == "mean" else 1
-        # NumPy holds every intermediate for the whole chunk.
-        chunk = 2**16 if code.target == "numba" else min(2**13, 2**25 // (code.operations + 1))
-        return replace(job, source=code.source, chunk=max(1, min(chunk, 2**23 // kept)))
-    if job.points > _MOST_SLOW_POINTS:
-        raise SymsldsError(
-            f"this filter goes point by point, and {job.points:,} points are past the limit of "
-            f"{_MOST_SLOW_POINTS:,}; use a coarser grid, or sweep the other filters only",
-            designs[0].key,
-        )
-    return replace(job, slow=(as_study(study, involved), options, runs))
-
-
-def _generated(study: Study, job: _Job, compiled: bool | None) -> Generated | None:
-    """None where the model is too large for generated code to pay."""
-    if study.model.states > _LARGEST_GENERATED and job.points <= 64:
-        return None
-    try:
-        code = generate(study, job.name, "numba" if compiled else "numpy")
-    except SymsldsError:
-        return None
-    if compiled is not None or not extras.installed("numba"):
-        return code
-    # Seconds, roughly: NumPy takes 1 ns for an operation, and Numba 1.5 ms to compile one.
-    saved = 1e-9 * code.operations * job.steps * (job.points + 500)
-    compiling = 1.2 + 1.5e-3 * min(code.operations, UNROLL["numba"])
-    return generate(study, job.name, "numba") if saved > compiling else code
-
-
-def _evaluate(job: _Job, start: int) -> tuple[Array, Array, str]:
-    """The MSE and its standard error on one chunk of the flattened grid, and the method."""
-    flat = np.arange(start, min(start + job.chunk, job.points))
-    indices = np.unravel_index(flat, [len(values) for values in job.axes.values()] or [1])
-    values = {
-        key: points[index] for (key, points), index in zip(job.axes.items(), indices, strict=False)
-    }
-    if job.slow is None:
-        module = loaded(job.source)
-        with np.errstate(all="ignore"):
-            found = (
-                module.mse(job.steps, **values)[..., 1:].mean(axis=-1)
-                if job.basis == "mean"
-                else module.final_mse(job.steps, **values)
-            )
-        return np.atleast_1d(found), np.zeros(0), "exact"
-    study, options, runs = job.slow
-    try:
-        model = study.model._with_values({key: float(points[0]) for key, points in values.items()})
-        result = comparison(replace(study, model=model), options, runs, check=False)[job.name]
-    except SymsldsError as error:
-        if not error.key or error.key in (
-            "runs",
-            *(dotted("filters", name) for name in study.filters),
-        ):
-            raise  # a limit, which no other point will meet either
-        return np.array([np.nan]), np.array([np.nan]), ""
-    mse, stderr = result._on(job.basis)
-    return np.array([mse]), np.array([stderr or 0.0]), result.method

@@ -16,7 +16,7 @@ def generate(
     model: Model,
     filter_name: FilterName = None,
     target: Annotated[
-        str | None, Option(help="numpy, numba or c. Default: c for a .c file, else numpy.")
+        str | None, Option(help="numpy, numba, c or matlab. Default: by the suffix, else numpy.")
     ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Default: standard output.")
@@ -28,8 +28,10 @@ def generate(
     as_json: Json = False,
 ) -> None:
     """Print a standalone module that evaluates one filter's error."""
+    from symslds.api.generate import target_for
+
     common.check_outputs(model, output)
-    target = target or ("c" if output and output.suffix == ".c" else "numpy")
+    target = target or target_for(output.suffix if output else "")
     with common.loaded(model, settings, steps) as study:
         name = output.stem if output else Path(model).stem
         code = ss.generate(

@@ -1,194 +1,183 @@
-"""A model's matrices as nodes of a program: entry by entry, or whole."""
+"""A model's matrices as nodes of a program: entry by entry, or whole.
 
+Either algebra has a `shadow`, which builds the same recursion with small errors put in on purpose.
+How far its results move shows how much round-off the model amplifies.
+"""
+
+import copy
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
-from math import pi
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from symslds.codegen.bound import ROUNDING, Bound
+from symslds.codegen.entries import entry_node
 from symslds.codegen.graph import Graph, Node
-from symslds.derivation.entrywise import Entrywise, weighted_mean
-from symslds.model.checks import COVARIANCE_TOLERANCE, PROBABILITY_TOLERANCE
+from symslds.codegen.program import Naming
+from symslds.derivation.determinants import add
+from symslds.derivation.entrywise import Entrywise, numbered, weighted_mean
 from symslds.model.matrix import Matrix
-from symslds.model.text.expression import (
-    OPERATORS,
-    STEP,
-    Entry,
-    Expression,
-    Operation,
-    evaluate,
-    exact,
-    fold,
-    names_in,
-)
-from symslds.support.linalg import RANK_TOLERANCE
 
-_LARGEST = 1e300
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def name_of(matrix: Matrix) -> str:
+    """Q for the key Q, and Q_slow for modes.slow.Q."""
+    *owners, key = matrix.key.split(".")
+    return "_".join([key or "matrix", *(owner[:12] for owner in owners[-1:])])
 
 
 class Unrolled(Entrywise):
     """Every entry is a scalar node, so zeros, ones and symmetry cost nothing.
 
-    Reading a matrix also records `guards`: nodes that are 0 where its values are allowed and NaN
-    where they are not. The transition's come apart, since they concern the step after this one.
+    `read` holds the entries of each matrix that has been used.
     """
 
     def __init__(self, parameters: Mapping[str, int], budget: float) -> None:
-        self.graph = Graph(budget)
-        self.parameters = parameters
-        self.names: dict[Node, str] = {}
-        self.sections: list[tuple[int, str]] = []
-        self.guards: dict[Node, None] = {}
-        self.later_guards: dict[Node, None] = {}
-        self.last_step: int | None = None
-        self._read: dict[Matrix, Any] = {}
+        self.graph, self.parameters, self.naming = Graph(budget), parameters, Naming()
+        for index in parameters.values():
+            # In this order a difference reads a - a_filter, with no sign in front.
+            self.graph.node("parameter", value=index)
+        self.read: dict[Matrix, Any] = {}
+        self.is_shadow = False
+        self._nonnegative: set[Node] = set()
+        self._probabilities: set[Node] = set()
+        self._errors: dict[Any, Node] = {}
+        self._entry_bound = self.bound()
+
+    def shadow(self) -> Self:
+        """The algebra of the shadow run. It shares this one's graph."""
+        shadow = copy.copy(self)
+        shadow.is_shadow = True
+        return shadow
+
+    def bound(self) -> Bound:
+        """A new bound on round-off, which knows the signs that the range checks enforce."""
+        return Bound(self.graph, self.naming, self._nonnegative, self._probabilities)
 
     def number(self, value: Fraction | float) -> Node:
         return self.graph.number(value)
 
     def section(self, title: str) -> None:
-        self.sections.append((len(self.graph.nodes), title))
+        if self.is_shadow:
+            title = f"Shadow run: {title[0].lower()}{title[1:]}"
+        self.naming.sections.append((len(self.graph.nodes), title))
 
-    def named_scalar(self, name: str, value: Node) -> Node:
-        if value.operation != "negate":
-            self.names.setdefault(value, name)
+    def named_scalar(self, name: str, value: Node, hint: bool = False) -> Node:
+        # Signs are folded into the sums that use a value, so only its negative may be computed.
+        negative, computed = value.unsigned()
+        name = "minus_" + name if negative else name
+        names = self.naming.hints if hint or negative else self.naming.names
+        names.setdefault(computed, name + "_shadow" if self.is_shadow else name)
         return value
 
     def ratio(self, part: Node, whole: Node) -> Node:
-        return (
-            self.graph.one
-            if part is whole
-            else part * self.graph.call("pivot", whole, self.graph.zero)
-        )
+        if part is whole:
+            return self.graph.one
+        return part * self.graph.call("pivot", whole, self.graph.zero)
 
     def inverse(self, matrix: Any) -> Any:
-        """By L D L' factors. A sensor that only repeats earlier ones gets no gain."""
-        undo, pivots = self._eliminated(matrix, RANK_TOLERANCE)
-        return self.named(
-            "S_inverse", (undo.T * [inverse for _, inverse in pivots]) @ undo, symmetric=True
-        )
+        raise NotImplementedError("a gain comes from `gain.optimal_gain`, which needs no inverse")
 
-    def _eliminated(self, matrix: Any, tolerance: float) -> tuple[Any, list[tuple[Node, Node]]]:
-        """L^-1, and each pivot with its reciprocal."""
-        size = len(matrix)
-        rest, undo, pivots = matrix.copy(), Entrywise.identity(self, size), []
-        for p in range(size):
-            floor = (
-                self.graph.zero
-                if rest[p, p] is matrix[p, p]
-                else matrix[p, p] * self.number(tolerance)
-            )
-            inverse = self.graph.call("pivot", rest[p, p], floor)
-            pivots.append((rest[p, p], inverse))
-            for q in range(p + 1, size):
-                if not (factor := rest[p, q] * inverse).is_zero:
-                    rest[q, q:] = rest[q, q:] - rest[p, q:] * factor
-                    undo[q] = undo[q] - undo[p] * factor
-        return undo, pivots
+    def entries(self, matrix: Matrix) -> Any:
+        """The entries as the model gives them, in either run."""
+        if matrix not in self.read:
+            steps = matrix.full()
+            values = self.read[matrix] = np.empty(matrix.shape, dtype=object)
+            values.flat[:] = [
+                entry_node(self.graph, tuple(entry), self.parameters)
+                for entry in steps.reshape(len(steps), -1).T.tolist()
+            ]
+            rows, columns = map(numbered, values.shape)
+            for (row, column), value in np.ndenumerate(values):
+                if not value.is_number and value.operation != "negate":
+                    self.naming.names.setdefault(
+                        value, name_of(matrix) + rows[row] + columns[column]
+                    )
+            if matrix.rule != "any":
+                is_covariance = matrix.rule.endswith("covariance")
+                self._nonnegative.update(values.diagonal() if is_covariance else values.flat)
+            if matrix.rule == "distributions":
+                self._probabilities.update(values.flat)
+        return self.read[matrix]
 
     def scalars(self, matrix: Matrix) -> Any:
-        if matrix not in self._read:
-            entries = matrix.full()
-            is_chain = matrix.key == "transition"
-            values = np.empty(matrix.shape, dtype=object)
-            by_entry = entries.reshape(len(entries), -1).T.tolist()
-            values.flat[:] = [self._over_steps(tuple(steps)) for steps in by_entry]
-            if matrix.per_step:
-                self.last_step = min(len(entries) + is_chain, self.last_step or len(entries) + 1)
-            if matrix.formulas:
-                found = dict.fromkeys(
-                    self.graph.call("require", margin) for margin in self._margins(matrix, values)
-                )
-                (self.later_guards if is_chain and matrix.varies else self.guards).update(found)
-            self._read[matrix] = values
-        return self._read[matrix]
+        values = self.entries(matrix)
+        if self.is_shadow and matrix.formulas:
+            values = np.vectorize(self.off_by_its_bound, otypes=[object])(values)
+        return values
 
-    def _over_steps(self, entries: tuple[Entry, ...]) -> Node:
-        """A table for the numbers, and one for where each formula applies."""
-        if all(entry == entries[0] for entry in entries):
-            return self.graph.zero if entries[0] == 0 else self.lift(exact(entries[0]))
+    def matrix(self, matrix: Matrix) -> Any:
+        values = self.scalars(matrix)
+        value = self._from_entries(name_of(matrix), values)
+        is_diagonal = sum(not entry.is_zero for entry in values.flat) <= len(values)
+        return self.inflated(value) if matrix.rule == "covariance" and not is_diagonal else value
 
-        def table(values: Any) -> Node:
-            return self.graph.node("table", value=tuple(map(float, values)))
+    def _from_entries(self, name: str, values: Any) -> Any:
+        return values
 
-        result = table(entry if isinstance(entry, float) else 0 for entry in entries)
-        for formula in dict.fromkeys(entry for entry in entries if isinstance(entry, Expression)):
-            result = self.graph.call(
-                "choose", table(e == formula for e in entries), self.lift(formula), result
-            )
-        return result
+    def off_by_its_bound(self, value: Node) -> Node:
+        """In the shadow run, a formula that may cancel is as far off as it could be."""
+        if not self.is_shadow or self._entry_bound.has_all_digits(value):
+            return value
+        return value + self._entry_bound.magnitude(value) * self._relative_error(value)
 
-    def lift(self, expression: Expression) -> Node:
-        graph = self.graph
+    def inflated(self, covariance: Any) -> Any:
+        """In the shadow run, the covariance with slightly larger variances.
 
-        def name(word: str) -> Node:
-            if word in ("pi", STEP):
-                return graph.number(pi) if word == "pi" else graph.node("step")
-            return graph.node("parameter", value=self.parameters[word])
+        Whatever rounding does to the entries, this adds more in every direction. So its effects
+        on a later variance add up, and cannot hide by cancelling as errors of mixed sign could.
+        """
+        if not self.is_shadow:
+            return covariance
+        inflated = covariance.copy()
+        np.fill_diagonal(inflated, [self._off(value, ROUNDING) for value in covariance.diagonal()])
+        return inflated
 
-        def apply(symbol: str, *operands: Node) -> Node:
-            if symbol == "/":
-                return operands[0] * graph.call("reciprocal", operands[1])
-            if symbol == "^":
-                return graph.power(*operands)
-            return (
-                OPERATORS[symbol](*operands)
-                if symbol in OPERATORS
-                else graph.call(symbol, *operands)
-            )
+    def perturbed(self, key: str, matrix: Any) -> Any:
+        """In the shadow run, each computed entry has a small relative error, fixed by `key`."""
+        if not self.is_shadow:
+            return matrix
+        perturbed = matrix.copy()
+        for place, value in np.ndenumerate(matrix):
+            if not value.is_number:
+                perturbed[place] = self._off(value, self._relative_error((key, place)).value)
+        return perturbed
 
-        if isinstance(expression, Operation) and not any(names_in(expression)):
-            evaluate(expression, {})  # refuses what is not finite
-        return fold(expression, graph.number, name, apply)
+    def _off(self, value: Node, error: Fraction | float) -> Node:
+        """value (1 + error), as a product that the graph will not regroup."""
+        factor = self.number(float(1 + error))
+        return value * factor if value.is_number else self.graph.node("off", value, factor)
 
-    def _margins(self, matrix: Matrix, values: Any) -> list[Node]:
-        """What must not be negative, by the rules of `model.checks`."""
-        call, number = self.graph.call, self.number
-        margins = [number(_LARGEST) - call("abs", v) for v in values.flat if not v.is_number]
-        if matrix.rule == "weights":
-            margins += list(values.flat)
-        if matrix.rule == "distributions":
-            slack = number(PROBABILITY_TOLERANCE)
-            margins += [value + slack for value in values.flat]
-            margins += [
-                slack - call("abs", reduce(Node.__add__, row) - self.graph.one) for row in values
-            ]
-        if matrix.rule == "covariance":
-            padded = values.copy()
-            for i, j in zip(*np.triu_indices(len(values)), strict=True):
-                if i == j:
-                    padded[i, i] = values[i, i] * number(1 + COVARIANCE_TOLERANCE)
-                elif not (values[i, j].is_zero and values[j, i].is_zero):
-                    room, skew = values[i, i] * values[j, j], values[i, j] - values[j, i]
-                    margins.append(
-                        room * number(1 + 3 * COVARIANCE_TOLERANCE) - values[i, j] * values[i, j]
-                    )
-                    margins += [room * number(COVARIANCE_TOLERANCE**2) - skew * skew] * (
-                        not skew.is_zero
-                    )
-            margins += list(values.diagonal())
-            margins += [
-                pivot
-                for i, (pivot, _) in enumerate(self._eliminated(padded, 0)[1])
-                if pivot is not padded[i, i]
-            ]
-        return margins
+    def _relative_error(self, key: Any) -> Node:
+        """Irregular in sign and size, up to ROUNDING, and the same whenever `key` is."""
+        if key not in self._errors:
+            share = (len(self._errors) + 1) * _GOLDEN_RATIO % 1
+            self._errors[key] = self.number(ROUNDING * (share if share > 0.5 else share - 1))
+        return self._errors[key]
+
+    def absolute(self, matrix: Any) -> Any:
+        return np.vectorize(lambda value: self.graph.call("abs", value), otypes=[object])(matrix)
+
+    def total(self, matrix: Any) -> Node:
+        return add(matrix.flat)
+
+    def selected(self, test: Node, unless_zero: Any, if_zero: Any) -> Any:
+        choose = np.vectorize(lambda *pair: self.graph.call("choose", test, *pair), otypes=[object])
+        return choose(unless_zero, if_zero)
 
 
 class Whole(Unrolled):
     """Matrices stay matrices, so the program's length does not grow with their size."""
 
-    def matrix(self, matrix: Matrix) -> Node:
-        values = self.scalars(matrix)
+    def _from_entries(self, name: str, values: Any) -> Node:
         rows, columns = values.shape
         if all(value.is_zero for value in values.flat):
             return self.zeros(rows, columns)
         if rows == columns and (values == Entrywise.identity(self, rows)).all():
             return self.identity(rows)
-        node = self.graph.node("matrix", *values.flat, shape=values.shape)
-        return self.named_scalar(matrix.key.rpartition(".")[2] or "matrix", node)
+        return self.named_scalar(name, self.graph.node("matrix", *values.flat, shape=values.shape))
 
     def zeros(self, rows: int, columns: int) -> Node:
         return self.graph.zeros(rows, columns)
@@ -196,15 +185,41 @@ class Whole(Unrolled):
     def identity(self, size: int) -> Node:
         return self.graph.identity(size)
 
-    def inverse(self, matrix: Node) -> Node:
-        return self.graph.inverse(matrix)
-
     def entry(self, matrix: Node, row: int, column: int) -> Node:
-        return (
-            self.graph.zero
-            if matrix.is_zero
-            else self.graph.node("entry", matrix, value=(row, column))
-        )
+        if matrix.is_zero:
+            return self.graph.zero
+        return self.graph.node("entry", matrix, value=(row, column))
 
     def weighted(self, weights: Sequence[Node], values: Sequence[Node]) -> Node:
         return weighted_mean(weights, values, self.graph.zero)
+
+    def inflated(self, covariance: Node) -> Node:
+        if not self.is_shadow:
+            return covariance
+        errors = self.identity(covariance.shape[0]) * self.number(ROUNDING)
+        return covariance + self._entrywise_product(covariance, errors)
+
+    def perturbed(self, key: str, matrix: Node) -> Node:
+        if not self.is_shadow:
+            return matrix
+        errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
+        pattern = self._from_entries("errors", np.array(errors).reshape(matrix.shape))
+        return matrix + self._entrywise_product(matrix, pattern)
+
+    def _entrywise_product(self, a: Node, b: Node) -> Node:
+        return a if a.is_zero else self.graph.node("entrywise_product", a, b, shape=a.shape)
+
+    def absolute(self, matrix: Node) -> Node:
+        return matrix if matrix.is_zero else self.graph.node("absolute", matrix, shape=matrix.shape)
+
+    def total(self, matrix: Node) -> Node:
+        rows, columns = matrix.shape
+        left, right = (
+            self._from_entries("ones", np.full(shape, self.graph.one))
+            for shape in ((1, rows), (columns, 1))
+        )
+        return self.entry(left @ matrix @ right, 0, 0)
+
+    def selected(self, test: Node, unless_zero: Node, if_zero: Node) -> Node:
+        share = self.graph.call("choose", test, self.graph.one, self.graph.zero)
+        return unless_zero * share + if_zero * (self.graph.one - share)

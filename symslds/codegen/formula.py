@@ -1,18 +1,21 @@
-"""Lower a closed form to a program."""
+"""Lower a closed form to a program, with a bound on its round-off."""
 
+import sys
 from collections.abc import Iterable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import sympy
 
 from symslds.codegen.algebras import Unrolled
-from symslds.codegen.graph import Node
+from symslds.codegen.bound import ROUNDING
+from symslds.codegen.graph import Graph, Node
+from symslds.codegen.lowering import Lowered
 from symslds.codegen.program import Program
+from symslds.codegen.ranges import range_checks
 from symslds.derivation.determinants import add
 from symslds.model.matrix import Matrix
-
-_TINY = 1e-300
+from symslds.support.tolerances import ACCURACY
 
 
 def lower_formula(
@@ -22,39 +25,36 @@ def lower_formula(
     symbols: Mapping[str, Any],
     parameters: Mapping[str, int],
     matrices: Iterable[Matrix],
-) -> Program:
+) -> Lowered:
     """The result is NaN where a condition fails or one of the model's `matrices` is not allowed."""
     algebra = Unrolled(parameters, budget=float("inf"))
-    lowering = _Lowering(algebra)
+    graph, nodes = algebra.graph, _Nodes(algebra.graph)
     for name, symbol in symbols.items():
-        lowering.known[symbol] = algebra.graph.node("parameter", value=parameters[name])
-    algebra.section("The ranges of the parameters")
-    for matrix in matrices:
-        if not matrix.varies and matrix.formulas:
-            algebra.scalars(matrix.distinct())
+        nodes.known[symbol] = graph.node("parameter", value=parameters[name])
     algebra.section("The formula")
     for symbol, expression in definitions:
-        lowering.known[symbol] = algebra.named(symbol.name, lowering(expression))
-    value = lowering(result)
-    algebra.section("Where it holds")
-    margins = [*map(lowering.margin, conditions), *lowering.margins]
-    guards = [
-        algebra.graph.zero,
-        *algebra.guards,
-        *(algebra.graph.call("require", margin) for margin in margins),
-    ]
-    return Program(
-        [value + algebra.named("valid", add(guards))],
-        names=algebra.names,
-        sections=algebra.sections,
-    )
+        nodes.known[symbol] = algebra.named(symbol.name, nodes(expression))
+    value = algebra.named("mse", nodes(result))
+    algebra.section("Where it holds: 0 there, and NaN elsewhere")
+    checks = [graph.call("require", nodes.margin(condition)) for condition in conditions]
+    holds = algebra.named("holds", add([graph.zero, *checks]))
+    for matrix in matrices:
+        if not matrix.varies and matrix.formulas:
+            algebra.entries(matrix.distinct())
+    ranges = range_checks(algebra)
+    algebra.section("A bound on the round-off, from the size of the terms that may have cancelled")
+    error = algebra.named("mse_error", algebra.bound().magnitude(value) * graph.number(ROUNDING))
+    accurate = graph.call("require", value * graph.number(ACCURACY) - error)
+    program = Program(algebra.naming, [value + accurate + holds + ranges.valid])
+    return Lowered(program, ranges.program)
 
 
-class _Lowering:
-    def __init__(self, algebra: Unrolled) -> None:
-        self.graph = algebra.graph
+class _Nodes:
+    """Turns SymPy's expressions into nodes."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         self.known: dict[Any, Node] = {}
-        self.margins: list[Node] = []
 
     def __call__(self, expression: Any) -> Node:
         if expression not in self.known:
@@ -72,29 +72,35 @@ class _Lowering:
             return reduce(Node.__add__ if expression.is_Add else Node.__mul__, operands)
         if expression.is_Pow:
             return graph.power(*operands)
+        if isinstance(expression, sympy.Max):
+            return reduce(partial(graph.call, "max"), operands)
+        if isinstance(expression, sympy.Min):
+            return reduce(graph.minimum, operands)
+        if isinstance(expression, sympy.Heaviside):
+            x, at_zero = operands
+            return graph.call("choose", x, graph.is_positive(x), at_zero)
         return graph.call(type(expression).__name__.lower(), *operands)
 
     def _cases(self, expression: Any) -> Node:
-        """Poles that are close but not equal cancel in floats, so that gives NaN, not noise."""
-        graph = self.graph
+        """Each case but the last is for poles that differ."""
         *cases, (last, _) = expression.args
         result = self(last)
-        least = graph.number(1e-10 ** (1 / len(cases)))
         for value, condition in reversed(cases):
             gaps = [self(test.lhs) - self(test.rhs) for test in sympy.Or.make_args(condition)]
-            gap = add(graph.call("abs", gap) for gap in gaps)
-            result = graph.call("choose", gap, self(value), result)
-            self.margins.append(graph.call("choose", gap, gap - least, graph.zero))
+            gap = add(self.graph.call("abs", gap) for gap in gaps)
+            result = self.graph.call("choose", gap, self(value), result)
         return result
 
     def margin(self, condition: Any) -> Node:
         """Not negative just where the condition holds."""
         graph = self.graph
         if isinstance(condition, sympy.Or):
-            return reduce(lambda a, b: graph.call("max", a, b), map(self.margin, condition.args))
+            return reduce(partial(graph.call, "max"), map(self.margin, condition.args))
+        if isinstance(condition, sympy.And):
+            return reduce(graph.minimum, map(self.margin, condition.args))
         if isinstance(condition, sympy.Ne):
-            return graph.call("abs", self(condition.lhs) - self(condition.rhs)) - graph.number(
-                _TINY
-            )
-        strict = isinstance(condition, sympy.Gt | sympy.Lt)
-        return self(condition.gts) - self(condition.lts) - graph.number(_TINY * strict)
+            gap = graph.call("abs", self(condition.lhs) - self(condition.rhs))
+        else:
+            gap = self(condition.gts) - self(condition.lts)
+        strict = isinstance(condition, sympy.Gt | sympy.Lt | sympy.Ne)
+        return gap - graph.number(sys.float_info.min) if strict else gap

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -92,13 +92,13 @@ class Graph:
         return self.nodes[key]
 
     def number(self, value: Fraction | float) -> Node:
-        if (found := self.numbers.get(key := value.as_integer_ratio())) is None:
+        if (node := self.numbers.get(key := value.as_integer_ratio())) is None:
             value = Fraction(*key)
             if max(map(int.bit_length, key)) > 256:
                 # Exact constants would only grow from here, and they end as floats anyway.
                 value = Fraction(float(max(-_LARGEST, min(value, _LARGEST))))
-            found = self.numbers[key] = self.node("number", value=value)
-        return found
+            node = self.numbers[key] = self.node("number", value=value)
+        return node
 
     def identity(self, size: Any) -> Node:
         return self.node("identity", shape=(size, size))
@@ -184,35 +184,55 @@ class Graph:
         return self.node("power", a, b)
 
     def call(self, function: str, *operands: Node) -> Node:
-        """An elementary function, or one of the helpers that every target defines.
+        """An elementary function, or one of these, which every target defines:
 
-        reciprocal(a) is 1/a. pivot(a, floor) is 1/a, or 0 if a <= floor. require(a) is 0 if
-        a >= 0 and NaN otherwise. choose(a, b, c) is c if a is 0 and b otherwise. max(a, b).
+        reciprocal(a)    1/a
+        pivot(a, least)  1/a, or 0 if a <= least
+        require(a)       0 if a >= 0, and else NaN
+        finite(a)        0 if a is finite, and else NaN
+        choose(a, b, c)  c if a is 0, and else b
+        max(a, b)        the larger, and NaN if a is
         """
         a = operands[0]
+        if function == "abs":
+            a = a.unsigned()[1]
+            return a if a.is_number or a.operation == "abs" else self.node("abs", a)
+        if function == "choose" and operands[1] is operands[2]:
+            return operands[1]
         if a.is_number:
             if function == "choose":
                 return operands[2 if a.is_zero else 1]
-            if function == "require" and a.value >= 0:
+            if function == "finite" or (function == "require" and a.value >= 0):
                 return self.zero
             if function == "pivot" and operands[1].is_number:
                 return self.number(1 / a.value) if a.value > operands[1].value else self.zero
+            if function == "max" and operands[1].is_number:
+                return max(operands, key=lambda node: node.value)
             if function == "reciprocal" and a.value:
                 return self.number(1 / a.value)
+            if function == "floor":
+                return self.number(math.floor(a.value))
             if function in FUNCTIONS:
                 with np.errstate(all="ignore"):
                     if math.isfinite(value := FUNCTIONS[function](float(a.value))):
                         return self.number(float(value))
         return self.node(function, *operands)
 
+    def minimum(self, a: Node, b: Node) -> Node:
+        return -self.call("max", -a, -b)
 
-def needed(roots: Iterable[Node]) -> list[Node]:
-    """The roots and all that they are computed from, operands first."""
-    found: set[Node] = set()
+    def is_positive(self, a: Node) -> Node:
+        """1 if a > 0, and else 0."""
+        return self.call("choose", self.call("max", a, self.zero), self.one, self.zero)
+
+
+def needed(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """The roots and all that they are computed from, operands first, short of what is `known`."""
+    reached: set[Node] = set()
     waiting = list(roots)
     while waiting:
         node = waiting.pop()
-        if node not in found:
-            found.add(node)
+        if node not in reached and node not in known:
+            reached.add(node)
             waiting.extend(node.operands)
-    return sorted(found, key=lambda node: node.index)
+    return sorted(reached, key=lambda node: node.index)

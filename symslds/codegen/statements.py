@@ -1,28 +1,26 @@
-"""Turn a program's nodes into assignments. The targets differ only in their `Dialect`."""
+"""Decide which nodes get a variable, name them, and write their expressions."""
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Protocol, SupportsFloat
 
 from symslds.codegen.graph import Node
 from symslds.codegen.module import identifiers
-from symslds.codegen.program import LEAVES, Program, Variable
+from symslds.codegen.program import Program
 
-_INLINE_WIDTH = 34
+# An expression of more operations than this is cut in two.
+_LONGEST_EXPRESSION = 24
+_LONGEST_COMPOUND_NAME = 32
 _SUM, _PRODUCT, _ATOM = range(3)
 
 
-class Dialect(Protocol):
+class Syntax(Protocol):
+    times: str
+    reserved: list[str]
+
     def call(self, node: Node, operands: list[str]) -> str:
         """Any scalar operation other than + - * and negation."""
-
-    def assignment(self, name: str, text: str) -> str: ...
-
-    def matrix(self, node: Node, name: str, operands: list[str]) -> list[str]:
-        """The statements that compute a matrix node."""
-
-    def remark(self, text: str) -> str: ...
 
 
 def number(value: SupportsFloat) -> str:
@@ -30,112 +28,136 @@ def number(value: SupportsFloat) -> str:
 
 
 class Statements:
-    """A node gets a variable if it has a name, is shared, or is needed in another `place`."""
+    """A node gets a variable if it has a name, is shared, or is needed in another `place`.
+
+    `self[node]` is its variable, or else its expression.
+    """
 
     def __init__(
         self,
         program: Program,
         parameters: list[str],
-        dialect: Dialect,
-        place: Callable[[Node], str],
+        syntax: Syntax,
+        place: Callable[[Node], Hashable],
     ) -> None:
-        self.program, self.dialect, self.place = program, dialect, place
-        uses = Counter(operand for node in program.nodes for operand in node.operands)
-        kept = {*program.initial, *program.outputs}
-        kept.update(n for v in (*program.variables, *program.settling) for n in v[1:])
-        kept.update(
-            o
-            for node in program.nodes
-            for o in node.operands
-            if place(o) != place(node) or node.shape
-        )
-        leaves = {
-            node: {
-                "parameter": lambda n: parameters[n.value],
-                "step": lambda _: "n",
-                "number": lambda n: number(n.value),
-            }[node.operation](node)
-            for node in program.nodes
-            if node.operation in LEAVES and node.operation != "variable"
-        }
-
-        # Widths are judged with stand-in names, so that a long sum is cut into several lines.
-        widths: dict[Node, int] = {}
-        chosen: dict[Node, str] = {}
-        for node in program.nodes:
-            width = sum(widths[operand] + 3 for operand in node.operands) + len(node.operation)
-            if node.operation == "variable":
-                chosen[node] = node.value
-            elif node not in leaves and (
-                node.shape
-                or node in kept
-                or uses[node] > 1
-                or node in program.names
-                or width > _INLINE_WIDTH
-            ):
-                chosen[node] = program.names.get(node) or f"t{len(chosen)}"
-            widths[node] = len(leaves.get(node) or chosen.get(node) or " " * width)
-        words = identifiers([*parameters, *chosen.values()])[len(parameters) :]
-        self.names = dict(zip(chosen, words, strict=True))
-        self.texts = leaves | self.names
+        self.program, self.syntax = program, syntax
+        self.texts = dict.fromkeys(program.having("step"), "n")
+        self.texts |= {node: number(node.value) for node in program.having("number")}
+        self.texts |= {node: parameters[node.value] for node in program.having("parameter")}
+        named = self._named(self._with_variables(place))
+        words = identifiers(named.values(), reserved=[*parameters, *syntax.reserved])
+        self.texts |= dict(zip(named, words, strict=True))
+        self.computed: dict[Hashable, list[Node]] = {}
+        for node in named:
+            if node.operation != "variable":
+                self.computed.setdefault(place(node), []).append(node)
+        self._section_starts = [start for start, _ in program.naming.sections]
 
     def __getitem__(self, node: Node) -> str:
         return self._text(node, _SUM)
 
-    def lines(self, place: str) -> list[str]:
-        lines, starts = [], [start for start, _ in self.program.sections]
-        current = 0
-        for node in self.nodes(place):
-            if place not in ("before", "after") or not self.program.outputs:
-                if (section := bisect_right(starts, node.index)) not in (0, current):
-                    lines.append(self.dialect.remark(self.program.sections[section - 1][1]))
-                current = section
-            if node.shape:
-                lines += self.dialect.matrix(
-                    node, self.names[node], [self[operand] for operand in node.operands]
+    def expression(self, node: Node) -> str:
+        """What is assigned to a scalar's variable."""
+        return self._expression(node)[0]
+
+    def section(self, node: Node) -> str:
+        """The title of the stage that it belongs to."""
+        count = bisect_right(self._section_starts, node.index)
+        return self.program.naming.sections[count - 1][1] if count else ""
+
+    def _with_variables(self, place: Callable[[Node], Hashable]) -> list[Node]:
+        program = self.program
+        uses = Counter(operand for node in program.nodes for operand in node.operands)
+        uses.update([*program.initial, *program.outputs])
+        kept = {*program.naming.names, *(node for node, count in uses.items() if count > 1)}
+        for variable in (*program.variables, *program.settling):
+            kept |= {variable.node, variable.first, variable.following}
+        for node in program.nodes:
+            kept.update(o for o in node.operands if node.shape or place(o) != place(node))
+        kept.update([*program.initial, *program.outputs])
+        lengths: dict[Node, int] = {}
+        for node in program.nodes:
+            length = 1 + sum(lengths[operand] for operand in node.operands)
+            if node.shape or length > _LONGEST_EXPRESSION:
+                kept.add(node)
+            lengths[node] = 0 if node in kept or node in self.texts else length
+        return [node for node in program.nodes if node in kept and node not in self.texts]
+
+    def _named(self, nodes: list[Node]) -> dict[Node, str]:
+        """The derivation's name; else one made of the operands'; else "part" of what it is for."""
+        program = self.program
+        given = program.naming.hints | program.naming.names
+        purposes = dict.fromkeys([*program.initial, *program.outputs], "result")
+        for variable in (*program.variables, *program.settling):
+            name = given[variable.node]
+            purposes |= {variable.first: name + "_start", variable.following: name + "_next"}
+        given = purposes | given
+        for node in reversed(program.nodes):
+            purposes.update(
+                dict.fromkeys(
+                    node.operands, (given.get(node) or purposes[node]).removeprefix("minus_")
                 )
+            )
+
+        names: dict[Node, str] = {}
+        words = {node: self.texts[node].removeprefix("p_") for node in program.having("parameter")}
+        parts: Counter[str] = Counter()
+        for node in nodes:
+            if name := given.get(node) or _compound_name(node, words):
+                names[node] = words[node] = name
             else:
-                lines.append(self.dialect.assignment(self.names[node], self._formula(node)[0]))
-        return lines
-
-    def nodes(self, place: str) -> list[Node]:
-        return [n for n in self.names if self.place(n) == place and n.operation != "variable"]
-
-    def moves(
-        self, variables: Iterable[Variable]
-    ) -> tuple[list[tuple[str, Node]], list[tuple[Node, str]]]:
-        """Copies to make first, since one variable may follow another; then the new values."""
-        variables = [v for v in variables if v.following is not v.node]
-        copies = {
-            v.following: f"last_{self[v.following]}"
-            for v in variables
-            if v.following.operation == "variable"
-        }
-        return [(name, node) for node, name in copies.items()], [
-            (v.node, copies.get(v.following, self[v.following])) for v in variables
-        ]
+                parts[purposes[node]] += 1
+                names[node] = f"{purposes[node]}_part{parts[purposes[node]]}"
+        return names
 
     def _text(self, node: Node, least: int) -> str:
         if node in self.texts:
             text = self.texts[node]
             strength = _SUM if text.startswith("-") else _ATOM
         else:
-            text, strength = self._formula(node)
+            text, strength = self._expression(node)
         return text if strength >= least else f"({text})"
 
-    def _formula(self, node: Node) -> tuple[str, int]:
-        if node.operation in ("+", "-", "*"):
-            strength = _PRODUCT if node.operation == "*" else _SUM
+    def _expression(self, node: Node) -> tuple[str, int]:
+        if node.operation in ("+", "-", "*", "off"):
+            strength = _SUM if node.operation in ("+", "-") else _PRODUCT
+            symbol = node.operation if strength == _SUM else self.syntax.times
             left, right = node.operands
-            if node.operation != "-" and left in self.texts and right not in self.texts:
+            if node.operation != "-" and self._is_chain(right, strength):
                 left, right = right, left  # equal in floating point, and saves brackets
             return (
-                f"{self._text(left, strength)} {node.operation} {self._text(right, strength + 1)}",
+                f"{self._text(left, strength)} {symbol} {self._text(right, strength + 1)}",
                 strength,
             )
         if node.operation == "negate":
-            return "-" + self._text(node.operands[0], _ATOM), _SUM
-        return self.dialect.call(node, [self[operand] for operand in node.operands]), _ATOM
+            (inner,) = node.operands
+            if inner.operation == "-" and inner not in self.texts:
+                left, right = inner.operands
+                return f"{self[right]} - {self._text(left, _PRODUCT)}", _SUM
+            return "-" + self._text(inner, _ATOM), _SUM
+        return self.syntax.call(node, [self[operand] for operand in node.operands]), _ATOM
+
+    def _is_chain(self, node: Node, strength: int) -> bool:
+        chains = ("*",) if strength == _PRODUCT else ("+", "-")
+        return node not in self.texts and node.operation in chains
+
+
+def _compound_name(node: Node, words: dict[Node, str]) -> str:
+    patterns = {
+        "*": "{}_squared" if len(set(node.operands)) == 1 else "{}_times_{}",
+        "+": "{}_plus_{}",
+        "-": "{}_minus_{}",
+        "negate": "minus_{}",
+        "abs": "abs_{}",
+        "off": "{}_off",
+        "reciprocal": "inverse_{}",
+        "transpose": "{}_transposed",
+    }
+    operands = node.operands[:1] if node.operation == "off" else node.operands
+    if node.operation not in patterns or not all(operand in words for operand in operands):
+        return ""
+    name = patterns[node.operation].format(*(words[operand] for operand in operands))
+    return name if len(name) <= _LONGEST_COMPOUND_NAME and name[0].isalpha() else ""
 
 
 def indented(lines: Iterable[str], levels: int = 1) -> list[str]:

@@ -36,17 +36,24 @@ class Entrywise:
         return matrix[row, column]
 
     def named(self, name: str, value: Any, symmetric: bool = False) -> Any:
-        """Of a symmetric matrix only one triangle is kept, so the other is never computed."""
         if not isinstance(value, np.ndarray):
             return self.named_scalar(name, value)
+        rows, columns = map(numbered, value.shape)
+        return self.named_entries(name, value, symmetric, rows, columns)
+
+    def named_entries(
+        self, name: str, value: Any, symmetric: bool, rows: Sequence[str], columns: Sequence[str]
+    ) -> Any:
+        """`rows` and `columns` are suffixes for the name.
+
+        Of a symmetric matrix only one triangle is kept, so the other is never computed.
+        """
         result = np.empty_like(value)
         for row, column in np.ndindex(value.shape):
             if symmetric and column < row:
                 result[row, column] = result[column, row]
             else:
-                place = "".join(
-                    f"_{i}" for i, size in zip((row, column), value.shape, strict=True) if size > 1
-                )
+                place = rows[row] + columns[column]
                 result[row, column] = self.named_scalar(name + place, value[row, column])
         return result
 
@@ -57,6 +64,11 @@ class Entrywise:
                 weights, [value[index] for value in values], self.number(Fraction(0))
             )
         return result
+
+
+def numbered(size: int) -> list[str]:
+    """Suffixes for the entries along an axis; an axis of one entry needs none."""
+    return [f"_{index}" for index in range(size)] if size > 1 else [""]
 
 
 def weighted_mean(weights: Sequence[Any], values: Sequence[Any], zero: Any) -> Any:

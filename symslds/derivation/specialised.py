@@ -4,6 +4,7 @@ Closed forms run it on SymPy scalars and the code generator on the nodes of a pr
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, Protocol
 
@@ -88,6 +89,11 @@ class Specialised:
         self.sizes = {d.z: self.z, d.k: self.k, d.m: self.design.members[0].model.H.shape[0]}
         self.zero, self.one = (algebra.number(Fraction(n)) for n in (0, 1))
 
+        # An average filter never sees a schedule: it weighs the modes by the chain it believes.
+        self._believed: Specialised | None = None
+        if self.averages and self.truth.schedule:
+            self._believed = Specialised(replace(block, truth=self.truth.as_believed()), algebra)
+
         # The symbols whose values differ between the true modes, and so carry the mode's name.
         first, *others = map(true_values, self.truth.modes.values())
         self._by_mode = {s for s in first if any(not first[s].same_as(mode[s]) for mode in others)}
@@ -131,6 +137,8 @@ class Specialised:
 
     def long_run_models(self) -> list[Linear[Any]]:
         """The models whose gains are the steady ones."""
+        if self._believed:
+            return self._believed.long_run_models()
         if self.averages and not has_one_stationary_law(self.truth.transition):
             raise SymsldsError("a steady average needs a chain with one stationary distribution")
         return self.own_models(self.stationary_law() if self.averages else [])
@@ -188,6 +196,9 @@ class Specialised:
     def start(self, moments: Moments) -> State:
         """The coming mode's probabilities mu, the members' P, and the moments given that mode."""
         state = dict(zip((f"mu{mode}" for mode in self.modes), self.prior(), strict=True))
+        if self._believed:
+            names = (f"belief{mode}" for mode in self.modes)
+            state |= zip(names, self._believed.prior(), strict=True)
         for label, member in zip(self.members, self.design.members, strict=False):
             if member.gain == "recursive":
                 state["P" + label] = self.algebra.matrix(self.design.P0)
@@ -223,8 +234,13 @@ class Specialised:
         algebra = self.algebra
         mu = [state["mu" + mode] for mode in self.modes]
         following: State = {}
+        belief = [state["belief" + mode] for mode in self.modes] if self._believed else mu
+        if self._believed:
+            moved = belief @ algebra.scalars(self._believed.truth.transition)
+            for mode, value in zip(self.modes, moved, strict=True):
+                following["belief" + mode] = algebra.named(f"belief{mode}_next", value)
         of_filters = []
-        for j, own in enumerate(self.own_models(mu)):
+        for j, own in enumerate(self.own_models(belief)):
             carried, values = self.filter_step(j, own, state, steady_gains)
             following |= carried
             of_filters.append(values)

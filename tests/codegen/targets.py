@@ -1,19 +1,70 @@
 """Run a generated module of any target behind one interface."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from symslds.codegen.targets.table import TARGETS
+
 FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "-shared", "-fPIC"]
 
 
 def load(code, entries=1):
+    if code.target == "matlab":
+        return InOctave(code)
     return Compiled(code, entries) if code.target == "c" else code.load()
+
+
+def unroll_up_to(operations, target, monkeypatch):
+    style = replace(TARGETS[target].style, unroll=operations)
+    monkeypatch.setitem(TARGETS, target, replace(TARGETS[target], style=style))
+
+
+def octave(code, script):
+    """Run a script beside the module, saved as model.m."""
+    if not shutil.which("octave-cli"):
+        pytest.skip("needs GNU Octave")
+    with tempfile.TemporaryDirectory() as folder:
+        code.save(Path(folder) / "model.m")
+        command = ["octave-cli", "--norc", "--no-history", "--eval", script]
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
+
+
+class InOctave:
+    def __init__(self, code):
+        self.code, self.names = code, [p.name for p in code._module.parameters]
+        self.fields = re.findall(r"'(\w+)'", re.search(r"(?s)names = {.*?}", code.source)[0])
+
+    def _call(self, outputs, *steps, **parameters):
+        pairs = [f"'{self.fields[self.names.index(k)]}', {float(v)}" for k, v in parameters.items()]
+        call = f"[{', '.join(outputs)}] = model({', '.join([*map(str, steps), *pairs])});"
+        done = octave(self.code, f"{call} printf('%.17g ', {', '.join(outputs)})")
+        if done.returncode:
+            raise ValueError(done.stderr)
+        assert "warning" not in done.stderr, done.stderr
+        return np.array(done.stdout.replace("NA", "nan").split(), dtype=float)
+
+    def mse(self, steps, **parameters):
+        return self._call(["m"], steps, **parameters)
+
+    def final_mse(self, steps, **parameters):
+        return self.mse(steps, **parameters)[-1]
+
+    def moments(self, steps, **parameters):
+        mse, rest = np.split(self._call(["m", "b", "v"], steps, **parameters), [steps + 1])
+        return mse, *rest.reshape(2, -1, steps + 1).transpose(0, 2, 1)
+
+    def mse_at(self, **parameters):
+        return self._call(["m"], **parameters).item()
+
+    steady_mse = mse_at
 
 
 class Compiled:

@@ -1,0 +1,238 @@
+"""One filter's share of a sweep: generated code where there is some, and else the engine."""
+
+import importlib
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from symslds.api.compare import comparison
+from symslds.api.error_moments import Options
+from symslds.codegen.building import parameters_of, with_recursion
+from symslds.codegen.loading import loaded
+from symslds.codegen.lowering import SUMMARY, Wanted
+from symslds.codegen.module import Module
+from symslds.codegen.targets.table import TARGETS
+from symslds.filters.study import Study, checked_steps, resolve_named
+from symslds.support import extras, parallel
+from symslds.support.errors import SymsldsError, dotted, warn
+from symslds.support.linalg import Array
+from symslds.support.progress import track
+
+_MOST_SLOW_POINTS = 20_000
+# The engine redoes the points where generated code gives NaN, for up to this many steps of a
+# filter of three states in one mode: about a minute in many digits.
+_MOST_STEPS_REDONE = 50_000
+# Where the engine can redo every point, a steady gain that takes longer than this is left to it.
+_BRIEF_SETTLING = 2_000
+# Generating code for a larger model takes longer than the engine does for a few points.
+_MANY_STATES, _FEW_POINTS = 24, 64
+# From the most exact to the least.
+_METHODS = ("exact", "enumerated", "sampled", "simulated")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`study` holds the filter `name`, and any that it takes its detection rates from.
+
+    `axes` are the parameters that its error depends on. Points are numbered in their C order.
+    """
+
+    study: Study
+    name: str
+    axes: dict[str, Array]
+    basis: str
+    options: Options
+    runs: int
+
+    @property
+    def steps(self) -> int:
+        return checked_steps(self.study.steps)
+
+    @property
+    def points(self) -> int:
+        return math.prod(map(len, self.axes.values()))
+
+
+@dataclass
+class Values:
+    """A value for each point. `why_nan` counts the points that have none, by the reason."""
+
+    mse: Array
+    stderr: Array
+    roundoff: Array
+    method: str = "exact"
+    why_nan: dict[str, int] = field(default_factory=dict)
+
+    def explain(self, reason: str, count: int) -> None:
+        if count:
+            self.why_nan[reason] = self.why_nan.get(reason, 0) + int(count)
+
+
+def evaluate(job: Job, compiled: bool | None, executor: Executor | None, progress: bool) -> Values:
+    """`compiled` forces Numba on or off."""
+    blank = np.full(job.points, np.nan)
+    values = Values(blank, blank.copy(), blank.copy())
+    code = _code(job, compiled)
+    if code is None:
+        if job.points > _MOST_SLOW_POINTS:
+            raise SymsldsError(
+                f"this filter goes point by point, and {job.points:,} points are past the limit of "
+                f"{_MOST_SLOW_POINTS:,}; use a coarser grid, or sweep the other filters only",
+                dotted("filters", job.name),
+            )
+        _by_engine(job, values, range(job.points), executor, progress)
+        return values
+
+    source, chunk = code
+    starts = range(0, job.points, chunk)
+    tasks = (
+        (source, job.axes, job.steps, start, min(start + chunk, job.points)) for start in starts
+    )
+    results = track(parallel.in_order(_run_chunk, tasks, executor), len(starts), job.name, progress)
+    doubtful: dict[str, list[Array]] = {}
+    for start, out in zip(starts, results, strict=True):
+        part = slice(start, start + chunk)
+        values.mse[part] = out["value"] / job.steps if job.basis == "mean" else out["value"]
+        with np.errstate(all="ignore"):
+            values.roundoff[part] = out["error"] / np.where(out["error"] == 0, 1, out["value"])
+        values.explain("a parameter is out of range", np.isnan(out["in_range"]).sum())
+        for reason, where in _doubts(out).items():
+            doubtful.setdefault(reason, []).append(start + np.flatnonzero(where))
+    values.roundoff[np.isnan(values.mse)] = np.nan
+
+    budget = left = _points_redone(job)
+    for reason, parts in doubtful.items():
+        points = np.concatenate(parts)
+        _by_engine(job, values, points[:left].tolist(), executor, progress)
+        remedy = f"only {budget:,} such points are redone with more care, so sweep fewer at a time"
+        values.explain(f"{reason}; {remedy}", len(points[left:]))
+        left = max(left - len(points), 0)
+    return values
+
+
+def _run_chunk(
+    source: str, axes: dict[str, Array], steps: int, start: int, stop: int
+) -> dict[str, Array]:
+    """Each of SUMMARY at the points from `start` to `stop`."""
+    module = loaded(source)
+    out = module._run(
+        module._summary, steps, False, len(SUMMARY), _at(axes, np.arange(start, stop))
+    )
+    return dict(zip(SUMMARY, out.reshape(-1, len(SUMMARY)).T, strict=True))
+
+
+def _doubts(out: dict[str, Array]) -> dict[str, Array]:
+    """Where a valid model gave NaN, by the reason. The engine is likeliest to help the first."""
+    missing = np.isnan(out["value"]) & ~np.isnan(out["in_range"])
+    settled, finite = ~np.isnan(out["settled"]), np.isfinite(out["unchecked"])
+    return {
+        "doubles lose the digits": missing & settled & finite,
+        "the steady gain is slow to settle": missing & ~settled,
+        "the numbers overflow": missing & settled & ~finite,
+    }
+
+
+def _at(axes: dict[str, Array], points: Array | int) -> dict[str, Array]:
+    indices = np.unravel_index(points, [len(values) for values in axes.values()]) if axes else ()
+    return {name: axis[index] for (name, axis), index in zip(axes.items(), indices, strict=True)}
+
+
+def _points_redone(job: Job) -> int:
+    model, members = job.study.model, len(resolve_named(job.study, job.name).members)
+    work = job.steps * len(model._truth.modes) * members * max(1, model.states**2 // 9)
+    return max(_MOST_STEPS_REDONE // work, 8)
+
+
+def _by_engine(
+    job: Job, values: Values, points: Iterable[int], executor: Executor | None, progress: bool
+) -> None:
+    points = list(points)
+    results = parallel.in_order(_one_point, ((job, point) for point in points), executor)
+    for point, one in zip(points, track(results, len(points), job.name, progress), strict=True):
+        values.mse[point], values.stderr[point] = one.mse.item(), one.stderr.item()
+        values.roundoff[point] = one.roundoff.item()
+        values.method = max(values.method, one.method, key=_METHODS.index)
+        for reason in one.why_nan:
+            values.explain(reason, 1)
+
+
+def _one_point(job: Job, point: int) -> Values:
+    study, nothing = job.study, np.array(np.nan)
+    try:
+        model = study.model._with_values({k: float(v) for k, v in _at(job.axes, point).items()})
+        result = comparison(replace(study, model=model), job.options, job.runs, check=False)[
+            job.name
+        ]
+    except SymsldsError as error:
+        if error.key in ("", "runs", *(dotted("filters", name) for name in study.filters)):
+            raise  # a limit, which no other point will meet either
+        return Values(nothing, nothing, nothing, why_nan={f"{error.key} is refused": 1})
+    mse, stderr = result._on(job.basis)
+    roundoff = getattr(result, "roundoff", None)
+    return Values(
+        np.array(mse),
+        np.array(stderr or 0.0),
+        nothing if roundoff is None else np.array(roundoff),
+        result.method,
+        {"more digits would be needed than can be afforded": 1} if math.isnan(mse) else {},
+    )
+
+
+def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
+    """A module's source, and the points to give it at a time. None if no module serves or pays."""
+    study, resolved = job.study, resolve_named(job.study, job.name)
+    is_small_job = study.model.states > _MANY_STATES and job.points <= _FEW_POINTS
+    if len(study.filters) > 1 or not resolved.has_recursion or is_small_job:
+        return None
+
+    def built(target: str) -> Module:
+        module = Module("sweep", "a sweep", job.name, parameters_of(study.model, resolved))
+        wanted: Wanted = "total" if job.basis == "mean" else "last"
+        style = replace(TARGETS[target].style, factor=True)
+        return with_recursion(module, study.model._truth, resolved, {"summary": wanted}, style)
+
+    try:
+        target = "numba" if compiled and _numba_works() else "numpy"
+        module = built(target)
+        if compiled is None and _repays_compiling(job, module) and _numba_works():
+            target = "numba"
+            module = built(target) if module.main.largest_matrix else module
+    except SymsldsError:
+        return None
+    if module.last_step is not None and job.steps > module.last_step:
+        raise SymsldsError(f"per_step has values for only {module.last_step} steps", "steps")
+    if job.points <= _points_redone(job):
+        module.main.settle_steps = _BRIEF_SETTLING
+    # NumPy holds every intermediate result for the whole chunk.
+    chunk = 2**18 if target == "numba" else max(1, min(2**13, 2**26 // (module.operations + 1)))
+    return TARGETS[target].files(module)[".py"], chunk
+
+
+def _numba_works() -> bool:
+    if not extras.installed("numba"):
+        return False
+    try:
+        importlib.import_module("numba")
+    except Exception as error:  # beside a NumPy that is too new for it, not only an ImportError
+        warn(f"Numba cannot be imported ({error}), so the sweep runs in NumPy")
+        return False
+    return True
+
+
+def _repays_compiling(job: Job, module: Module) -> bool:
+    """By rough costs, in seconds."""
+    program, steps = module.main, job.steps
+    if program.settling and job.points > _points_redone(job):
+        steps += _BRIEF_SETTLING
+    if program.largest_matrix:
+        # NumPy multiplies large matrices as fast as Numba does, and small ones slowly.
+        saved, compiling = (
+            (3e-10 if program.largest_matrix < 100 else 0),
+            8 + 0.01 * len(program.stepping),
+        )
+    else:
+        saved, compiling = 1e-9, 1.2 + 1.5e-3 * module.operations
+    return saved * module.operations * steps * (job.points + 500) > compiling

@@ -1,0 +1,81 @@
+"""Shorten a step of a scalar recursion, by collecting its constants before the loop.
+
+Each result is expanded as a polynomial in what changes from step to step, and nested again by
+Horner's rule. The modes then share their products with the gain. The terms of the expansion are
+those that the bound on round-off has counted, so the bound still holds.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import product
+
+from symslds.codegen.graph import Node, needed
+from symslds.codegen.program import Naming
+
+# Each product of changing nodes, in the order of their creation, and its constant coefficient.
+Polynomial = dict[tuple[Node, ...], Node]
+_POLYNOMIAL = ("+", "-", "*", "negate")
+_MOST_TERMS = 64
+
+
+def factored(results: list[Node], kept: Iterable[Node], naming: Naming) -> dict[Node, Node]:
+    """A node to take the place of each result: itself, unless the whole step gets shorter.
+
+    The `kept` nodes are not expanded, and neither is anything that goes into a function.
+    """
+    unchanged = {result: result for result in results}
+    changing = [node for node in needed(results) if node.moves]
+    whole = set(needed([*kept, *(n for n in changing if n.operation not in _POLYNOMIAL)]))
+    polynomials: dict[Node, Polynomial] = {}
+    for node in needed(results):
+        if not node.moves:
+            polynomials[node] = {(): node}
+        elif node in whole:
+            polynomials[node] = {(node,): node.graph.one}
+        else:
+            polynomials[node] = _expanded(node, [polynomials[o] for o in node.operands])
+            if len(polynomials[node]) > _MOST_TERMS:
+                return unchanged
+    nested = {result: _nested(polynomials[result], result.graph.zero) for result in results}
+    if sum(node.moves for node in needed(nested.values())) >= len(changing):
+        return unchanged
+    names = naming.hints | naming.names
+    for result, node in nested.items():
+        if result in names:
+            naming.names.setdefault(node, names[result])
+            for factors, coefficient in polynomials[result].items():
+                words = [names.get(factor, "") for factor in factors] or ["step"]
+                name = "_".join([names[result], "per", *dict.fromkeys(words)])
+                naming.hints.setdefault(coefficient.unsigned()[1], name)
+    return nested
+
+
+def _expanded(node: Node, operands: list[Polynomial]) -> Polynomial:
+    if node.operation == "*":
+        pairs = product(*(operand.items() for operand in operands))
+        terms = [(tuple(sorted(f + g, key=lambda n: n.index)), a * b) for (f, a), (g, b) in pairs]
+    else:
+        terms = [term for operand in operands[:-1] for term in operand.items()]
+        terms += [(f, a if node.operation == "+" else -a) for f, a in operands[-1].items()]
+    polynomial: Polynomial = {}
+    for factors, coefficient in terms:
+        polynomial[factors] = polynomial.get(factors, node.graph.zero) + coefficient
+    return polynomial
+
+
+def _nested(polynomial: Polynomial, zero: Node) -> Node:
+    """Take out the factor that most terms have, as often as they all have it."""
+    counts = Counter(factor for factors in polynomial for factor in set(factors))
+    if not counts:
+        return polynomial.get((), zero)
+    factor = max(counts, key=lambda node: (counts[node], node.index))
+    power = min(factors.count(factor) for factors in polynomial if factor in factors)
+    inner, rest = {}, {}
+    for factors, coefficient in polynomial.items():
+        if factor in factors:
+            place = factors.index(factor)
+            inner[factors[:place] + factors[place + power :]] = coefficient
+        else:
+            rest[factors] = coefficient
+    common = factor.graph.power(factor, factor.graph.number(power))
+    return common * _nested(inner, zero) + _nested(rest, zero)

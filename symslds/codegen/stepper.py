@@ -1,0 +1,170 @@
+"""One step of one block's recursion, in the form that keeps most digits in doubles."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from symslds.algebra.evaluate import Evaluator
+from symslds.algebra.vectors import SymmetricSymbol
+from symslds.codegen.algebras import Unrolled
+from symslds.codegen.gain import optimal_gain, short_update_holds
+from symslds.codegen.graph import Node
+from symslds.derivation import equations as d
+from symslds.derivation.entrywise import numbered
+from symslds.derivation.specialised import (
+    Moments,
+    Specialised,
+    State,
+    Values,
+    filter_values,
+    true_values,
+)
+from symslds.model.blocks import Block
+from symslds.model.mode import Linear
+
+_MOMENT_NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
+_LONGEST_HINT = 20
+
+
+class Stepper(Specialised):
+    """`axes` has the suffixes that name the entries along each of the derivation's sizes.
+
+    For the gains that are recursive, `gains` collects the entries of K and B, and
+    `innovation_variances` the diagonals of S.
+    """
+
+    algebra: Unrolled
+
+    def __init__(self, block: Block, algebra: Unrolled, axes: dict[Any, list[str]]) -> None:
+        super().__init__(block, algebra)
+        self.axes = {d.m: numbered(self.sizes[d.m]), 1: [""]} | axes
+        self.gains: list[Node] = []
+        self.innovation_variances: list[Node] = []
+
+    def named(self, name: str, value: Any, like: Any) -> Any:
+        if isinstance(value, Node):
+            return self.algebra.named_scalar(name, value)
+        symmetric = isinstance(like, SymmetricSymbol)
+        return self.algebra.named_entries(name, value, symmetric, *self.suffixes(like))
+
+    def suffixes(self, like: Any) -> tuple[list[str], list[str]]:
+        """For the rows and the columns. A lone state's name is not given twice."""
+        rows, columns = (self.axes[size] for size in like.shape)
+        return rows, [""] if len(rows) == 1 and rows == columns else columns
+
+    def evaluator(self, values: Values, label: str) -> Evaluator:
+        return _NamingEvaluator(self, values, label)
+
+    def like(self, name: str) -> Any:
+        """The symbol of the derivation that a name in the state stands for, if it is a matrix."""
+        return (d.MOMENTS | {"P": d.P, "K": d.K}).get(name.partition("_")[0])
+
+    def step(self, state: State, steady_gains: dict[int, Any]) -> tuple[State, Moments]:
+        if self.algebra.is_shadow:
+            self.algebra.section("What is carried, with errors put in")
+            state = {name: self._with_errors(name, value) for name, value in state.items()}
+        return super().step(state, steady_gains)
+
+    def _with_errors(self, name: str, value: Any) -> Any:
+        like = self.like(name)
+        if isinstance(like, SymmetricSymbol):
+            value = self.algebra.inflated(value)
+        elif like is not None and like.cols == 1:
+            value = self.algebra.perturbed(name.partition("_")[0], value)
+        else:
+            return value
+        return self.named(name + "_off", value, like)
+
+    def stationary_law(self) -> list[Any]:
+        return [self.algebra.off_by_its_bound(value) for value in super().stationary_law()]
+
+    def filter_step(
+        self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]
+    ) -> tuple[State, Values]:
+        carried, values = super().filter_step(j, own, state, steady_gains)
+        if carried:
+            sensors = range(self.sizes[d.m])
+            self.gains += [*np.ravel(values[d.K]), *np.ravel(values[d.RICCATI[d.B]])]
+            self.innovation_variances += [self.algebra.entry(values[d.S], i, i) for i in sensors]
+        else:
+            values[d.K] = self.algebra.perturbed("K", values[d.K])
+        return carried, values
+
+    def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
+        values = filter_values(own) | {d.P: P}
+        evaluate = self.solve({d.P_ahead: d.RICCATI[d.P_ahead]}, values, lambda _: label)
+        ahead = evaluate(d.P_ahead)
+        gain = optimal_gain(self.algebra, ahead, own.H, own.R, label)
+        # The coefficients of the error step contain I - K Hd, and will find this value for it.
+        known = {
+            d.K: self.named("K" + label, gain.K, d.K),
+            d.RICCATI[d.B]: self.named("B" + label, gain.B, d.B),
+        }
+        if self.k == 1 and short_update_holds():
+            following = gain.B @ ahead
+        else:
+            following = self._matched_covariance(own, P, known, label)
+        following = self.named("P_next" + label, following, d.P_next)
+        return known | {d.P_next: following, d.S: evaluate(d.RICCATI[d.S])}
+
+    def _matched_covariance(self, own: Linear[Any], P: Any, known: Values, label: str) -> Any:
+        """P_next as the covariance of the error that the filter would have if its model were true.
+
+        That is the Joseph form with B multiplied into A. It does not pass through P_ahead, in which
+        a vague velocity has swamped the variance of the position.
+        """
+
+        def own_label(symbol: Any) -> str:
+            return label if symbol in (d.G, d.L, d.M) else "_own" + label
+
+        zeros = self.algebra.zeros(self.k, self.k)
+        values = true_values(own) | filter_values(own) | known
+        values |= {d.T: self.algebra.identity(self.k), d.MOMENTS["Cee"]: P}
+        values |= {d.MOMENTS["Cxx"]: zeros, d.MOMENTS["Cex"]: zeros}
+        axes, self.axes = self.axes, self.axes | {d.z: self.axes[d.k]}
+        evaluate = self.solve(d.recursion().coefficients, values, own_label)
+        assert isinstance(evaluate, _NamingEvaluator)
+        evaluate.words = {d.MOMENTS["Cee"]: "P"}
+        following = evaluate(d.recursion().step[d.MOMENTS["Cee"]])
+        self.axes = axes
+        return following
+
+
+class _NamingEvaluator(Evaluator):
+    """Suggests names for the parts of an expression, such as G_Cee for the product G Cee."""
+
+    def __init__(self, stepper: Stepper, values: Values, label: str) -> None:
+        super().__init__(stepper.algebra, values, stepper.sizes)
+        self.stepper, self.label, self.words = stepper, label, _MOMENT_NAMES
+
+    def _compute(self, expression: Any) -> Any:
+        factors = expression.args
+        if expression.is_MatMul and len(factors) > 2 and all(f.is_Matrix for f in factors):
+            value = self(sympy.MatMul(*factors[:-1])) @ self(factors[-1])
+        else:
+            value = super()._compute(expression)
+        word = self._word(expression) if expression.is_Matrix else ""
+        if 0 < len(word) <= _LONGEST_HINT and "?" not in word:
+            suggest, name = self.stepper.algebra.named_scalar, word + self.label
+            if isinstance(value, Node):
+                return suggest(name, value, hint=True)
+            rows, columns = self.stepper.suffixes(expression)
+            for (row, column), entry in np.ndenumerate(value):
+                suggest(name + rows[row] + columns[column], entry, hint=True)
+        return value
+
+    def _word(self, expression: Any) -> str:
+        """With a "?" for any part that has no short spelling."""
+        if isinstance(expression, sympy.MatrixSymbol):
+            word = self.words.get(expression, expression.name)
+            return word if word.isidentifier() else "?"
+        if isinstance(expression, sympy.Transpose):
+            return self._word(expression.arg) + "t"
+        if expression.is_MatMul and not any(
+            factor.is_MatAdd for factor in expression.args if factor.is_Matrix
+        ):
+            return "_".join(map(self._word, expression.args))
+        if expression.is_Matrix and expression.is_MatAdd:
+            return "_plus_".join(map(self._word, expression.args))
+        return "?"
