@@ -1,7 +1,7 @@
 """One filter's share of a sweep: generated code where there is some, and else the engine."""
 
-import importlib
 import math
+import re
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from symslds.api.compare import comparison
-from symslds.api.error_moments import Options
+from symslds.api.error_moments import Options, predict
 from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.loading import loaded
 from symslds.codegen.lowering import SUMMARY, Wanted
@@ -17,7 +17,7 @@ from symslds.codegen.module import Module
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.study import Study, checked_steps, resolve_named
 from symslds.support import extras, parallel
-from symslds.support.errors import SymsldsError, dotted, warn
+from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
 from symslds.support.progress import track
 
@@ -163,21 +163,24 @@ def _one_point(job: Job, point: int) -> Values:
     study, nothing = job.study, np.array(np.nan)
     try:
         model = study.model._with_values({k: float(v) for k, v in _at(job.axes, point).items()})
-        result = comparison(replace(study, model=model), job.options, job.runs, check=False)[
-            job.name
-        ]
+        resolved = resolve_named(study := replace(study, model=model), job.name)
+        if resolved.traits.is_multiple_model or len(study.filters) > 1:
+            result = comparison(study, job.options, job.runs, check=False)[job.name]
+        else:
+            result = predict(model, resolved, job.steps, job.options, long_run=False)
     except SymsldsError as error:
         if error.key in ("", "runs", *(dotted("filters", name) for name in study.filters)):
             raise  # a limit, which no other point will meet either
-        return Values(nothing, nothing, nothing, why_nan={f"{error.key} is refused": 1})
+        # Without the value, points that fail alike are counted together.
+        problem = re.split(r"[,;]? got |[,;]", error.problem)[0]
+        return Values(nothing, nothing, nothing, why_nan={f"{error.key} is refused ({problem})": 1})
     mse, stderr = result._on(job.basis)
-    roundoff = getattr(result, "roundoff", None)
     return Values(
         np.array(mse),
         np.array(stderr or 0.0),
-        nothing if roundoff is None else np.array(roundoff),
+        nothing if result.roundoff is None else np.array(result.roundoff),
         result.method,
-        {"more digits would be needed than can be afforded": 1} if math.isnan(mse) else {},
+        {"the digits that it needs would take too long": 1} if math.isnan(mse) else {},
     )
 
 
@@ -195,9 +198,9 @@ def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
         return with_recursion(module, study.model._truth, resolved, {"summary": wanted}, style)
 
     try:
-        target = "numba" if compiled and _numba_works() else "numpy"
+        target = "numba" if compiled else "numpy"
         module = built(target)
-        if compiled is None and _repays_compiling(job, module) and _numba_works():
+        if compiled is None and _repays_compiling(job, module) and extras.installed("numba"):
             target = "numba"
             module = built(target) if module.main.largest_matrix else module
     except SymsldsError:
@@ -209,17 +212,6 @@ def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
     # NumPy holds every intermediate result for the whole chunk.
     chunk = 2**18 if target == "numba" else max(1, min(2**13, 2**26 // (module.operations + 1)))
     return TARGETS[target].files(module)[".py"], chunk
-
-
-def _numba_works() -> bool:
-    if not extras.installed("numba"):
-        return False
-    try:
-        importlib.import_module("numba")
-    except Exception as error:  # beside a NumPy that is too new for it, not only an ImportError
-        warn(f"Numba cannot be imported ({error}), so the sweep runs in NumPy")
-        return False
-    return True
 
 
 def _repays_compiling(job: Job, module: Module) -> bool:

@@ -110,11 +110,12 @@ class Unrolled(Entrywise):
 
     def matrix(self, matrix: Matrix) -> Any:
         values = self.scalars(matrix)
-        value = self._from_entries(name_of(matrix), values)
+        value = self.from_entries(name_of(matrix), values)
         is_diagonal = sum(not entry.is_zero for entry in values.flat) <= len(values)
         return self.inflated(value) if matrix.rule == "covariance" and not is_diagonal else value
 
-    def _from_entries(self, name: str, values: Any) -> Any:
+    def from_entries(self, name: str, values: Any) -> Any:
+        """The matrix whose entries are the scalar nodes in `values`."""
         return values
 
     def off_by_its_bound(self, value: Node) -> Node:
@@ -171,7 +172,7 @@ class Unrolled(Entrywise):
 class Whole(Unrolled):
     """Matrices stay matrices, so the program's length does not grow with their size."""
 
-    def _from_entries(self, name: str, values: Any) -> Node:
+    def from_entries(self, name: str, values: Any) -> Node:
         rows, columns = values.shape
         if all(value.is_zero for value in values.flat):
             return self.zeros(rows, columns)
@@ -203,7 +204,7 @@ class Whole(Unrolled):
         if not self.is_shadow:
             return matrix
         errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
-        pattern = self._from_entries("errors", np.array(errors).reshape(matrix.shape))
+        pattern = self.from_entries("errors", np.array(errors).reshape(matrix.shape))
         return matrix + self._entrywise_product(matrix, pattern)
 
     def _entrywise_product(self, a: Node, b: Node) -> Node:
@@ -215,7 +216,7 @@ class Whole(Unrolled):
     def total(self, matrix: Node) -> Node:
         rows, columns = matrix.shape
         left, right = (
-            self._from_entries("ones", np.full(shape, self.graph.one))
+            self.from_entries("ones", np.full(shape, self.graph.one))
             for shape in ((1, rows), (columns, 1))
         )
         return self.entry(left @ matrix @ right, 0, 0)

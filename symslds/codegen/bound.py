@@ -14,6 +14,7 @@ from symslds.support.tolerances import PERTURBATION
 
 # The relative error allowed for all the roundings of one step, or of one formula.
 ROUNDING = PERTURBATION * sys.float_info.epsilon
+_NO_BOUND = 1e300
 
 # A node's sign is that of the product of these factors, each a node or the number -1.
 Sign = frozenset[Node | int]
@@ -131,7 +132,7 @@ class Bound:
         ):
             return signs[0]
         # Any one operation on exact numbers is right to the last digit.
-        return unknown if all(o.unsigned()[1].operation in _EXACT for o in operands) else None
+        return unknown if all(map(_is_exact, operands)) else None
 
     def _absolute(self, node: Node) -> Node:
         sign = self._sign(node)
@@ -155,7 +156,15 @@ class Bound:
         if operation == "choose":
             return graph.call("choose", node.operands[0], *sizes)
         if operation in ("reciprocal", "pivot"):
-            return sizes[0] * node * node
+            # Next to a divisor that may be 0 there is no bound. A huge number stands in,
+            # so that a numerator of exactly 0 still gives 0.
+            huge = graph.number(_NO_BOUND)
+            least = graph.call("max", self._absolute(operands[0]) - rounding * sizes[0], graph.zero)
+            size = sizes[0] * self._absolute(node) * graph.call("pivot", least, graph.zero)
+            size = graph.call(
+                "choose", least, size, graph.call("choose", sizes[0], huge, graph.zero)
+            )
+            return graph.minimum(size, huge)
         if operation == "*":
             if not all(inexact):
                 return sizes[0] * sizes[1]
@@ -165,12 +174,19 @@ class Bound:
         # Any other function: see how far it moves when each argument is off by its own bound.
         result = graph.call("abs", node)
         for place, operand in enumerate(operands):
-            if operand.unsigned()[1].operation not in _EXACT:
+            if not _is_exact(operand):
                 moved = list(operands)
                 moved[place] = operand + rounding * sizes[place]
                 change = graph.call("abs", graph.node(operation, *moved) - node)
                 result = result + change * graph.number(1 / ROUNDING)
         return result
+
+
+def _is_exact(node: Node) -> bool:
+    """Whether it has no round-off at all, like a parameter or a comparison's 0 or 1."""
+    _, node = node.unsigned()
+    is_choice = node.operation == "choose" and all(value.is_number for value in _values(node))
+    return is_choice or node.operation in _EXACT
 
 
 def _values(node: Node) -> tuple[Node, ...]:

@@ -16,8 +16,9 @@ from symslds.codegen.bound import ROUNDING
 from symslds.codegen.graph import Node
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import add
-from symslds.derivation.entrywise import numbered
-from symslds.support.tolerances import RANK_TOLERANCE
+from symslds.derivation.entrywise import Entrywise, numbered
+from symslds.model.mode import Linear
+from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,25 @@ class Gain:
     B: Any
 
 
-def optimal_gain(algebra: Unrolled, P: Any, H: Any, R: Any, label: str) -> Gain:
+def optimal_gain(algebra: Unrolled, P: Any, model: Linear[Any], label: str) -> Gain:
     """The gain for the predicted covariance P.
 
     A sensor that has no noise of its own, and that the earlier ones determine, gets no gain.
     """
+    H, R, M = model.H, model.R, model.M
+    if all(node.is_zero for node in np.ravel(M)):
+        return _by_sensor(algebra, P, H, R, label)
+    # Sensor noise that is correlated with the state is estimated as a part of the state. A
+    # negligible share of it stays with the sensors, to mark those that have any.
+    states = P.shape[0]
+    unit = Entrywise.identity(algebra, states + H.shape[0])
+    x, y = (algebra.from_entries("part", rows) for rows in (unit[:states], unit[states:]))
+    joint = x.T @ (P @ x + M @ y) + y.T @ (M.T @ x + R @ y)
+    gain = _by_sensor(algebra, joint, H @ x + y, R * algebra.number(NEGLIGIBLE_VARIANCE), label)
+    return Gain(x @ gain.K, x @ gain.B @ x.T)
+
+
+def _by_sensor(algebra: Unrolled, P: Any, H: Any, R: Any, label: str) -> Gain:
     states, sensors = P.shape[0], H.shape[0]
     if isinstance(algebra, Whole):
         # Each target has the loop below as a function.

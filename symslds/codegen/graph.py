@@ -175,9 +175,9 @@ class Graph:
         return self.node("transpose", a, shape=a.shape[::-1])
 
     def power(self, a: Node, b: Node) -> Node:
-        if b.is_number and b.value.denominator == 1 and abs(b.value) <= 4:
-            if b.value < 0:
-                return self.call("reciprocal", self.power(a, -b))
+        if b.is_number and b.value < 0:
+            return self.call("reciprocal", self.power(a, -b))
+        if b.is_number and b.value.denominator == 1 and b.value <= 4:
             return self.one if b.is_zero else a * self.power(a, b - self.one)
         if b.is_number and b.value == Fraction(1, 2):
             return self.call("sqrt", a)

@@ -92,21 +92,21 @@ class Stepper(Specialised):
         return carried, values
 
     def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
-        values = filter_values(own) | {d.P: P}
+        values = filter_values(own, self.correlated) | {d.P: P}
         evaluate = self.solve({d.P_ahead: d.RICCATI[d.P_ahead]}, values, lambda _: label)
         ahead = evaluate(d.P_ahead)
-        gain = optimal_gain(self.algebra, ahead, own.H, own.R, label)
+        gain = optimal_gain(self.algebra, ahead, own, label)
         # The coefficients of the error step contain I - K Hd, and will find this value for it.
         known = {
             d.K: self.named("K" + label, gain.K, d.K),
             d.RICCATI[d.B]: self.named("B" + label, gain.B, d.B),
         }
-        if self.k == 1 and short_update_holds():
+        if self.k == 1 and not self.correlated and short_update_holds():
             following = gain.B @ ahead
         else:
             following = self._matched_covariance(own, P, known, label)
         following = self.named("P_next" + label, following, d.P_next)
-        return known | {d.P_next: following, d.S: evaluate(d.RICCATI[d.S])}
+        return known | {d.P_next: following, d.S: evaluate(d.riccati(self.correlated)[d.S])}
 
     def _matched_covariance(self, own: Linear[Any], P: Any, known: Values, label: str) -> Any:
         """P_next as the covariance of the error that the filter would have if its model were true.
@@ -119,14 +119,14 @@ class Stepper(Specialised):
             return label if symbol in (d.G, d.L, d.M) else "_own" + label
 
         zeros = self.algebra.zeros(self.k, self.k)
-        values = true_values(own) | filter_values(own) | known
+        values = true_values(own, self.correlated) | filter_values(own, self.correlated) | known
         values |= {d.T: self.algebra.identity(self.k), d.MOMENTS["Cee"]: P}
         values |= {d.MOMENTS["Cxx"]: zeros, d.MOMENTS["Cex"]: zeros}
         axes, self.axes = self.axes, self.axes | {d.z: self.axes[d.k]}
-        evaluate = self.solve(d.recursion().coefficients, values, own_label)
+        evaluate = self.solve(self.recursion.coefficients, values, own_label)
         assert isinstance(evaluate, _NamingEvaluator)
         evaluate.words = {d.MOMENTS["Cee"]: "P"}
-        following = evaluate(d.recursion().step[d.MOMENTS["Cee"]])
+        following = evaluate(self.recursion.step[d.MOMENTS["Cee"]])
         self.axes = axes
         return following
 

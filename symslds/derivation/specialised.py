@@ -59,16 +59,15 @@ def labels(names: Sequence[str]) -> list[str]:
     return [f"_{name if plain else index + 1}" for index, name in enumerate(names)]
 
 
-def true_values(model: Linear[Any]) -> Values:
-    return {symbol: getattr(model, key) for symbol, key in _KEY_OF_TRUE.items()}
+def true_values(model: Linear[Any], correlated: bool = False) -> Values:
+    """The model's matrices by the derivation's symbols. It calls the model's M U."""
+    values = {symbol: getattr(model, symbol.name) for symbol in d.TRUE_MODEL}
+    return values | {d.U: model.M} if correlated else values
 
 
-def filter_values(model: Linear[Any]) -> Values:
-    return {symbol: getattr(model, key) for symbol, key in _KEY_OF_FILTER.items()}
-
-
-_KEY_OF_TRUE = {symbol: symbol.name for symbol in d.TRUE_MODEL}
-_KEY_OF_FILTER = dict(zip(d.FILTER_MODEL, _KEY_OF_TRUE.values(), strict=True))
+def filter_values(model: Linear[Any], correlated: bool = False) -> Values:
+    own = dict(zip((*d.TRUE_MODEL, d.U), (*d.FILTER_MODEL, d.Ud), strict=True))
+    return {own[symbol]: value for symbol, value in true_values(model, correlated).items()}
 
 
 class Specialised:
@@ -89,15 +88,19 @@ class Specialised:
         self.sizes = {d.z: self.z, d.k: self.k, d.m: self.design.members[0].model.H.shape[0]}
         self.zero, self.one = (algebra.number(Fraction(n)) for n in (0, 1))
 
+        models = [*self.truth.modes.values(), *(member.model for member in self.design.members)]
+        self.correlated = not all(model.M.is_zero for model in models)
+        self.recursion = d.recursion(self.correlated)
+
         # An average filter never sees a schedule: it weighs the modes by the chain it believes.
         self._believed: Specialised | None = None
         if self.averages and self.truth.schedule:
             self._believed = Specialised(replace(block, truth=self.truth.as_believed()), algebra)
 
         # The symbols whose values differ between the true modes, and so carry the mode's name.
-        first, *others = map(true_values, self.truth.modes.values())
+        first, *others = (true_values(mode, self.correlated) for mode in self.truth.modes.values())
         self._by_mode = {s for s in first if any(not first[s].same_as(mode[s]) for mode in others)}
-        for letter, expression in d.recursion().coefficients.items():
+        for letter, expression in self.recursion.coefficients.items():
             if expression.has(*self._by_mode):
                 self._by_mode.add(letter)
 
@@ -164,12 +167,16 @@ class Specialised:
 
     def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
         """One step of a member's covariance, with the optimal gain: at least K and P_next."""
-        evaluate = self.solve(d.RICCATI, filter_values(own) | {d.P: P}, lambda _: label)
+        evaluate = self.solve(
+            d.riccati(self.correlated),
+            filter_values(own, self.correlated) | {d.P: P},
+            lambda _: label,
+        )
         return {symbol: evaluate(symbol) for symbol in (d.K, d.P_next)}
 
     def coefficients(self, i: int, j: int, own: Linear[Any], K: Any) -> Values:
         """The true model's matrices and the letters of the error step, for mode i and member j."""
-        return self._coefficients(i, j, filter_values(own) | {d.K: K})
+        return self._coefficients(i, j, filter_values(own, self.correlated) | {d.K: K})
 
     def _coefficients(self, i: int, j: int, of_filter: Values) -> Values:
         def label(symbol: Any) -> str:
@@ -177,8 +184,12 @@ class Specialised:
             return (self.modes[i] if by_mode else "") + self.members[j]
 
         true = self.model(list(self.truth.modes.values())[i])
-        values = true_values(true) | of_filter | {d.T: self.algebra.matrix(self.design.tracks)}
-        equations = d.recursion().coefficients
+        values = (
+            true_values(true, self.correlated)
+            | of_filter
+            | {d.T: self.algebra.matrix(self.design.tracks)}
+        )
+        equations = self.recursion.coefficients
         evaluate = self.solve(equations, values, label)
         return values | {symbol: evaluate(symbol) for symbol in equations}
 
@@ -191,7 +202,7 @@ class Specialised:
         }
         values = {symbol: self.algebra.matrix(matrix) for symbol, matrix in given.items()}
         evaluate = Evaluator(self.algebra, values, self.sizes)
-        return {name: evaluate(d.recursion().start[moment]) for name, moment in d.MOMENTS.items()}
+        return {name: evaluate(self.recursion.start[moment]) for name, moment in d.MOMENTS.items()}
 
     def start(self, moments: Moments) -> State:
         """The coming mode's probabilities mu, the members' P, and the moments given that mode."""
@@ -213,17 +224,17 @@ class Specialised:
         gain, label = self.design.members[j].gain, self.members[j]
         if gain != "recursive":
             K = steady_gains[j] if isinstance(gain, str) else self.algebra.matrix(gain)
-            return {}, filter_values(own) | {d.K: K}
+            return {}, filter_values(own, self.correlated) | {d.K: K}
         self.algebra.section(f"The filter's gain and covariance{_of('for model', label)}")
         values = self.riccati(own, state["P" + label], label)
-        return {"P" + label: values[d.P_next]}, filter_values(own) | values
+        return {"P" + label: values[d.P_next]}, filter_values(own, self.correlated) | values
 
     def moments_step(self, i: int, j: int, of_filter: Values, moments: Moments) -> Moments:
         """The moments after a step in true mode i that uses member j."""
         label = self.modes[i] + self.members[j]
         values = self._coefficients(i, j, of_filter) | _by_symbol(moments)
         evaluate = self.evaluator(values, label)
-        step = d.recursion().step
+        step = self.recursion.step
         return {
             name: self.named(f"{name}_new{label}", evaluate(step[moment]), moment)
             for name, moment in d.MOMENTS.items()

@@ -30,6 +30,7 @@ def test_the_reasons_for_nan_are_given(monkeypatch):
     assert "1 of the points, where doubles lose the digits" in lost
     assert lost in str(warned[0].message)
     assert np.isnan(grid.mse["f"]).tolist() == [True, False, True]
+    assert grid.mse["f"][1] == pytest.approx(1.1662224839371924, rel=1e-6)  # from 90 digits
 
 
 def test_a_gain_that_is_slow_to_settle_is_left_to_the_engine():

@@ -96,15 +96,17 @@ spec.loader.exec_module(model)
 
 def test_a_numba_that_cannot_be_imported(tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+    ss.generate(SMALL, ss.Kalman(), "numba").save(tmp_path / "generated_model.py")
     script = """
-import symslds as ss
-model = ss.SLDS(A="a", Q=1, H=1, R=1, x0=0, P0=1, parameters={"a": 1})
-print(ss.sweep(model, {"a": [1]}, {"kf": ss.Kalman()}, 30, basis="last", compiled=True).mse["kf"])
-print(ss.generate(model, ss.Kalman(), "numba").load().final_mse(30, a=[1]))
+import symslds as ss, symslds.api.sweep_jobs, generated_model
+symslds.api.sweep_jobs._repays_compiling = lambda *job: True
+model = ss.SLDS(A="a", Q=1, H=1, R=1, x0=0, P0=1)
+print(ss.sweep(model, {"a": [1]}, {"kf": ss.Kalman()}, 30, basis="last").mse["kf"])
+print(generated_model.final_mse(30, a=[1]))
 """
     done = python(script, tmp_path)
     assert done.stdout == "[0.61803399]\n" * 2
-    assert "needs an older NumPy" in done.stderr
+    assert done.stderr.count("needs an older NumPy") == 2
 
 
 @pytest.mark.parametrize("model", [SMALL, WIDE], ids=["unrolled", "matrices"])
