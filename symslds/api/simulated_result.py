@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from symslds.api.result import ErrorMoments, weighted
+from symslds.api.result import ErrorMoments
+from symslds.numeric.series import weighted
 from symslds.simulation.chunk import Outcome
 from symslds.simulation.experiment import Experiment
 from symslds.simulation.measured import Measured, measured

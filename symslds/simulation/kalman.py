@@ -37,8 +37,7 @@ class Model(NamedTuple):
 
 def factored(matrices: Linear[Array]) -> Model:
     """The same models, whatever axes their matrices have in front."""
-    Q, R = matrices.Q, matrices.R
-    M = getattr(matrices, "M", np.zeros((Q.shape[-1], R.shape[-1])))
+    Q, R, M = matrices.Q, matrices.R, matrices.M
     noise = factorise(join([join([Q, M], -1), join([M.mT, R], -1)], -2))
     noise_free = noise.D[..., Q.shape[-1] :, :] == 0
     return Model(

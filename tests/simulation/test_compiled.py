@@ -129,3 +129,27 @@ print(sum(module.advance.stats.cache_hits.values()))
     monkeypatch.setenv("XDG_CACHE_HOME", str(cache / "file"))
     kernel = kernel_of(monkeypatch, scalar(), ss.GPB(1), 2, 2, compiled=True)
     assert callable(compiled._loaded(kernel._replace(text=kernel.text + "# never seen\n")))
+
+
+def test_a_numba_that_cannot_be_imported_gives_a_warning_and_the_same_result(tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+    script = f"""
+import sys
+sys.path.insert(0, {str(tmp_path)!r})
+import symslds as ss
+model = ss.SLDS(A=0.5, Q=1, H=1, R=1, x0=0, P0=1)
+print(ss.simulate(model, ss.Kalman(), 3, 50, compiled=False).mse[-1])
+from symslds.simulation import choice
+choice._IMPORTING_NUMBA = -1
+print(ss.simulate(model, ss.Kalman(), 3, 50).mse[-1])
+try:
+    ss.simulate(model, ss.Kalman(), 3, 50, compiled=True)
+except ss.SymsldsError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    plain, fallen_back, refusal = done.stdout.splitlines()
+    assert plain == fallen_back
+    assert "needs an older NumPy" in refusal
+    assert done.stderr.count("cannot be imported") == 1
+    assert "Traceback" not in done.stderr
