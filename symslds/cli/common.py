@@ -51,15 +51,15 @@ At = Annotated[
 
 
 def assignments(texts: list[str] | None, option: str) -> dict[str, str]:
-    found = {}
+    values = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.rpartition("="))
         if not (name and equals and value):
             raise SymsldsError(f"expected NAME=VALUE, got {quoted(text)}", option)
-        if name in found:
+        if name in values:
             raise SymsldsError(f"{quoted(name)} is given twice", option)
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 @contextmanager

@@ -24,7 +24,16 @@ from symslds.support.output import FilePath, write_text
 def save(
     model: SLDS | Study, path: FilePath, filters: Filters = None, steps: int | None = None
 ) -> None:
-    """Write a model file in TOML that `load` reads back to the same model, filters and steps."""
+    """Write a model file in TOML that `load` reads back to the same model, filters and steps.
+
+    Parameters
+    ----------
+    model : SLDS or Study
+    path : str or path
+        The file is written whole or not at all.
+    filters, steps : optional
+        As for `compare`.
+    """
     if str(path).lower().endswith((".json", ".mat", ".npz")):
         raise SymsldsError("models are written as TOML; end the name with .toml", file=str(path))
     write_text(path, to_toml(as_study(model, filters, steps)))

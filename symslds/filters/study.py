@@ -24,7 +24,16 @@ Filters = Filter | str | Sequence[Filter | str] | Mapping[str, Filter] | None
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A `model`, its `filters` by name, and the number of `steps` (None if it is not set)."""
+    """What a model file holds. The public functions take one in place of a model.
+
+    Parameters
+    ----------
+    model : SLDS
+    filters : dict
+        Each filter, under its name.
+    steps : int, optional
+        The horizon.
+    """
 
     model: SLDS
     filters: dict[str, Filter]

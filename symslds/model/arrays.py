@@ -130,8 +130,8 @@ def read_number(value: Any) -> float:
 def _finite(array: Entries) -> Entries:
     if not np.isfinite(array).all():
         index = np.argwhere(np.atleast_1d(~np.isfinite(array)))[0]
-        found = np.atleast_1d(array)[tuple(index)]
-        raise SymsldsError(f"expected finite numbers, got {found} at {index.tolist()}")
+        entry = np.atleast_1d(array)[tuple(index)]
+        raise SymsldsError(f"expected finite numbers, got {entry} at {index.tolist()}")
     return array
 
 

@@ -92,9 +92,6 @@ class Matrix:
         arrays = self.entries[..., 0] if self.diagonal else self.entries
         return Given(tuple(arrays), self.per_step, self.diagonal)
 
-    def dense(self) -> Matrix:
-        return replace(self, entries=self.full(), diagonal=False)
-
     def compact(self) -> Matrix:
         """The same matrix, as floats if it has no formula and as its diagonal if it is one."""
         entries = self.entries if self.formulas else self.entries.astype(float, copy=False)

@@ -136,7 +136,7 @@ def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matri
             "is for discrete time only: w is white, so has no value at a sample", M.key
         )
     if M.is_zero:
-        M = read_source("M", Source(read(0), M.key), frame)
+        M = read_source("M", Source(read(0), M.key), frame) if G else M
     else:
         M = _jointly_possible(Q, M, R, dotted(place, "M"))
         M = product(G, M).given_that(M) if G else M

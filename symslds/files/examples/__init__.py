@@ -6,12 +6,18 @@ from symslds.support.errors import SymsldsError, unknown
 
 
 def names() -> list[str]:
-    found = (item.name for item in files(__name__).iterdir())
-    return sorted(name.removesuffix(".toml") for name in found if name.endswith(".toml"))
+    listed = (item.name for item in files(__name__).iterdir())
+    return sorted(name.removesuffix(".toml") for name in listed if name.endswith(".toml"))
 
 
 def example(name: str | None = None) -> str:
-    """The text of a shipped model file; with no name, a line about each."""
+    """The text of a shipped model file; with no name, a line about each.
+
+    Parameters
+    ----------
+    name : str, optional
+        Such as "paper" or "air-traffic".
+    """
     if name is None:
         width = max(map(len, names()))
         summaries = {n: example(n).partition("\n")[0].removeprefix("# ") for n in names()}

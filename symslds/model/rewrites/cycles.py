@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,17 +76,19 @@ def silenced(matrix: Matrix, every: Matrix, rows: bool, columns: bool) -> Matrix
     With its parts of H, d, R and M zero, a sensor reads exactly 0 and every filter expects that.
     So no gain, even a fixed one, and no likelihood can take anything from it.
     """
-    intervals = every.entries[0, :, 0].tolist()
-    reports = {k: Operation("==", (_remainder(k), exact(0.0))) for k in intervals if k != 1}
-    entries = matrix.entries.astype(object)
-    steps = np.arange(1, len(entries) + 1)
-    for row, column in np.argwhere((entries != 0).any(axis=0)):
-        sensors = [row] if rows or matrix.diagonal else []
-        sensors += [column] if columns and not matrix.diagonal else []
-        series = entries[:, row, column]
-        for interval in dict.fromkeys(intervals[k] for k in sorted(sensors) if intervals[k] != 1):
-            if matrix.per_step and isinstance(interval, float):
-                series[steps % interval != 0] = 0.0
-            else:
-                series[:] = [sum_of_products([(entry, reports[interval])]) for entry in series]
+    intervals = every.entries[0]
+    of_rows = intervals if rows or matrix.diagonal else 1.0
+    of_columns = intervals.T if columns and not matrix.diagonal else 1.0
+    if matrix.per_step and not every.formulas:
+        steps = np.arange(1, len(matrix.entries) + 1)[:, None, None]
+        reports = (steps % of_rows == 0) & (steps % of_columns == 0)
+        return replace(matrix, entries=np.where(reports, matrix.entries, 0.0)).compact()
+
+    @cache
+    def masked(entry: Entry, *own: Entry) -> Entry:
+        distinct = sorted(set(own) - {1.0}, key=str)
+        reports = [Operation("==", (_remainder(interval), exact(0.0))) for interval in distinct]
+        return sum_of_products([(entry, *reports)])
+
+    entries = np.asarray(np.frompyfunc(masked, 3, 1)(matrix.entries, of_rows, of_columns))
     return replace(matrix, entries=entries).compact().given_that(every)

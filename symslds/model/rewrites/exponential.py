@@ -21,7 +21,7 @@ Part = Literal["A", "b", "Q"]
 
 def sample(part: Part, A: Array, dt: Array, forcing: Array) -> Array:
     """`forcing` is b or Q. Each argument is a stack of matrices, with dt of 1 x 1."""
-    extent = np.abs(as_doubles(A * dt)).sum(axis=-1).max()
+    extent = np.abs(as_doubles(A * dt)).sum(axis=-1).max(initial=0)
     if not math.isfinite(extent):
         raise SymsldsError("A dt is not a finite number")
     doublings = max(0, math.frexp(extent)[1] + 1)

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from symslds.model.arrays import Entries, read_entry
+from symslds.model.arrays import Entries, check_dense, read_entry
 from symslds.model.matrix import Matrix
 from symslds.model.text.expression import Entry, Expression, Number, exact, joined
 
@@ -32,21 +33,11 @@ def sum_of_products(terms: Iterable[Sequence[Entry]]) -> Entry:
     return read_entry(joined("+", products)) if products else 0.0
 
 
-def stepwise(function: Callable[..., Entries], *matrices: Matrix) -> Entries:
-    """Stack the function's values for the matrices' entries at each step that all of them have."""
+def aligned(*matrices: Matrix, dense: bool = True) -> list[Entries]:
+    """Their entries over the steps that all of them have. `dense` writes diagonals out."""
     count = min((len(matrix.entries) for matrix in matrices if matrix.per_step), default=1)
-    return np.stack(
-        [
-            function(*(matrix.entries[step if matrix.per_step else 0] for matrix in matrices))
-            for step in range(count)
-        ]
-    )
-
-
-def aligned(*matrices: Matrix) -> list[Entries]:
-    """Their entries, written out, over the steps that all of them have."""
-    count = min((len(matrix.entries) for matrix in matrices if matrix.per_step), default=1)
-    return [np.broadcast_to(M.full()[:count], (count, *M.shape)) for M in matrices]
+    stacks = (matrix.full() if dense else matrix.entries for matrix in matrices)
+    return [np.broadcast_to(stack[:count], (count, *stack.shape[1:])) for stack in stacks]
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
@@ -79,9 +70,11 @@ def congruent(outer: Matrix, inner: Matrix) -> Matrix:
 
     per_step = outer.per_step or inner.per_step
     if outer.diagonal and inner.diagonal:
-        scaled = np.frompyfunc(lambda g, x: sum_of_products([(g, g, x)]), 2, 1)
-        entries = stepwise(scaled, outer, inner)
+        G, X = aligned(outer, inner, dense=False)
+        scaled = np.frompyfunc(cache(lambda g, x: sum_of_products([(g, g, x)])), 2, 1)
+        entries = G * G * X if _is_costly(G, X, G.size) else np.asarray(scaled(G, X))
         return Matrix(entries, inner.key, True, per_step, inner.rule).compact()
+    check_dense(outer.shape[0])
     G, X = aligned(outer, inner)
     if _is_costly(G, X, np.count_nonzero(G) * np.count_nonzero(G[0])):
         entries = G @ X @ G.mT

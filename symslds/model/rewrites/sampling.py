@@ -15,7 +15,7 @@ from symslds.model.arrays import Entries, Given
 from symslds.model.keys import read_key
 from symslds.model.matrix import Matrix
 from symslds.model.rewrites.exponential import Part, sample
-from symslds.model.rewrites.products import stepwise, sum_of_products
+from symslds.model.rewrites.products import aligned, sum_of_products
 from symslds.model.text.expression import Computed, Entry, Expression, evaluate, names_in
 from symslds.model.text.expression import exact as as_expression
 from symslds.support import limits
@@ -29,6 +29,8 @@ _GUARD_DIGITS = 20
 _TIMES = ("discrete", "continuous")
 
 Rows = tuple[tuple[Entry, ...], ...]
+# For A, which has none: one source, with the factor 1.
+_NO_FORCING = ((1.0,),)
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Subsystem:
                 for e in row
             ]
             flat = np.stack(np.broadcast_arrays(*entries), axis=-1)
-            return flat.reshape(*flat.shape[:-1], len(rows), -1)
+            return flat.reshape(*flat.shape[:-1], len(rows), len(rows[0]))
 
         A, dt, forcing = stacked(self.A), stacked(((self.dt,),)), stacked(self.forcing)
         with Arithmetic(arithmetic.digits and arithmetic.digits + _GUARD_DIGITS).context():
@@ -178,14 +180,13 @@ def _as_nodes(part: Part, A: Matrix, dt: Matrix, forcing: Matrix, uncoupled: boo
     @cache
     def scalar(a: Entry, interval: Entry, source: Entry) -> Entry:
         if part == "A":
-            return 1.0 if a == 0 else Sampled(Subsystem(part, ((a,),), interval, ((1.0,),)), 0, 0)
+            return 1.0 if a == 0 else Sampled(Subsystem(part, ((a,),), interval, _NO_FORCING), 0, 0)
         return source and Sampled(Subsystem(part, ((a,),), interval, ((source,),)), 0, 0)
 
+    inputs = aligned(A, dt, forcing, dense=not uncoupled)
     if uncoupled:
-        return stepwise(np.frompyfunc(scalar, 3, 1), A, dt, forcing)
-    return stepwise(
-        lambda a, interval, f: _coupled(part, a, interval.item(), f), A.dense(), dt, forcing.dense()
-    )
+        return np.asarray(np.frompyfunc(scalar, 3, 1)(*inputs))
+    return np.stack([_coupled(part, a, h.item(), f) for a, h, f in zip(*inputs, strict=True)])
 
 
 def _coupled(part: Part, A: Entries, dt: Entry, forcing: Entries) -> Entries:
@@ -194,34 +195,36 @@ def _coupled(part: Part, A: Entries, dt: Entry, forcing: Entries) -> Entries:
     Two models that share those states' equations then share the entry to the last bit.
     """
 
-    @cache
-    def subsystem(states: tuple[int, ...]) -> Subsystem:
-        square = np.ix_(states, states)
-        own = {"A": np.ones((1, 1)), "b": forcing[list(states)], "Q": None}[part]
-        return Subsystem(part, _rows(A[square]), dt, _rows(forcing[square] if own is None else own))
-
     reaches = _closure(A != 0)  # [i, j]: state j affects state i
     driven = reaches @ (forcing != 0).any(axis=1)
-    involved: Callable[[int, int], Any]
-    if part == "A":
-        pattern, involved = reaches, lambda i, j: reaches[i] & reaches[:, j]
-    elif part == "b":
-        pattern, involved = driven[:, None], lambda i, _: reaches[i] & driven
-    else:
+    pattern = reaches if part == "A" else driven[:, None]
+    if part == "Q":
         pattern = reaches @ (forcing != 0) @ reaches.T
-        linked = _closure(pattern | pattern.T)
-        involved = lambda i, _: linked[i] & driven  # noqa: E731
+        correlated = _closure(pattern | pattern.T)
+
+    @cache
+    def subsystem(*states: int) -> Subsystem:
+        square = np.ix_(states, states)
+        if part == "A":
+            return Subsystem(part, _rows(A[square]), dt, _NO_FORCING)
+        own = forcing[square] if part == "Q" else forcing[list(states)]
+        return Subsystem(part, _rows(A[square]), dt, _rows(own))
+
+    def entry(i: int, j: int) -> Entry:
+        if part == "b":
+            states = np.flatnonzero(reaches[i] & driven).tolist()
+            return Sampled(subsystem(*states), states.index(i), 0)
+        if part == "Q":
+            states = np.flatnonzero(correlated[i] & driven).tolist()
+            return Sampled(subsystem(*states), states.index(min(i, j)), states.index(max(i, j)))
+        states = np.flatnonzero(reaches[i] & reaches[:, j]).tolist()
+        if states == [i] and A[i, i] == 0:
+            return 1.0
+        return Sampled(subsystem(*states), states.index(i), states.index(j))
 
     result = np.full(pattern.shape, 0.0, dtype=object)
     for i, j in np.argwhere(pattern).tolist():
-        states = tuple(np.flatnonzero(involved(i, j)).tolist())
-        place = [states.index(i), 0 if part == "b" else states.index(j)]
-        is_one = part == "A" and len(states) == 1 and A[i, i] == 0
-        result[i, j] = (
-            1.0
-            if is_one
-            else Sampled(subsystem(states), *(sorted(place) if part == "Q" else place))
-        )
+        result[i, j] = entry(i, j)
     return result
 
 

@@ -44,8 +44,8 @@ class _Parser:
             )
         self.text, self.functions, self.matrices = text, functions, matrices
         self.tokens = [
-            (found.lastgroup, _SPELLINGS.get(found[0], found[0]), found.start())
-            for found in _TOKEN.finditer(text)
+            (match.lastgroup, _SPELLINGS.get(match[0], match[0]), match.start())
+            for match in _TOKEN.finditer(text)
         ]
         self.tokens.append(("end", "", len(text)))
         self.position = self.nesting = 0
