@@ -4,7 +4,7 @@ Each entry that the pattern of zeros does not fix becomes a `Sampled` node. It k
 gives numbers in any arithmetic, and gives a formula to the symbolic tools when they ask.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
