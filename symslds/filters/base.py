@@ -69,8 +69,6 @@ class Filter:
         if model._truth.schedule and not model._truth.believed_transition:
             problem = f"{self.kind} needs a `transition` to believe; it never sees the schedule"
             raise SymsldsError(problem, key)
-        if model._truth.schedule:
-            raise SymsldsError(f"{self.kind} is not supported under a schedule yet", key)
         chain = model._truth.transition
         if model._truth.schedule or not chain.varies or len(model.modes) == 1:
             return

@@ -24,6 +24,9 @@ class BestLinear(Filter):
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         self._check_chain(model, key)
+        if model._truth.schedule:
+            problem = "its error is known only if the modes follow the chain, not a schedule"
+            raise SymsldsError(f"{problem}; use average or imm", key)
         members, estimated = read_bank(model, None, key)
         # The indicators of the modes sum to 1, so one of them need not be estimated.
         size, m = len(members) * (model.states + 1) - 1, model.measurements

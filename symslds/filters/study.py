@@ -54,8 +54,9 @@ def default_filters(model: SLDS) -> dict[str, Filter]:
     if model.modes == (UNNAMED_MODE,):
         return {"kalman": Kalman()}
     others = [Average(), KnownMode(), BestLinear(), IMM()] if len(model.modes) > 1 else []
-    if model._truth.schedule and not model._truth.believed_transition:
-        others = [spec for spec in others if spec._traits.is_floor]
+    if model._truth.schedule:
+        believers = () if model._truth.believed_transition else (Average, IMM)
+        others = [spec for spec in others if not isinstance(spec, (BestLinear, *believers))]
     named: dict[str, Filter] = {spec.kind: spec for spec in others}
     return {f"{m} (kalman)" if m in named else m: Kalman(m) for m in model.modes} | named
 

@@ -203,7 +203,8 @@ def draw_states(
                 shown += [true, own]
         ax.plot([], [], "k:", label="claimed")
         ax.set(title=plot_label(state), xlabel="step", ylabel="RMS error")
-        _log_scale_if_wide(ax, shown)
+        if all(values.all() for values in shown):  # a state that a mode lacks has no error there
+            _log_scale_if_wide(ax, shown)
         _step_axis(ax, len(steps), legs)
     _shared_legend(figure, axs)
     return figure

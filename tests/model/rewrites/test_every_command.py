@@ -50,6 +50,8 @@ LINEAR = {
 @pytest.mark.parametrize("key", KEYS)
 def test_the_simulator_agrees(key):
     filters = LINEAR | {"known": ss.KnownMode(), "linear": ss.BestLinear(), "imm": ss.IMM()}
+    if key == "schedule":
+        del filters["linear"]
     for seed in range(2):
         result = ss.compare(ss.SLDS(**arguments(key, seed)), filters, STEPS, runs=4000)
         assert result.agreement.agrees

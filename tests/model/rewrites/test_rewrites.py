@@ -226,6 +226,18 @@ def test_a_filter_that_needs_a_chain_is_refused_without_one(written):
     assert list(ss.compare(model, steps=3).filters) == ["mode0", "mode1", "mode2", "known-mode"]
 
 
+def test_filters_believe_the_chain_and_not_the_schedule():
+    """A chain that never leaves mode 0 makes each of these the Kalman filter for mode 0."""
+    model = ss.SLDS(**SCENARIO, schedule=[(2, 3), (1, 2)], transition=1, prior=[1, 0, 0])
+    filters = {"own": ss.Kalman(0), "average": ss.Average(), "imm": ss.IMM(), "gpb": ss.GPB()}
+    result = ss.compare(model, filters, 6, runs=50)
+    assert_allclose(result["average"].mse, result["own"].mse)
+    for name in filters:
+        assert_allclose(result.simulated[name].mse, result.simulated["own"].mse)
+    with pytest.raises(ss.SymsldsError, match="not a schedule; use average or imm"):
+        resolve(model, ss.BestLinear())
+
+
 @pytest.mark.parametrize(
     "chain", [{"per_step": [1, [[0, 1], [0, 1]], 1]}, [["n < 2", "n >= 2"], [0, 1]]]
 )
