@@ -69,7 +69,7 @@ def from_resolved(model: SLDS, mode: str, matrices: Mapping[str, Any]) -> Kalman
     if own and model._frame.dt:
         own["time"] = "discrete"
     elif "G" in model._inherited(mode) and own.keys() & {"Q", "M"}:
-        resolved = model._truth.modes[mode]._asdict()
-        own = {name: resolved[name].as_given() for name in ("Q", "M") if name in resolved} | own
+        resolved = model._truth.modes[mode]
+        own = {"Q": resolved.Q.as_given(), "M": resolved.M.as_given()} | own
         own["G"] = {"diagonal": np.ones(model.states)}
     return Kalman(mode, **own)

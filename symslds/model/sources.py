@@ -117,9 +117,7 @@ def build_mode(sources: Sources, place: str, frame: Frame, remedy: str) -> Mode:
         rows, columns = (axis == "measurement" for axis in KEYS[name].shape or ())
         if frame.every and (rows or columns):
             matrices[name] = silenced(matrix, frame.every, rows, columns)
-    if not M.is_zero:
-        raise SymsldsError("is not supported yet", M.key)
-    return Linear(**{name: matrices[name] for name in Linear._fields})
+    return Linear(**matrices)
 
 
 def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matrix, Matrix]:

@@ -25,6 +25,15 @@ def test_a_filterpy_kalman_filter():
         assert_allclose(cov, peer.P)
 
 
+def test_a_filterpy_filters_cross_covariance_is_kept():
+    peer = kalman(CASE.modes[0])
+    peer.Q, peer.R, peer.M = np.eye(3), np.eye(1), np.array([[0.5], [-0.3], [0.2]])
+    for cov in ss.error_moments(ss.from_filterpy(peer), ss.Kalman(), 4).cov[1:]:
+        peer.predict()
+        peer.update_correlated(0.0)
+        assert_allclose(cov, peer.P)
+
+
 def test_a_filterpy_imms_mu_is_one_step_earlier():
     peer = IMMEstimator([kalman(mode) for mode in CASE.modes], np.array([1.0, 0, 0]), CASE.Z)
     assert_allclose(ss.from_filterpy(peer)._truth.prior.entries[0, 0], peer.cbar)

@@ -79,6 +79,21 @@ def test_a_bad_noise_is_refused_even_where_G_hides_it():
         ss.SLDS(**CV | {"G": [[1, 1], [1, 1]], "Q": [2, "q"]}, parameters={"q": -1})
 
 
+def test_the_cross_covariance_is_of_w_and_is_inherited():
+    model = ss.SLDS(**CV | {"H": 1}, G=[2, 3], M=[0.5, -1], every=[1, 2])
+    assert numbers(model, steps=2)["M"] == [[[1, 0], [1.5, 0]], [[1, -2], [1.5, -3]]]
+    assert numbers(model, ss.Kalman(Q=2))["M"] == numbers(model)["M"]
+    assert numbers(model, ss.Kalman(M=0))["M"] == [[[0, 0], [0, 0]]]
+    with pytest.raises(ss.SymsldsError, match=r"filters\.k\.M: is too large for its Q and R"):
+        resolve(model, ss.Kalman(Q=0.1), "filters.k")
+
+
+@pytest.mark.parametrize(("Q", "M"), [(1e-19, 1e-9), (0, 1e-30), (1, "n")])
+def test_an_impossible_correlation_is_refused_in_any_units(Q, M):
+    with pytest.raises(ss.SymsldsError, match="M: is too large"):
+        ss.error_moments(ss.SLDS(A=1, Q=Q, H=1, R=4, M=M, x0=0, P0=1), ss.Kalman(), 3)
+
+
 def test_a_mode_on_some_of_the_states():
     padded = numbers(ss.SLDS(**NAMED))
     assert padded["A"] == [[[1, 1, 0], [0, 1, 0], [0, 0, 0]]]
@@ -137,7 +152,7 @@ def test_a_member_takes_what_is_missing_from_the_mode_of_its_name():
         assert numbers(model, ss.Switching(1, bank={"a": ss.Kalman()}))["b"] == [[[1]]]
 
 
-@pytest.mark.parametrize("more", [{"time": "continuous", "dt": 0.5}, {}])
+@pytest.mark.parametrize("more", [{"time": "continuous", "dt": 0.5}, {"M": 0.5}])
 @pytest.mark.parametrize("kept", [("A",), ("Q",), ("A", "b", "Q", "H", "d", "R")])
 def test_resolved_matrices_are_not_rewritten_twice(more, kept):
     model = ss.SLDS(**CV | more, G=[2, 3], b=[1, 2])
