@@ -7,6 +7,7 @@ from symslds.filters.bank import read_bank
 from symslds.filters.base import Filter
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import SLDS
+from symslds.support.errors import SymsldsError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
