@@ -7,6 +7,7 @@ entries, which gives the sampled b and Q.
 import math
 from collections import defaultdict
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import mpmath
@@ -33,11 +34,14 @@ _MOST_STATES = 12
 _MOST_SERIES_TERMS = 40
 _SERIES_DIGITS = 200
 _EPSILON = float(np.finfo(float).eps)
-_TIME = sympy.Symbol("t", positive=True)
+# The filter's recursion may amplify the error of an entry, so leave it three digits to do so.
+_LARGEST_ROUNDOFF = ACCEPTED_ROUNDOFF / 1000
+_TIME, _X = sympy.symbols("t x", positive=True)
 
 Rows = tuple[tuple[Entry, ...], ...]
 # The coefficient c for each (pole, p).
 Terms = dict[tuple[Any, int], Any]
+_ONE: Terms = {(0, 0): 1}
 
 
 @lru_cache(maxsize=4096)
@@ -46,17 +50,38 @@ def formula(
 ) -> Expression:
     """An entry of the sampled `part`, for a `forcing` of plain numbers."""
     F, originals = _exponential(A)
-    terms: Terms = defaultdict(int)
-    if part == "A":
-        terms = F[row][column]
-    for k, l in np.argwhere(np.array(forcing)).tolist() if part != "A" else ():
+    sums = [F[row][column]]
+    if part != "A":
+        integrands = _integrands(F[row], F[column] if part == "Q" else [_ONE], forcing)
+        sums = [_convolved(sympy.S.Zero, terms) for terms in integrands]
+    parts = [
+        from_sympy(_textbook(terms)) if textbook else _accurate_in_floats(terms) for terms in sums
+    ]
+    return _substituted(joined("+", parts or [exact(0.0)]), originals | {_TIME.name: exact(dt)})
+
+
+def _integrands(left: list[Terms], right: list[Terms], forcing: Rows) -> list[Terms]:
+    """The sum of left[k] forcing[k][l] right[l], in a part for each set of rates."""
+    parts: dict[frozenset[Any], Terms] = defaultdict(lambda: defaultdict(int))
+    for k, l in np.argwhere(np.array(forcing)).tolist():
+        if not (left[k] and right[l]):
+            continue
+        poles = {pole for pole, _ in (*left[k], *right[l]) if pole != 0}
+        rates = frozenset(map(_rate, poles))
+        # Past this, the formula fills pages and takes minutes to find.
+        if len(rates) > 1 and (
+            len(poles) > 2 or not all(pole.is_real and not pole.is_Add for pole in poles)
+        ):
+            raise _no_formula("a chain of its states has too many independent rates")
         factor = sympy.Rational(str(forcing[k][l]))
-        for (pole, p), c in F[row][k].items():
-            for (other, q), d in (F[column][l] if part == "Q" else {(0, 0): 1}).items():
-                terms[sympy.expand(pole + other), p + q] += factor * c * d
-    terms = terms if part == "A" else _convolved(sympy.S.Zero, terms)
-    result = from_sympy(_tidy(terms)) if textbook else _accurate_in_floats(terms)
-    return _substituted(result, originals | {_TIME.name: exact(dt)})
+        for ((pole, p), c), ((other, q), d) in product(left[k].items(), right[l].items()):
+            parts[rates][sympy.expand(pole + other), p + q] += factor * c * d
+    return list(parts.values())
+
+
+def _rate(pole: Any) -> Any:
+    """The part of a pole that is not a number."""
+    return sympy.factor(pole).as_independent(*pole.free_symbols, as_Add=False)[1]
 
 
 @lru_cache(maxsize=256)
@@ -132,15 +157,23 @@ def _simplified(terms: Terms) -> Terms:
 def _real_form(terms: Terms, t: Any) -> Any:
     total = sympy.S.Zero
     for (pole, p), c in terms.items():
-        (decay, frequency), (real, imaginary) = pole.as_real_imag(), c.as_real_imag()
+        (decay, frequency), (real, imaginary) = _real_and_imaginary(pole), _real_and_imaginary(c)
         # Conjugate terms each add their real part.
         wave = real * sympy.cos(frequency * t) - imaginary * sympy.sin(frequency * t)
-        total += sympy.expand_mul(t**p * sympy.exp(decay * t) * wave)
+        total += sympy.expand_mul(t**p * sympy.exp(decay * t) * wave, deep=False)
     return total
 
 
-def _tidy(terms: Terms) -> Any:
-    return sympy.factor_terms(sympy.together(_real_form(terms, _TIME)))
+def _real_and_imaginary(value: Any) -> tuple[Any, Any]:
+    return value.as_real_imag() if value.has(sympy.I) else (value, sympy.S.Zero)
+
+
+def _textbook(terms: Terms) -> Any:
+    """Over one denominator, if that is a plain product."""
+    total = _real_form(terms, _TIME)
+    if any(power.base.is_Add and power.exp.is_negative for power in total.atoms(sympy.Pow)):
+        return total
+    return sympy.factor_terms(sympy.together(total))
 
 
 def _accurate_in_floats(terms: Terms) -> Expression:
@@ -152,7 +185,7 @@ def _accurate_in_floats(terms: Terms) -> Expression:
     poles = sorted({pole for pole, _ in terms if pole != 0}, key=str)
     if not poles or len(terms) == 1:
         return from_sympy(_real_form(terms, _TIME))
-    rate = sympy.factor(poles[0]).as_independent(*poles[0].free_symbols, as_Add=False)[1]
+    rate = _rate(poles[0])
     functions: dict[Any, Terms] = defaultdict(lambda: defaultdict(int))
     for (pole, p), c in terms.items():
         if not (multiple := sympy.expand(pole / rate)).is_number:
@@ -166,38 +199,43 @@ def _accurate_in_floats(terms: Terms) -> Expression:
 
 def _guarded(monomial: Any, rate: Any, function: Terms) -> Expression:
     """monomial f(rate t), where `function` holds the terms of f."""
-    x = sympy.Symbol("x", positive=True)
     series = _series(function)
     order = next(k for k, c in enumerate(series) if c != 0)
-    leading = from_sympy(monomial * (rate * _TIME) ** order)
-    argument = from_sympy(rate * _TIME)
-    if order == min(p for _, p in function):
-        lowered = {(pole, p - order): c for (pole, p), c in function.items()}
-        plain = _substituted(from_sympy(_real_form(lowered, x)), {x.name: argument})
-        return Operation("*", (leading, plain))
-
-    fastest = max(abs(complex(pole)) for pole, _ in function) or 1.0
-    limit = 2.0 ** round(math.log2(2 / fastest))
+    # The series serves up to this |x|, where the formula's terms cancel most.
+    limit = 2.0 ** round(math.log2(2 / (max(abs(complex(pole)) for pole, _ in function) or 1.0)))
     sizes = [abs(c) * limit**k for k, c in enumerate(series)]
     cancelling = sum(abs(complex(c)) * limit**p for (_, p), c in function.items())
-    if _EPSILON * cancelling > ACCEPTED_ROUNDOFF / 1000 * sum(sizes):
+    if _EPSILON * cancelling > _LARGEST_ROUNDOFF * sum(sizes):
         raise _no_formula("its formula, with poles so close together, loses digits in floats")
-    needed = max(k for k, size in enumerate(sizes) if size > _EPSILON * sum(sizes))
-    near: Expression = exact(series[needed])
-    for c in reversed(series[order:needed]):
-        near = Operation("+", (exact(c), Operation("*", (Name(x.name), near))))
-    far = from_sympy(_real_form(function, x) / x**order)
 
-    # Both branches are evaluated, so each gets an argument that is harmless where it is not used.
-    is_near = Operation("<", (Operation("abs", (argument,)), exact(limit)))
+    # With its leading power of x taken out, f is finite at 0.
+    x = from_sympy(rate * _TIME)
+    lowered = {(_decimal(pole), p - order): _decimal(c) for (pole, p), c in function.items()}
+    value = _substituted(from_sympy(_real_form(lowered, _X)), {_X.name: x})
+    if any(p < 0 for _, p in lowered):
+        last = max(k for k, size in enumerate(sizes) if size > _EPSILON * sum(sizes))
+        value = _piecewise(series[order : last + 1], lowered, x, limit)
+    return Operation("*", (from_sympy(monomial * (rate * _TIME) ** order), value))
+
+
+def _piecewise(series: list[float], function: Terms, x: Expression, limit: float) -> Expression:
+    """Both branches are evaluated, so each gets a harmless argument where it is not wanted."""
+    is_near = Operation("<", (Operation("abs", (x,)), exact(limit)))
+    small = Operation("*", (is_near, x))
+    large = Operation("+", (x, Operation("*", (is_near, exact(2 * limit)))))
+    near = exact(series[-1])
+    for c in reversed(series[:-1]):
+        near = Operation("+", (exact(c), Operation("*", (small, near))))
+    far = _substituted(from_sympy(_real_form(function, _X)), {_X.name: large})
     is_far = Operation("-", (exact(1.0), is_near))
-    near = _substituted(near, {x.name: Operation("*", (is_near, argument))})
-    away = Operation("+", (argument, Operation("*", (is_near, exact(2 * limit)))))
-    branches = (
-        Operation("*", (is_near, near)),
-        Operation("*", (is_far, _substituted(far, {x.name: away}))),
+    return Operation("+", (Operation("*", (is_near, near)), Operation("*", (is_far, far))))
+
+
+def _decimal(number: Any) -> Any:
+    """Work roots out here: a slow pole such as sqrt(1e12 - 1) - 1e6 would cancel in floats."""
+    return (
+        number if all(part.is_Rational for part in number.as_real_imag()) else sympy.N(number, 30)
     )
-    return Operation("*", (leading, Operation("+", branches)))
 
 
 def _series(function: Terms) -> list[float]:

@@ -22,6 +22,7 @@ CLASSICS = {
     "constant acceleration": ([[0, 1, 0], [0, 0, 1], [0, 0, 0]], [0, 1, "q"]),
     "Singer": (SINGER, [0, 0, "2*a*q"]),
     "coordinated turn": (TURN, [0, "q", 0, "q"]),
+    "two biases": ([[0, 1, 1], [0, "-a", 0], [0, 0, "-a^2"]], [0, 1, 1]),
     "oscillator": ([[0, 1], ["-a^2", 0]], [0, "q"]),
     "damped spring": ([[0, 1], [-0.5, -0.4]], [0, "q"]),
 }
@@ -178,6 +179,8 @@ def test_singers_acceleration_variance_reads_as_in_the_books():
         ([[0, 1], ["-k", "-c"]], True, "whether it oscillates"),
         ([[0, 1, 0], [0, 0, 1], [-1, -3, -1]], True, "cubic"),
         ([["-k", 1], [0, "-c"]], False, "two independent rates"),
+        ([["-k", 1, 0], [0, "-c", 1], [0, 0, -1]], True, "too many independent rates"),
+        ([[0, 1], [-1, -1e6]], False, "close together"),
         ([[-1, 1], [0, -1.000001]], False, "close together"),
     ],
 )
