@@ -12,9 +12,7 @@ from symslds.model.printed import COARSEST_ROUNDING
 from symslds.model.text.discrete import ties
 from symslds.support.errors import SymsldsError, warn
 from symslds.support.linalg import Array, correlation, symmetrised
-from symslds.support.tolerances import COVARIANCE_TOLERANCE as COVARIANCE_TOLERANCE
-from symslds.support.tolerances import PROBABILITY_TOLERANCE as PROBABILITY_TOLERANCE
-from symslds.support.tolerances import RANK_TOLERANCE
+from symslds.support.tolerances import COVARIANCE_TOLERANCE, PROBABILITY_TOLERANCE, RANK_TOLERANCE
 
 
 def _refuse(bad: Entries, problem: Callable[..., str]) -> None:

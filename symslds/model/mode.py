@@ -25,7 +25,6 @@ class Linear(NamedTuple, Generic[Value]):
     M: Value
 
 
-KEYS = Linear._fields
 Mode = Linear[Matrix]
 
 

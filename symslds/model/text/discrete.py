@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from symslds.support.arithmetic import Arithmetic, as_doubles
-
-TIE_TOLERANCE = 1e-12
+from symslds.support.tolerances import TIE_TOLERANCE
 
 COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": operator.lt,

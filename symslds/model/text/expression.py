@@ -56,7 +56,7 @@ class Name(Expression):
 
 @dataclass(frozen=True)
 class Operation(Expression):
-    """`operator` is in OPERATORS, FUNCTIONS or DISCRETE_OPERATORS; claims have their own."""
+    """`operator` is in OPERATORS, FUNCTIONS or DISCRETE_OPERATORS."""
 
     operator: str
     operands: tuple[Expression, ...]
@@ -188,9 +188,9 @@ def evaluate(
 
 
 # Printing carries each piece's binding strength, to bracket only where the parser needs it.
-_STRENGTH = {"+": 1, "-": 1, "*": 2, "/": 2, "%": 2, "negate": 3, "^": 4, "'": 5}
+_STRENGTH = {"+": 1, "-": 1, "*": 2, "/": 2, "%": 2, "negate": 3, "^": 4}
 _STRENGTH |= dict.fromkeys(COMPARISONS, 0)
-_ATOM = 6
+_ATOM = 5
 _Text = tuple[str, int]
 
 
@@ -219,8 +219,7 @@ def _operation_text(symbol: str, *operands: _Text) -> _Text:
         return operand[0] if operand[1] >= least else f"({operand[0]})"
 
     if len(operands) == 1:
-        inner = bracketed(operands[0], strength)
-        return inner + "'" if symbol == "'" else "-" + inner, strength
+        return "-" + bracketed(operands[0], strength), strength
     left = bracketed(operands[0], strength + (symbol == "^" or symbol in COMPARISONS))
     right = bracketed(operands[1], strength + (symbol != "^"))
     return f"{left} {symbol} {right}" if strength < 2 else f"{left}{symbol}{right}", strength

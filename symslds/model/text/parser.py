@@ -1,7 +1,7 @@
 """Text to expression trees. The text is only ever matched, never run."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NoReturn
 
@@ -15,9 +15,9 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
     r"|(?P<sign>\*\*|[=<>!~]=|\S)"
 )
-_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "’": "'", "′": "'"}
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*"}
 _SPELLINGS |= {"~=": "!=", "≠": "!=", "≤": "<=", "≥": ">="}
-_SCALAR_FUNCTIONS = dict.fromkeys([*FUNCTIONS, "floor"], (1,)) | {"min": (2,), "max": (2,)}
+_ARGUMENT_COUNTS = dict.fromkeys([*FUNCTIONS, "floor"], 1) | {"min": 2, "max": 2}
 
 # A tree and its depth.
 _Parsed = tuple[Expression, int]
@@ -25,24 +25,19 @@ _Parsed = tuple[Expression, int]
 
 def parse_scalar(text: str) -> Expression:
     """A formula in numbers, names, `+ - * / % ^ **`, comparisons and the functions."""
-    return _Parser(text, _SCALAR_FUNCTIONS, matrices=False).whole()
-
-
-def parse_matrix(text: str, functions: Mapping[str, tuple[int, ...]]) -> Expression:
-    """Also allows `X'` and one `==`. `functions` gives each one's numbers of arguments."""
-    return _Parser(text, functions, matrices=True).whole()
+    return _Parser(text).whole()
 
 
 class _Parser:
-    """Recursive descent: comparison > sum > product > signed > power > transposed > atom."""
+    """Recursive descent: comparison > sum > product > signed > power > atom."""
 
-    def __init__(self, text: str, functions: Mapping[str, tuple[int, ...]], matrices: bool) -> None:
+    def __init__(self, text: str) -> None:
         if len(text) > limits.EXPRESSION_CHARACTERS:
             raise SymsldsError(
                 f"an expression of {len(text):,} characters is past the limit of "
                 f"{limits.EXPRESSION_CHARACTERS:,}"
             )
-        self.text, self.functions, self.matrices = text, functions, matrices
+        self.text = text
         self.tokens = [
             (match.lastgroup, _SPELLINGS.get(match[0], match[0]), match.start())
             for match in _TOKEN.finditer(text)
@@ -52,8 +47,6 @@ class _Parser:
 
     def whole(self) -> Expression:
         parsed = self.comparison()
-        if self.matrices and self.take("=="):
-            parsed = self.operation("==", parsed, self.sum())
         kind, token, _ = self.tokens[self.position]
         if token == "," and re.search(r"[0-9],[0-9]", self.text):
             self.fail("a decimal comma or a thousands separator? Write numbers like 1234.5")
@@ -68,7 +61,7 @@ class _Parser:
     def comparison(self) -> _Parsed:
         """A chain such as `10 < n <= 20` is 1 where every link holds."""
         parsed = left = self.sum()
-        while not self.matrices and (sign := self.take(*COMPARISONS)):
+        while sign := self.take(*COMPARISONS):
             link = self.operation(sign, left, right := self.sum())
             parsed = link if parsed is left else self.operation("*", parsed, link)
             left = right
@@ -78,7 +71,7 @@ class _Parser:
         return self.chain(self.product, "+", "-")
 
     def product(self) -> _Parsed:
-        return self.chain(self.signed, *("*/" if self.matrices else "*/%"))
+        return self.chain(self.signed, "*", "/", "%")
 
     def chain(self, operand: Callable[[], _Parsed], *signs: str) -> _Parsed:
         parsed = operand()
@@ -96,8 +89,6 @@ class _Parser:
 
     def power(self) -> _Parsed:
         parsed = self.atom()
-        while self.matrices and self.take("'"):
-            parsed = self.operation("'", parsed)
         return self.operation("^", parsed, self.signed()) if self.take("^") else parsed
 
     def atom(self) -> _Parsed:
@@ -123,14 +114,13 @@ class _Parser:
         return Number(Fraction(token))
 
     def call(self, function: str) -> _Parsed:
-        if function not in self.functions:
+        if function not in _ARGUMENT_COUNTS:
             self.position -= 2
-            self.fail(unknown("function", function, self.functions))
+            self.fail(unknown("function", function, _ARGUMENT_COUNTS))
         operands = [self.comparison()]
         while self.take(","):
             operands.append(self.comparison())
-        if len(operands) not in self.functions[function]:
-            expected = " or ".join(map(str, self.functions[function]))
+        if len(operands) != (expected := _ARGUMENT_COUNTS[function]):
             self.fail(f"{function} takes {expected} argument(s), got {len(operands)}")
         return self.closed(self.operation(function, *operands))
 
