@@ -57,6 +57,7 @@ def to_toml(study: Study) -> str:
     tables |= _sources(model._shared) | {
         "time": "continuous" if model._frame.dt else None,
         "states": model.state_names,
+        "observed": truth.observed or None,
         "schedule": [[leg.mode, leg.last - leg.first + 1] for leg in truth.schedule] or None,
         "parameters": {name: _entry(value) for name, value in model.parameters.items()} or None,
     }

@@ -34,6 +34,4 @@ class Average(Filter):
         self._check_chain(model, key)
         members, estimated = read_bank(model, None, key, self.gain, self.states)
         members = single_path(members)
-        return self._with_members(
-            model, key, members, estimated, operations=cost.one_model(members[0])
-        )
+        return self._with_members(model, key, members, estimated, **cost.of_members(members[:1]))

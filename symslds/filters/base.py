@@ -11,10 +11,9 @@ from symslds.model.matrix import Matrix
 from symslds.model.resolved_filter import Member, ResolvedFilter, Traits
 from symslds.model.rewrites.products import congruent, product
 from symslds.model.system import SLDS
-from symslds.model.text.expression import STEP
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, warn
 
-# A chain in formulas is looked at for this many steps, to see if it is a schedule.
+# Probabilities that are formulas in n are looked at for this many steps.
 _STEPS_INSPECTED = 200
 
 
@@ -53,15 +52,15 @@ class Filter:
             else read_key(name, own, dotted(key, name), sizes)
             for name in ("x0", "P0", "weights")
         }
+        defaults = {"traits": self._traits, "stored_operations": more.get("operations")}
         return ResolvedFilter(
             kind=self.kind,
-            traits=self._traits,
             key=key,
             members=members,
             stands_for=true_modes(model, members),
             tracks=estimated.tracks,
             state_names=estimated.labels,
-            **start | more,
+            **start | defaults | more,
         )
 
     def _check_chain(self, model: SLDS, key: str) -> None:
@@ -72,7 +71,7 @@ class Filter:
         chain = model._truth.transition
         if model._truth.schedule or not chain.varies or len(model.modes) == 1:
             return
-        if chain.names.keys() <= {*model.parameters, STEP} and _is_certain(chain, model):
+        if is_certain(chain, model):
             warn(
                 "inherits a `transition` that fixes each next mode, so it is told the modes in "
                 "advance; write a scenario as `schedule`, which filters never see",
@@ -96,11 +95,12 @@ def true_modes(model: SLDS, members: list[Member]) -> list[int | None]:
     return [model.modes.index(member.mode) if member.mode else None for member in members]
 
 
-def _is_certain(chain: Matrix, model: SLDS) -> bool:
+def is_certain(probabilities: Matrix, model: SLDS) -> bool:
+    """Whether all are 0 or 1, at the model's values."""
     try:
-        steps = len(chain.entries) if chain.per_step else _STEPS_INSPECTED
-        return bool(np.isin(chain.numbers(model.parameters, steps), (0, 1)).all())
-    except SymsldsError:  # a formula need not hold past the horizon
+        steps = len(probabilities.entries) if probabilities.per_step else _STEPS_INSPECTED
+        return bool(np.isin(probabilities.numbers(model.parameters, steps), (0, 1)).all())
+    except SymsldsError:  # a parameter may have no value, or a formula none past the horizon
         return False
 
 

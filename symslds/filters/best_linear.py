@@ -31,5 +31,5 @@ class BestLinear(Filter):
         members, estimated = read_bank(model, None, key)
         # The indicators of the modes sum to 1, so one of them need not be estimated.
         size, m = len(members) * (model.states + 1) - 1, model.measurements
-        operations = cost.estimate(size, m) + cost.covariance(size, m)
-        return self._with_members(model, key, members, estimated, operations=operations)
+        costs = cost.costs(cost.estimate(size, m), storable=cost.covariance(size, m))
+        return self._with_members(model, key, members, estimated, **costs)

@@ -3,12 +3,23 @@
 The counts are for dense matrices. Each kind of filter adds up its own cost from them.
 """
 
+from collections.abc import Sequence
+
 from symslds.model.resolved_filter import Member
 
 
-def one_model(member: Member) -> int:
-    m, k = member.model.H.shape
-    return estimate(k, m) + (covariance(k, m) if member.gain == "recursive" else 0)
+def of_members(members: Sequence[Member]) -> dict[str, int]:
+    """The cost of stepping one estimate with one of these models, and of keeping their gains."""
+    m, k = members[0].model.H.shape
+    rules = [member.gain for member in members]
+    if "path" in rules:
+        return costs(estimate(k, m) + covariance(k, m), storable=0)
+    return costs(estimate(k, m), storable=rules.count("recursive") * covariance(k, m))
+
+
+def costs(needed: int, storable: int) -> dict[str, int]:
+    """A ResolvedFilter's fields. `storable` is the work on gains that are known in advance."""
+    return {"operations": needed + storable, "stored_operations": needed}
 
 
 def estimate(k: int, m: int) -> int:

@@ -58,9 +58,7 @@ class Kalman(Filter):
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
         members = single_path([read_member(model, vars(self), "", key, estimated)])
-        return self._with_members(
-            model, key, members, estimated, operations=cost.one_model(members[0])
-        )
+        return self._with_members(model, key, members, estimated, **cost.of_members(members))
 
 
 def from_resolved(model: SLDS, mode: str, matrices: Mapping[str, Any]) -> Kalman:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from symslds.filters.bank import read_bank
 from symslds.filters.base import Filter
 from symslds.filters.detection import read_detection
+from symslds.filters.switching import NEEDS_OBSERVED_MODES, told_the_mode
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import SLDS
 
@@ -21,10 +22,14 @@ class KnownMode(Filter):
 
     kind = "known-mode"
     _traits = Traits(
-        is_floor=True, caveat_label="floor", caveat="a floor, not a filter that can be run"
+        is_floor=True,
+        caveat_label="floor",
+        caveat=f"a floor for all filters; {NEEDS_OBSERVED_MODES}",
     )
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         members, estimated = read_bank(model, None, key, "path")
         detection = read_detection(model, 1, members, key)
-        return self._with_members(model, key, members, estimated, detection=detection)
+        return told_the_mode(
+            model, self._with_members(model, key, members, estimated, detection=detection)
+        )

@@ -39,7 +39,9 @@ class MultipleModel(Filter):
             )
         else:
             self._check_chain(model, key)
-        steps = J**self._traits.order * (cost.one_model(members[0]) + cost.likelihood(m))
+        steps = J**self._traits.order * (
+            cost.estimate(k, m) + cost.covariance(k, m) + cost.likelihood(m)
+        )
         operations = steps + self._mixtures(J) * cost.mixture(k, J) + 2 * J * J
         return self._with_members(
             model,

@@ -1,14 +1,17 @@
 """`switching`: the paper's filter, which steps one estimate with the detected model."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+from symslds.filters import cost
 from symslds.filters.bank import Bank, read_bank
-from symslds.filters.base import Filter
+from symslds.filters.base import Filter, is_certain
 from symslds.filters.detection import read_detection
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, dotted
+
+NEEDS_OBSERVED_MODES = "it can be run only if the modes are observed (`observed = true`)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,4 +51,17 @@ class Switching(Filter):
             problem = "'path' shares one covariance, so no member can have a 'recursive' gain too"
             raise SymsldsError(problem, dotted(key, "gain"))
         detection = read_detection(model, self.detection, members, dotted(key, "detection"))
-        return self._with_members(model, key, members, estimated, detection=detection)
+        resolved = self._with_members(model, key, members, estimated, detection=detection)
+        if not is_certain(detection, model):
+            return resolved
+        caveat = f"is told the true mode, so {NEEDS_OBSERVED_MODES}"
+        traits = replace(self._traits, caveat_label="told the mode", caveat=caveat)
+        return told_the_mode(model, replace(resolved, traits=traits))
+
+
+def told_the_mode(model: SLDS, resolved: ResolvedFilter) -> ResolvedFilter:
+    """Where the modes are observed, such a filter can be run: it has a cost, and no caveat."""
+    if not model._truth.observed:
+        return resolved
+    costs: dict[str, Any] = cost.of_members(resolved.members)
+    return replace(resolved, traits=replace(resolved.traits, caveat_label="", caveat=""), **costs)

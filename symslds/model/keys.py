@@ -52,6 +52,7 @@ _ROWS = (
     Key("M", "mode", ("noise", "measurement"), "column", default=0, exact_case=True),
     Key("every", "model", ("measurement", "one"), "vector", "counts", constant=True),
     Key("schedule", "model"),
+    Key("observed", "model"),
     Key("transition", "model", ("mode", "mode"), rule="distributions", aliases=("Z",)),
     Key("prior", "model", ("one", "mode"), "row", "distributions", constant=True),
     Key("weights", "model", ("state", "one"), "vector", "weights", default=1, constant=True),

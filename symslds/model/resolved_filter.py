@@ -17,7 +17,7 @@ class Traits:
     stacks_modes: bool = False
     # Its error rests on a detector that errs at random, with the rates in `detection`.
     assumes_detector: bool = False
-    # It is told the true mode, so it bounds every filter's error and is not one to run.
+    # It is told the true mode, so it bounds every filter's error.
     is_floor: bool = False
     # It weighs its members by their likelihoods, so it can only be simulated (IMM, GPB).
     is_multiple_model: bool = False
@@ -55,8 +55,9 @@ class ResolvedFilter:
     `kind` is for display, and `key` is the filter's place, for error messages. `stands_for` gives
     the index of each member's true mode. `detection` is None where no member is picked at random.
     `transition` and `prior` are the chain that it believes, where that is not the true one.
-    `operations` is its cost for one step, or None if it cannot be run. `state_names` are those of
-    its error's entries, if they have names.
+    `operations` is its cost for one step, or None if it cannot be run, and `stored_operations` that
+    with every gain stored that is known in advance. `state_names` are those of its error's entries,
+    if they have names.
     """
 
     kind: str
@@ -72,6 +73,7 @@ class ResolvedFilter:
     transition: Matrix | None = None
     prior: Matrix | None = None
     operations: int | None = None
+    stored_operations: int | None = None
     state_names: tuple[str, ...] | None = None
 
     @property

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from symslds.model.arrays import Given, read, read_number
 from symslds.model.keys import KEYS, MODE_KEYS, MODE_MATRICES, SYSTEM_KEYS, Size, read_key
@@ -43,6 +46,7 @@ class ResolvedSystem:
     schedule: tuple[Leg, ...] = ()
     believed_transition: Matrix | None = None
     believed_prior: Matrix | None = None
+    observed: bool = False
 
     def as_believed(self) -> ResolvedSystem:
         """The same system with the chain that filters believe."""
@@ -51,8 +55,11 @@ class ResolvedSystem:
         if not self.believed_transition:
             problem = "missing; filters never see the schedule, so give the chain that they believe"
             raise SymsldsError(problem, "transition")
-        chain = self.believed_transition, self.believed_prior
-        return ResolvedSystem(self.modes, self.x0, self.P0, *chain, self.weights, self.state_names)
+        chain: dict[str, Any] = {
+            "transition": self.believed_transition,
+            "prior": self.believed_prior,
+        }
+        return replace(self, schedule=(), believed_transition=None, believed_prior=None, **chain)
 
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for mode in self.modes.values() for matrix in mode)
@@ -93,6 +100,8 @@ class SLDS:
         The distribution of S_1. By default, the stationary one.
     schedule : list of (mode, steps), optional
         The truth takes these modes, and stays in the last. Filters still believe `transition`.
+    observed : bool, optional
+        Whether a filter is told each step's mode, as a receiver knows whether a packet came.
     modes : list of str, or mapping, optional
         The modes' names (default: mode0, mode1, ...) or, as in a model file, a mapping from each
         name to that mode's own matrices and `states`.
@@ -131,6 +140,7 @@ class SLDS:
         transition: Any = None,
         prior: Any = None,
         schedule: Sequence[Sequence[Any]] | None = None,
+        observed: bool = False,
         modes: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
         states: Sequence[str] | None = None,
         weights: Any = None,
@@ -151,7 +161,11 @@ class SLDS:
         self.measurements = self._frame.measurements.count or self.states
         built = {name: self._build_mode(name) for name in self.modes}
         self._truth = ResolvedSystem(
-            modes=built, state_names=self.state_names, **start, **self._read_chain(schedule)
+            modes=built,
+            state_names=self.state_names,
+            observed=_read_flag(observed, "observed"),
+            **start,
+            **self._read_chain(schedule),
         )
         self._check_values()
 
@@ -284,6 +298,13 @@ def _state_size(x0: Given | None, names: Names) -> Size:
     return Size(
         size, f"x0, which sets the state's size, has {size} {'entry' if size == 1 else 'entries'}"
     )
+
+
+def _read_flag(value: Any, key: str) -> bool:
+    """MATLAB's and NumPy's files hold true as 1."""
+    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
+        raise SymsldsError(f"expected true or false, got {quoted(value)}", key)
+    return bool(value)
 
 
 def _read_parameters(parameters: Mapping[Any, Any]) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from symslds.filters.kinds import traits_of
+from symslds.model.resolved_filter import Traits
 from symslds.model.schedule import Leg
 from symslds.support import extras
 from symslds.support.errors import SymsldsError
@@ -78,14 +79,15 @@ def axes(ax: Any) -> Any:
     return new_figure().add_subplot() if ax is None else ax
 
 
-def label(name: str, kind: str, method: str) -> str:
-    caveat = traits_of(kind).caveat_label
+def label(name: str, kind: str, method: str, traits: Traits | None = None) -> str:
+    """`traits` are the resolved filter's, where they are known to differ from its kind's."""
+    caveat = (traits or traits_of(kind)).caveat_label
     return plot_label(f"{name} ({method}, {caveat})" if caveat else f"{name} ({method})")
 
 
-def line_style(kind: str) -> str:
+def line_style(kind: str, traits: Traits | None = None) -> str:
     """Dashed for a filter whose error comes with a caveat."""
-    return "--" if traits_of(kind).caveat_label else "-"
+    return "--" if (traits or traits_of(kind)).caveat_label else "-"
 
 
 def drawable(values: Any) -> Any:
@@ -113,15 +115,19 @@ def draw_errors(
     results: Mapping[str, ErrorSeries],
     simulated: Mapping[str, ErrorSeries],
     legs: Sequence[Leg] = (),
+    traits: Mapping[str, Traits] | None = None,
 ) -> Any:
     """From step 1: the prior's error at step 0 would flatten everything else."""
     ax = axes(ax)
     for index, (name, result) in enumerate(results.items()):
         steps, mse = np.arange(1, len(result.mse)), drawable(result.mse[1:])
-        title, colour = label(name, result.kind, result.method), f"C{index % 10}"
+        own = (traits or {}).get(name)
+        title, colour = label(name, result.kind, result.method, own), f"C{index % 10}"
         if result.method != "simulated":
             marker = "_" if len(steps) == 1 else None
-            ax.plot(steps, mse, line_style(result.kind), color=colour, label=title, marker=marker)
+            ax.plot(
+                steps, mse, line_style(result.kind, own), color=colour, label=title, marker=marker
+            )
             if result.stderr is not None:
                 band = 2 * drawable(result.stderr[1:])
                 ax.fill_between(steps, mse - band, mse + band, color=colour, alpha=0.2, linewidth=0)

@@ -139,6 +139,7 @@ def test_rounded_probabilities_are_rescaled_exactly_with_a_warning():
         ("steps = 3", 'time = "continous"', "did you mean 'continuous'"),
         ("steps = 3", "g = 9.81", r"G, in capitals; a parameter belongs"),
         ("steps = 3", "N = 0.1", "N: MATLAB's N pairs"),
+        ("steps = 3", 'observed = "no"', "observed: expected true or false"),
         ("steps = 3", "every = 0.05", "every: expected whole numbers"),
         ("steps = 3", "every = [1, 2]", "every: expected a list of 1"),
         ("steps = 3", 'schedule = ["calm", 5]', "schedule: expected modes with their numbers"),
@@ -214,6 +215,7 @@ P0 = [4, 2, 1]
 H = [[1, 0, 0], [0, 1, 0]]
 R = { cycle = [1, [2, "1 + (n % 4 == 0)"]] }
 every = [2, 1]
+observed = true
 schedule = [["cv", 1], ["singer", 1]]
 transition = [0.9, 0.8]
 parameters = { T = 0.25 }
