@@ -52,7 +52,10 @@ class Filter:
             else read_key(name, own, dotted(key, name), sizes)
             for name in ("x0", "P0", "weights")
         }
-        defaults = {"traits": self._traits, "stored_operations": more.get("operations")}
+        defaults: dict[str, Any] = {
+            "traits": self._traits,
+            "stored_operations": more.get("operations"),
+        }
         return ResolvedFilter(
             kind=self.kind,
             key=key,
