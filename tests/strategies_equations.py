@@ -7,7 +7,7 @@ on matrices of fractions, along every path of modes, and shares nothing with the
 import re
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
+from itertools import pairwise, product
 from math import prod
 
 import numpy as np
@@ -133,7 +133,7 @@ def exact_error(affine, steps):
         modes = [mode for mode, _ in path]
         moves = [
             case.prior[modes[0]],
-            *(case.Z[i, j] for i, j in zip(modes, modes[1:], strict=False)),
+            *(case.Z[i, j] for i, j in pairwise(modes)),
         ]
         if probability := prod(moves) * prod(detection[pair] for pair in path):
             own_mean, covariance = _along(affine, path)
@@ -149,7 +149,7 @@ def _along(affine, path):
     covariances = [case.P0, *(C for model in models for C in (model.Q, model.R))]
     ends = np.cumsum([1, *map(len, covariances)])
     identity = np.eye(ends[-1], dtype=int).astype(object)
-    units = [identity[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    units = [identity[start:end] for start, end in pairwise(ends)]
 
     common = {"x0": case.own_x0, "P0": case.own_P0, "inv": _inverse, "n": 0}
     members = [vars(model) | common | PARAMETERS | affine.matrices for model in case.bank]
