@@ -16,7 +16,7 @@ PACKAGE = Path(ss.__file__).parent
 MAY_IMPORT = {
     "support": "",
     "model": "support",
-    "filters": "support model",
+    "filters": "support model derivation",
     "algebra": "support",
     "derivation": "support model algebra",
     "files": "support model filters",

@@ -9,13 +9,13 @@ from symslds.api.long_run import divergence, read_with_gains
 from symslds.api.result import ErrorMoments, Method
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, checked_steps, one_filter
-from symslds.model.numeric import NumericFilter, NumericSystem, is_diagonal
+from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric import paths
 from symslds.numeric.best_linear import best_linear_series, stacked_work
 from symslds.numeric.budget import SOURCES, only
-from symslds.numeric.problem import Reader, reader
+from symslds.numeric.problem import Reader
 from symslds.numeric.recursion import exact_series, step_work
 from symslds.numeric.roundoff import Stages, checked, negligible_variances, untrusted
 from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
@@ -116,13 +116,6 @@ def keeps_covariance(wanted: bool | None, steps: int, size: int) -> bool:
     return full
 
 
-def bound(
-    model: SLDS, resolved: ResolvedFilter, steps: int, dense: bool = False
-) -> tuple[NumericSystem, NumericFilter]:
-    diagonal = not dense and is_diagonal(model._truth, resolved)
-    return reader(model._truth, resolved, model.parameters, steps, diagonal)(DOUBLES)
-
-
 @np.errstate(all="ignore")
 def predict(
     model: SLDS, resolved: ResolvedFilter, steps: int, options: Options, long_run: bool = True
@@ -147,7 +140,8 @@ class _Prediction:
         self.read, self.gain_roundoff, self.full, self.options = read, gain_roundoff, full, options
         self.system, self.filter = read(DOUBLES)
         members = 1 if self.filter.traits.averages_modes else self.filter.members.count
-        numbers = 32 * self.system.modes.count * members * self.system.P0.size
+        entries = 0 if self.system.diagonal else self.filter.size**2
+        numbers = 32 * self.system.modes.count * members * max(self.system.P0.size, entries)
         limits.check_memory(numbers / 2, "one step", "use fewer modes or states")
         self.negligible = negligible_variances(read)
 
@@ -250,6 +244,10 @@ class _Prediction:
                 f"{withheld.sum():,} steps from {first:,} to {last:,} are withheld: round-off "
                 "spoils them, and redoing them with enough digits would take too long"
             )
+        if self.filter.equations and not self.filter.equations.programs.claims:
+            for claim in (series.claimed_variance, series.claimed_cov):
+                if claim is not None:
+                    claim[:] = np.nan
         mse = mean_square(series.bias, series.variance, weights)
         overflowed = np.logical_or.accumulate(~np.isfinite(mse) & ~withheld)
         if overflowed.any():

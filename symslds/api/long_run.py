@@ -110,7 +110,11 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
 
 
 def _above_unbounded_floor(model: SLDS, resolved: ResolvedFilter, most_seconds: float) -> bool:
-    if not resolved.full_state or (len(model.modes) == 1 and resolved.has_recursion):
+    if (
+        resolved.lag
+        or not resolved.full_state
+        or (len(model.modes) == 1 and resolved.has_recursion)
+    ):
         return False
     states = _unbounded_states(model, tuple(model.parameters.items()), most_seconds)
     return bool((states & (resolved.weights.numbers(model.parameters)[0, :, 0] > 0)).any())
@@ -215,6 +219,8 @@ def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -
     shares = None
     if part and np.isfinite(summary.mse):
         shares = {source: part(source).mse for source in SOURCES}
+    if not resolved.claims:
+        summary = replace(summary, claimed=np.full_like(summary.claimed, np.nan))
     weights, k = resolved.weights.numbers(model.parameters)[0, :, 0], resolved.tracks.shape[0]
     return SteadyFilter(
         bounded=summary.bounded,

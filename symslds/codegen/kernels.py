@@ -12,12 +12,13 @@ from sympy import MatrixSymbol, Symbol
 from symslds.algebra.evaluate import Evaluator
 from symslds.algebra.moments import Cov
 from symslds.codegen.graph import Graph, Node, Shape, needed
-from symslds.codegen.targets.python import template
+from symslds.codegen.printer import template
 from symslds.derivation import equations as d
 from symslds.support import linalg, tolerances
 
 REPAIR = "python -m symslds.codegen.refresh"
 _STEP_INPUTS = [d.A, d.b, d.Q, d.H, d.d, d.R, d.U, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
+_GENERAL_INPUTS = [*_STEP_INPUTS[:-2], d.T, *d.GENERAL.values()]
 _CASES = "cases"
 _NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
 
@@ -117,6 +118,29 @@ def _moment_kernels() -> list[Kernel]:
     ]
 
 
+def _general_kernels(correlated: bool) -> list[Kernel]:
+    coefficients = d.recursion(correlated, general=True).coefficients
+    outputs = [letter for letter in coefficients if letter.name not in (d.L.name, d.M.name)]
+    joint = d.joint_step(correlated, general=True)
+    blocks = {Symbol("slope"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
+    return [
+        Kernel(
+            "general_coefficients",
+            "`coefficients` for any filter that is affine in the data.",
+            _GENERAL_INPUTS,
+            coefficients,
+            outputs,
+        ),
+        Kernel(
+            "general_joint_step",
+            "For such a filter, [x_n; e_n] = slope [x; e] + offset + noise of covariance N.",
+            _GENERAL_INPUTS,
+            joint.coefficients | blocks,
+            list(blocks),
+        ),
+    ]
+
+
 def _joint_kernels(correlated: bool) -> list[Kernel]:
     joint = d.joint_step(correlated)
     blocks = {Symbol("F"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
@@ -143,7 +167,7 @@ def _joint_kernels(correlated: bool) -> list[Kernel]:
 def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
     """With `diagonal`, every matrix is the column of its diagonal and products go by entry."""
     graph = Graph()
-    sizes = {d.z: "z", d.m: "m", d.k: "z" if d.T in kernel.same else "k"}
+    sizes = {d.z: "z", d.m: "m", d.s: "s", d.k: "z" if d.T in kernel.same else "k"}
 
     def shape_of(symbol: Any) -> Shape:
         rows, columns = (sizes.get(size, 1) for size in symbol.shape)
@@ -273,5 +297,9 @@ def kernel_module(diagonal: bool = False, correlated: bool = False) -> str:
         "Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run\n"
         f'{REPAIR}\n"""\n\n{imports}\n'
     )
-    chosen = [*kernels(correlated), *(() if diagonal else _joint_kernels(correlated))]
+    chosen = [
+        *kernels(correlated),
+    ]
+    if not diagonal:
+        chosen += [*_joint_kernels(correlated), *_general_kernels(correlated)]
     return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in chosen)])

@@ -124,6 +124,28 @@ def error_step() -> MatrixExpr:
     return _from_last_step(lambda x_n, predicted: T * x_n - update(predicted, measurement(x_n)))
 
 
+# Any filter that is affine in the data carries some s, which takes the step s_n = F s + K y + c.
+# For a constant Lambda, its error e = Lambda T x - s has the size of s, and these letters:
+#   B = Lambda - K Hd,    J0 = B Ad - F Lambda,    c0 = B bd - K dd - c.
+s = symbols("s", integer=True, positive=True)
+GENERAL = {
+    name: MatrixSymbol(name, s, columns)
+    for name, columns in {"K": m, "B": k, "F": s, "J0": k, "c0": 1}.items()
+}
+e_general = random_vector("e", s)
+
+
+@cache
+def general_error_step() -> MatrixExpr:
+    """e_n for any such filter. What differs from the filter's model is again formed first."""
+    gain, B, F, J0, c0 = GENERAL.values()
+    unforeseen = affine(T * next_state(x) - predict(T * x)).expression()
+    sensed = affine(innovation(T * x, measurement(x)))
+    sensed_terms = [C * (next_state(x) if v == x else v) for v, C in sensed.coefficients.items()]
+    terms = [B * unforeseen, -gain * total([*sensed_terms, sensed.offset])]
+    return affine(total([*terms, F * e_general, J0 * T * x, c0])).expression()
+
+
 @cache
 def innovation_step() -> MatrixExpr:
     """The innovation at step n."""
@@ -154,17 +176,32 @@ class Recursion:
     start: Equations
 
 
-@cache
-def recursion(correlated: bool = False) -> Recursion:
-    found = affine(error_step())
-    coefficients = {letter: found.coefficients[v] for v, letter in LETTERS.items()} | {
-        c: found.offset
-    }
-    error = Affine(LETTERS, c).expression()
+def _lettered(quantity: MatrixExpr, coefficients: Equations, suffix: str = "") -> Affine:
+    """`quantity` with a letter for each coefficient. The letters are added to `coefficients`."""
+    form = affine(quantity)
 
-    following = {x: next_state(x), e: error}
+    def letter(like: MatrixExpr, value: MatrixExpr) -> MatrixExpr:
+        coefficients[symbol := MatrixSymbol(like.name + suffix, *value.shape)] = value
+        return symbol
+
+    vectors = {
+        e_general if v == e and e not in form.coefficients else v: n for v, n in LETTERS.items()
+    }
+    named = {v: letter(like, form.coefficients[v]) for v, like in vectors.items()}
+    return Affine(named, letter(c, form.offset))
+
+
+@cache
+def recursion(correlated: bool = False, general: bool = False) -> Recursion:
+    """With `general`, e and its letters have the size s, and `start` is for x0d = s0, Lambda T."""
+    coefficients: Equations = {}
+    error = _lettered(general_error_step() if general else error_step(), coefficients).expression()
+    carried = e_general if general else e
+
+    following = {x: next_state(x), carried: error}
     step = recursions(following)
-    for (u, v), N in {(x, x): Nxx, (e, x): Nex, (e, e): Nee}.items():
+    for (u, v), like in {(x, x): Nxx, (carried, x): Nex, (carried, carried): Nee}.items():
+        N = type(like)(like.name, u.rows, v.rows)
         coefficients[N] = noise_covariance(following[u], following[v], correlated)
         step[Cov(u, v)] = total([*(t for t in step[Cov(u, v)].args if t.has(MomentSymbol)), N])
 
@@ -211,27 +248,22 @@ class JointStep:
 
 
 @cache
-def joint_step(correlated: bool = False) -> JointStep:
-    coefficients: Equations = {}
-
-    def lettered(quantity: MatrixExpr, suffix: str) -> Affine:
-        form = affine(quantity)
-
-        def letter(like: MatrixExpr, value: MatrixExpr) -> MatrixExpr:
-            coefficients[symbol := MatrixSymbol(like.name + suffix, *value.shape)] = value
-            return symbol
-
-        named = {v: letter(like, form.coefficients[v]) for v, like in LETTERS.items()}
-        return Affine(named, letter(c, form.offset))
+def joint_step(correlated: bool = False, general: bool = False) -> JointStep:
+    """With `general`, for `general_error_step`, and without the innovation."""
 
     def coefficient(row: Affine, vector: MatrixExpr) -> MatrixExpr:
         return row.coefficients.get(vector, ZeroMatrix(row.offset.rows, vector.rows))
 
-    rows = [affine(next_state(x)), lettered(error_step(), ""), lettered(innovation_step(), "v")]
+    coefficients: Equations = {}
+    quantities = (
+        {"": general_error_step()} if general else {"": error_step(), "v": innovation_step()}
+    )
+    rows = [affine(next_state(x)), *(_lettered(q, coefficients, v) for v, q in quantities.items())]
+    carried = e_general if general else e
     following = [row.expression() for row in rows]
     return JointStep(
         coefficients,
-        F=[[coefficient(row, x), coefficient(row, e)] for row in rows],
+        F=[[coefficient(row, x), coefficient(row, carried)] for row in rows],
         c=[[row.offset] for row in rows],
         N=[[noise_covariance(u, v, correlated) for v in following] for u in following],
     )

@@ -32,6 +32,9 @@ def read_bank(
             if getattr(spec, shared) is not None:
                 problem = "belongs to the whole filter: move it there"
                 raise SymsldsError(problem, dotted(place, name, shared))
+        for single in ("lag", "ahead"):
+            if getattr(spec, single) is not None:
+                raise SymsldsError("a bank's member cannot have it", dotted(place, name, single))
     keyed = {dotted(place, name): spec for name, spec in specs.items()}
     estimated = _shared_estimate(model, keyed, own_states(model, states, key))
     members = [

@@ -1,7 +1,7 @@
 """`kalman`: one model for all steps. The members of other kinds are written like it."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from symslds.filters import cost
 from symslds.filters.base import Filter
 from symslds.filters.estimated import own_states, read_estimated
+from symslds.filters.lines import predicting, read_lag
 from symslds.filters.members import read_member, single_path
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
+from symslds.support.errors import SymsldsError, dotted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,10 @@ class Kalman(Filter):
         `tracks`, by name. Inherited matrices are cut down to these states.
     time : {"discrete"}, optional
         In a continuous model: its own A, b, G, Q and M are for one sample, and are not sampled.
+    lag : int, optional
+        Smooth: entry n is the error about x_{n - lag}, given y_1..y_n (about x_0 while n < lag).
+    ahead : int, optional
+        Predict: entry n is the error about x_n, given y_1..y_{n - ahead}.
     x0, P0, weights : (k,), (k, k) and (k,), optional
         Its start, and the weights of its MSE. By default the truth's, through `tracks`.
     """
@@ -54,11 +60,20 @@ class Kalman(Filter):
     M: Any = None
     gain: Any = None
     tracks: Any = None
+    lag: int | None = None
+    ahead: int | None = None
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
         members = single_path([read_member(model, vars(self), "", key, estimated)])
-        return self._with_members(model, key, members, estimated, **cost.of_members(members))
+        resolved = self._with_members(model, key, members, estimated)
+        lag = read_lag(self.lag, resolved)
+        if lag and not isinstance(members[0].gain, str):
+            problem = "a fixed gain does not say how to smooth; write the filter as `equations`"
+            raise SymsldsError(problem, dotted(key, "lag"))
+        # Each past state takes about one more update.
+        costs: Any = {name: (lag + 1) * n for name, n in cost.of_members(members).items()}
+        return predicting(replace(resolved, lag=lag, **costs), self.ahead)
 
 
 def from_resolved(model: SLDS, mode: str, matrices: Mapping[str, Any]) -> Kalman:

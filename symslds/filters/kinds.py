@@ -3,6 +3,7 @@
 from symslds.filters.average import Average
 from symslds.filters.base import Filter
 from symslds.filters.best_linear import BestLinear
+from symslds.filters.equations import Equations
 from symslds.filters.gpb import GPB
 from symslds.filters.imm import IMM
 from symslds.filters.kalman import Kalman
@@ -22,6 +23,7 @@ KINDS: dict[str, Filter] = {
         IMM(),
         GPB(1),
         GPB(2),
+        Equations(),
     )
 }
 

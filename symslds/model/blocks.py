@@ -29,8 +29,8 @@ class Block:
 
 def split(truth: ResolvedSystem, design: ResolvedFilter, most: int, remedy: str) -> list[Block]:
     """Refuse, naming the `remedy`, if more than `most` blocks differ."""
-    if not design.full_state:
-        return [Block(truth, design, [list(range(design.tracks.shape[0]))])]
+    if not design.goes_by_coordinate:
+        return [Block(truth, design, [list(range(design.weights.shape[0]))])]
     blocks: dict[Hashable, Block] = {}
     for states, sensors, copies in _groups(truth, design):
         block = _part(truth, design, states, sensors)

@@ -15,6 +15,7 @@ import numpy as np
 from symslds.model import chain
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
+from symslds.model.program import ResolvedEquations
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import ResolvedSystem
 from symslds.support import limits
@@ -76,6 +77,18 @@ class NumericSystem:
 
 
 @dataclass(frozen=True)
+class NumericEquations:
+    """`inputs` are all that the programs are given but `gain` and y, each (step, member, ...).
+
+    Without offsets, s0 and c0 count as zero.
+    """
+
+    programs: ResolvedEquations
+    inputs: Mapping[str, Array]
+    with_offsets: bool = True
+
+
+@dataclass(frozen=True)
 class NumericFilter:
     """A ResolvedFilter in numbers.
 
@@ -96,6 +109,12 @@ class NumericFilter:
     detection: Array
     transition: Array
     prior: Array
+    equations: NumericEquations | None = None
+
+    @property
+    def size(self) -> int:
+        """The entries of the carried error. The first len(weights) of them are reported."""
+        return self.equations.programs.size if self.equations else self.x0.shape[-2]
 
     @property
     def path_gain(self) -> bool:
@@ -107,7 +126,7 @@ def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> 
     models = list(truth.modes.values())
     matrices = [truth.P0]
     if design:
-        if not design.full_state or design.traits.couples_coordinates:
+        if not design.goes_by_coordinate:
             return False
         models += [member.model for member in design.members]
         matrices += [design.P0, *(m.gain for m in design.members if isinstance(m.gain, Matrix))]
@@ -173,7 +192,19 @@ def bind_filter(
         detection=detection,
         transition=transition,
         prior=prior,
+        equations=_equations(design, numbers),
     )
+
+
+def _equations(
+    design: ResolvedFilter, numbers: Callable[[Matrix], Array]
+) -> NumericEquations | None:
+    if not (own := design.equations):
+        return None
+    models = _models(own.members or [member.model for member in design.members], numbers)
+    others = {"x0": own.x0 or design.x0, "P0": own.P0 or design.P0, **own.inputs}
+    inputs = {name: numbers(matrix)[:, None] for name, matrix in others.items()}
+    return NumericEquations(own, models.matrices._asdict() | inputs)
 
 
 def _reader(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Mode
+from symslds.model.program import ResolvedEquations
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class ResolvedFilter:
     `transition` and `prior` are the chain that it believes, where that is not the true one.
     `operations` is its cost for one step, or None if it cannot be run, and `stored_operations` that
     with every gain stored that is known in advance. `state_names` are those of its error's entries,
-    if they have names.
+    if they have names. `equations` replace the Kalman step, where there are any. At step n it
+    estimates x_{n - lag}, from the measurements up to n - `ahead`.
     """
 
     kind: str
@@ -75,6 +77,19 @@ class ResolvedFilter:
     operations: int | None = None
     stored_operations: int | None = None
     state_names: tuple[str, ...] | None = None
+    equations: ResolvedEquations | None = None
+    lag: int = 0
+    ahead: int = 0
+
+    @property
+    def offset(self) -> int:
+        """How far the estimated state lies past the last measurement; 0 for filtering."""
+        return self.ahead - self.lag
+
+    @property
+    def claims(self) -> bool:
+        """Whether it claims a covariance for its error."""
+        return not self.equations or self.equations.claims
 
     @property
     def path_gain(self) -> bool:
@@ -90,8 +105,15 @@ class ResolvedFilter:
     def full_state(self) -> bool:
         return self.tracks.is_identity
 
+    @property
+    def goes_by_coordinate(self) -> bool:
+        """Whether coordinates that the model leaves independent can be worked on apart."""
+        plain = not (self.equations or self.lag or self.traits.couples_coordinates)
+        return plain and self.full_state and self.weights.shape == self.x0.shape
+
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for member in self.members for matrix in member.model)
         gains = (member.gain for member in self.members)
         others = (self.tracks, self.x0, self.P0, self.weights, self.detection)
-        return with_conditions([*models, *gains, *others, self.transition, self.prior])
+        own = self.equations.inputs.values() if self.equations else ()
+        return with_conditions([*models, *gains, *others, *own, self.transition, self.prior])

@@ -61,8 +61,13 @@ def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
         picked, gain = picks[:, 0 if filter.traits.averages_modes else j, None], filter.gains[j]
         Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
         in_dynamics |= picked & columns(truth.A - Ad if T is None else T @ truth.A - Ad @ T)
-        if ((Hd if isinstance(gain, str) else gain) != 0).any():
+        if filter.equations or ((Hd if isinstance(gain, str) else gain) != 0).any():
             in_sensor |= picked & columns(truth.H - (Hd if T is None else Hd @ T))
+    if filter.equations:
+        step = filter.equations.programs.error_step
+        in_dynamics |= not step.is_zero(step.results["J0"]) and (
+            T is None or columns(T[None, None])
+        )
     return in_dynamics, in_sensor
 
 

@@ -9,6 +9,7 @@ from symslds.model.mode import Linear
 from symslds.model.numeric import during
 from symslds.numeric.coupling import closure, pattern
 from symslds.numeric.moments import variances
+from symslds.numeric.own_gains import OwnGains
 from symslds.numeric.problem import Problem
 from symslds.numeric.series import OVERFLOW
 from symslds.support.arithmetic import as_doubles
@@ -133,3 +134,7 @@ class Gains:
             seen = np.array([closure(h.any(axis=0), a) for a, h in zip(A, H, strict=True)])
             matters = seen[:, :, None] | seen[:, None, :]
         return matters.reshape(*self.fixed.shape[:-2], *matters.shape[1:]) & ~self.fixed
+
+
+def gains_of(problem: Problem) -> Gains | OwnGains:
+    return OwnGains(problem) if problem.filter.equations else Gains(problem)

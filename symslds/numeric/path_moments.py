@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter, NumericSystem, at
 from symslds.numeric.coupling import coupling
-from symslds.numeric.gains import Gains, riccati_step
+from symslds.numeric.gains import Gains, gains_of, riccati_step
 from symslds.numeric.moments import Moments, variances
 from symslds.numeric.problem import Problem
 from symslds.numeric.roundoff import Stages
@@ -80,7 +80,7 @@ class PathMoments:
         self.stages, self.matched = stages, is_matched(stages.first)
         coupled, problem = coupling(stages.first), stages.rest
         self.steppers = {each: Stepper(each, coupled) for each, _ in stages}
-        self.gains = {each: Gains(each) for each, _ in stages}
+        self.gains = {each: gains_of(each) for each, _ in stages}
         self.batch = max(1, 2**18 // problem.system.P0[0].size)
         # For gains that do not depend on the path: each member's K, P and claim at each step.
         self.schedule: list[tuple[Array, Array, Array]] = []
@@ -94,7 +94,9 @@ class PathMoments:
         """`count` paths of no steps, each with probability 1."""
         problem = self.stages.first
         start = Moments(*(M[None] for M in self.steppers[problem].start()))
-        return Paths(np.zeros(count, dtype=np.intp), np.ones(count), start, problem.filter.P0[None])
+        P = self.gains[problem].start()[:1]
+        P = P if problem.filter.path_gain else self.gains[problem].claimed(P)[:1]
+        return Paths(np.zeros(count, dtype=np.intp), np.ones(count), start, P)
 
     def extend(self, paths: Paths, branches: Branches, step: int) -> Paths:
         problem = self.stages.at(step)
@@ -103,6 +105,7 @@ class PathMoments:
         own = Linear(*(_gather(M[0], branches.member) for M in models))
         if problem.filter.path_gain:
             gains, before = self.gains[problem], converted(_gather(paths.P, branches.parent))
+            assert isinstance(gains, Gains)
             given = None if gains.given is None else at(gains.given, step)[branches.member]
             K, P = riccati_step(problem, before, own, given, gains.fixed[branches.member])
         else:
@@ -120,6 +123,7 @@ class PathMoments:
         moments, diagonal = paths.moments, self.stages.rest.system.diagonal
         spread = variances(moments.Cee[:, 0], diagonal)
         squares = as_doubles(moments.me[:, 0, :, 0]) ** 2 + as_doubles(spread)
+        squares = squares[:, : len(self.stages.rest.filter.weights)]
         return np.broadcast_to(squares, (len(paths.mode), squares.shape[1]))
 
     def _scheduled(self, step: int, models: Linear[Array]) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ from symslds.model.numeric import (
     during,
 )
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.past import with_past
 from symslds.model.system import ResolvedSystem
 from symslds.numeric.kernels import correlated, dense, diagonal
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
@@ -44,6 +45,8 @@ def reader(
     steps: int,
     diagonal: bool,
 ) -> Reader:
+    truth, resolved = with_past(truth, resolved)
+
     @cache
     def read(arithmetic: Arithmetic) -> Numbers:
         system = bind_system(truth, values, steps, diagonal, arithmetic)
@@ -69,6 +72,9 @@ def mapped(function: Callable[..., Array], *versions: Numbers) -> Numbers:
         return replace(groups[0], matrices=Linear(*matrices))
 
     system, filter = versions[0]
+    if equations := filter.equations:
+        inputs = {n: each(lambda _, f, n=n: f.equations.inputs[n]) for n in equations.inputs}
+        equations = replace(equations, inputs=inputs)
     return replace(
         system,
         modes=models(lambda system, _: system.modes),
@@ -81,6 +87,7 @@ def mapped(function: Callable[..., Array], *versions: Numbers) -> Numbers:
         tracks=each(lambda _, filter: filter.tracks),
         x0=each(lambda _, filter: filter.x0),
         P0=each(lambda _, filter: filter.P0),
+        equations=equations,
     )
 
 
@@ -116,8 +123,8 @@ class Problem:
 
     @property
     def size(self) -> int:
-        """The number of entries of the error."""
-        return self.filter.x0.shape[-2]
+        """The number of entries of the carried error."""
+        return self.filter.size
 
     @property
     def members(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from symslds.model.chain import came_from
 from symslds.model.numeric import NumericFilter, NumericSystem, during
 from symslds.numeric.coupling import Coupling, coupling
-from symslds.numeric.gains import Gains
+from symslds.numeric.gains import gains_of
 from symslds.numeric.moments import Moments, mixture
 from symslds.numeric.problem import Problem
 from symslds.numeric.roundoff import Stages
@@ -44,7 +44,7 @@ class Errors(NamedTuple):
 
 def step_work(system: NumericSystem, filter: NumericFilter) -> float:
     """Roughly the multiply-adds of one step."""
-    z, k = system.x0.shape[-2], filter.x0.shape[-2]
+    z, k = system.x0.shape[-2], filter.size
     members = 1 if filter.traits.averages_modes else filter.members.count
     products = 6 * members + 8 * system.modes.count * members
     return products * (z if system.diagonal else max(z, k) * k * k + 2 * k * k)
@@ -53,8 +53,8 @@ def step_work(system: NumericSystem, filter: NumericFilter) -> float:
 def exact_series(stages: Stages, full: bool, negligible: Array, progress: bool = False) -> Series:
     """`full` keeps each step's whole covariance."""
     series, coupled = Series.blank(stages.rest, full, negligible), coupling(stages.first)
-    state = Recursion(stages.first, coupled).start()
-    series.put(0, state.moments.me[0], state.moments.Cee[0], state.P[0])
+    state = (first := Recursion(stages.first, coupled)).start()
+    series.put(0, state.moments.me[0], state.moments.Cee[0], first.gains.claimed(state.P)[0])
     for problem, all_steps in stages:
         recursion, converted = Recursion(problem, coupled), problem.arithmetic.converted
         state = State(converted(state.P), Moments(*map(converted, state.moments)))
@@ -69,7 +69,8 @@ def exact_series(stages: Stages, full: bool, negligible: Array, progress: bool =
 
 class Recursion:
     def __init__(self, problem: Problem, coupled: Coupling) -> None:
-        self.problem, self.stepper, self.gains = problem, Stepper(problem, coupled), Gains(problem)
+        self.problem, self.stepper = problem, Stepper(problem, coupled)
+        self.gains = gains_of(problem)
 
     def start(self) -> State:
         return State(self.gains.start(), Moments(*(M[None] for M in self.stepper.start())))
@@ -77,7 +78,9 @@ class Recursion:
     def windows(self, steps: range) -> list[range]:
         problem = self.problem
         numbers = problem.system.modes.count * problem.members * problem.copies
-        length = max(1, _WINDOW_NUMBERS // (numbers * problem.system.P0[..., 0, :, :].size))
+        entries = problem.system.P0[..., 0, :, :].size
+        entries = entries if problem.system.diagonal else max(entries, problem.size**2)
+        length = max(1, _WINDOW_NUMBERS // (numbers * entries))
         return [steps[first : first + length] for first in range(0, len(steps), length)]
 
     def advance(self, state: State, steps: range) -> tuple[State, Errors]:

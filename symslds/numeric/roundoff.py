@@ -154,12 +154,16 @@ def finest_variances(read: Reader) -> Array:
     with np.errstate(all="ignore"):
         true = finest(system, system.modes)
         true = true if filter.tracks is None else filter.tracks**2 @ true
-        return _least_positive(np.vstack([true, finest(filter, filter.members)]))
+        least = _least_positive(np.vstack([true, finest(filter, filter.members)]))
+    # Past states, stacked for a lag, have the scale of the present one.
+    k = len(filter.weights)
+    return np.tile(least[-k:], len(least) // k)
 
 
 def negligible_variances(read: Reader) -> Array:
     # The second term covers the doubles that are so small that they hold few digits.
-    return NEGLIGIBLE_VARIANCE * finest_variances(read) + 1e-290
+    reported = len(read(DOUBLES)[1].weights)
+    return NEGLIGIBLE_VARIANCE * finest_variances(read)[:reported] + 1e-290
 
 
 def _least_positive(rows: Array) -> Array:

@@ -37,10 +37,10 @@ class Series:
     @staticmethod
     def blank(problem: Problem, full: bool, negligible: Array) -> "Series":
         """Steps that are never filled in, because the numbers overflowed, stay infinite."""
-        shape = problem.system.steps + 1, problem.size
+        shape = problem.system.steps + 1, (size := len(problem.filter.weights))
 
         def covariances() -> Array | None:
-            return np.full((*shape, problem.size), np.inf) if full else None
+            return np.full((*shape, size), np.inf) if full else None
 
         return Series(
             bias=np.full(shape, np.nan),
@@ -51,7 +51,7 @@ class Series:
             roundoff=np.zeros(shape[0]),
             negligible=negligible,
             diagonal=problem.system.diagonal,
-            overflowed=np.zeros(problem.size, dtype=bool),
+            overflowed=np.zeros(size, dtype=bool),
         )
 
     def put(self, where: int | slice, mean: Array, C: Array, P: Array) -> None:
@@ -59,12 +59,14 @@ class Series:
         spreads = (variances(M, self.diagonal) for M in (C, P))
         self.put_entries(where, mean[..., 0], *spreads)
         if self.cov is not None and self.claimed_cov is not None:
-            self.cov[where] = symmetrised(as_doubles(C[..., 0, :, :]))
-            self.claimed_cov[where] = symmetrised(as_doubles(P[..., 0, :, :]))
+            k = len(self.overflowed)
+            self.cov[where] = symmetrised(as_doubles(C[..., 0, :k, :k]))
+            self.claimed_cov[where] = symmetrised(as_doubles(P[..., 0, :k, :k]))
 
     def put_entries(self, where: int | slice, bias: Array, variance: Array, claimed: Array) -> None:
-        """Each is (..., copy, entry)."""
-        bias, variance, claimed = map(as_doubles, (bias, variance, claimed))
+        """Each is (..., copy, entry). Entries past those that are reported are dropped."""
+        k = len(self.overflowed)
+        bias, variance, claimed = (as_doubles(M[..., :k]) for M in (bias, variance, claimed))
         spread = np.abs(variance[..., 0, :]) + self.negligible
         scales = (
             np.hypot(bias[..., 0, :], np.sqrt(spread)),

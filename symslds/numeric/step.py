@@ -7,8 +7,9 @@ import numpy as np
 from symslds.model.mode import Linear
 from symslds.numeric.coupling import Coupling
 from symslds.numeric.moments import Moments, mixture
+from symslds.numeric.own_gains import OwnGains
 from symslds.numeric.problem import Problem
-from symslds.support.linalg import Array, Mask
+from symslds.support.linalg import Array, Mask, identity
 
 
 class Coefficients(NamedTuple):
@@ -33,14 +34,23 @@ class Stepper:
         whole = problem.system.diagonal or coupling.carried.all()
         self.carried = slice(None) if whole else np.flatnonzero(coupling.carried)
         truth, bank = problem.system.modes.matrices, problem.filter.members.matrices
+        self.own = OwnGains(problem) if problem.filter.equations else None
         self.same_sensor = all(
             true.shape[1] == 1 and np.array_equal(true, own)
             for true, own in ((truth.H, bank.H), (truth.d, bank.d))
         )
 
+    @property
+    def T(self) -> Array:
+        x0, tracks = self.problem.system.x0, self.problem.filter.tracks
+        return identity(x0.shape[-2], x0) if tracks is None else tracks
+
     def start(self) -> Moments:
         system, filter, x = self.problem.system, self.problem.filter, self.carried
-        if filter.tracks is None:
+        if self.own:
+            Lambda, s0 = self.own.first_error()
+            first = Moments(*self.kernels.start(system.x0, system.P0, s0, Lambda @ self.T))
+        elif filter.tracks is None:
             first = Moments(*self.kernels.start_full_state(system.x0, system.P0, filter.x0))
         else:
             first = Moments(*self.kernels.start(system.x0, system.P0, filter.x0, filter.tracks))
@@ -53,7 +63,10 @@ class Stepper:
     ) -> Coefficients:
         """The arguments broadcast. `needed` is `coupling.by_mode`, laid out like the true modes."""
         T, kernels, x = self.problem.filter.tracks, self.kernels, self.carried
-        if T is not None:
+        if self.own:
+            model = own.A, own.b, own.H, own.d
+            letters = kernels.general_coefficients(*true, *model, self.T, *self.own.letters(K))
+        elif T is not None:
             letters = kernels.coefficients(*true, own.A, own.b, own.H, own.d, K, T)
         elif self.same_sensor:
             letters = kernels.coefficients_same_sensor(*true, own.A, own.b, K)

@@ -237,3 +237,67 @@ def error_slopes(Ad: Array, Hd: Array, K: Array) -> tuple[Array, Array]:
     G = (np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd) @ Ad
     Gv = Hd @ Ad
     return G, Gv
+
+
+def general_coefficients(
+    A: Array,
+    b: Array,
+    Q: Array,
+    H: Array,
+    d: Array,
+    R: Array,
+    U: Array,
+    Ad: Array,
+    bd: Array,
+    Hd: Array,
+    dd: Array,
+    T: Array,
+    K: Array,
+    B: Array,
+    F: Array,
+    J0: Array,
+    c0: Array,
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """`coefficients` for any filter that is affine in the data."""
+    t1 = H - Hd @ T
+    t2 = K @ t1
+    J = B @ (T @ A - Ad @ T) + J0 @ T - t2 @ A
+    L = B @ T - t2
+    c = c0 + (B @ (T @ b - bd) - K @ (d + (t1 @ b - dd)))
+    Nex = L @ Q
+    Nee = Nex @ L.mT + K @ R @ K.mT
+    return J, F, c, Q, Nex, Nee
+
+
+def general_joint_step(
+    A: Array,
+    b: Array,
+    Q: Array,
+    H: Array,
+    d: Array,
+    R: Array,
+    U: Array,
+    Ad: Array,
+    bd: Array,
+    Hd: Array,
+    dd: Array,
+    T: Array,
+    K: Array,
+    B: Array,
+    F: Array,
+    J0: Array,
+    c0: Array,
+) -> tuple[Array, Array, Array]:
+    """For such a filter, [x_n; e_n] = slope [x; e] + offset + noise of covariance N."""
+    t1 = H - Hd @ T
+    t2 = K @ t1
+    J = B @ (T @ A - Ad @ T) + J0 @ T - t2 @ A
+    L = B @ T - t2
+    c = c0 + (B @ (T @ b - bd) - K @ (d + (t1 @ b - dd)))
+    slope = block([[A, None], [J, F]])
+    offset = block([[b], [c]])
+    t3 = Q @ L.mT
+    t4 = L @ Q
+    t5 = t4 @ L.mT + K @ R @ K.mT
+    N = block([[Q, t3], [t4, t5]])
+    return slope, offset, N

@@ -99,8 +99,13 @@ class Cycle:
             transition=transition,
             laws=chain.mode_laws(transition, prior, steps),
         )
+        if equations := filter.equations:
+            equations = replace(
+                equations, inputs={n: tiled(M) for n, M in equations.inputs.items()}
+            )
         filter = replace(
             filter,
+            equations=equations,
             members=models(filter.members),
             gains=tuple(gain if isinstance(gain, str) else tiled(gain) for gain in filter.gains),
             detection=tiled(filter.detection),

@@ -9,14 +9,17 @@ import numpy as np
 from symslds.numeric import budget
 from symslds.numeric.coupling import coupling
 from symslds.numeric.moments import Moments
+from symslds.numeric.own_gains import OwnGains
 from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.recursion import Recursion, State
 from symslds.numeric.roundoff import estimated_roundoff, finest_variances
 from symslds.numeric.series import OVERFLOW
 from symslds.numeric.steady.cycle import Cycle, in_blocks
+from symslds.numeric.steady.own_filter import OwnLongRun
 from symslds.numeric.steady.sequences import LongRun, Sample
 from symslds.numeric.steady.verdicts import Fate, Verdicts, decided, judged, sampled
 from symslds.support.arithmetic import DOUBLES, as_doubles
+from symslds.support.limits import DECIMAL_SECONDS
 from symslds.support.linalg import Array, Mask
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY, NEGLIGIBLE_VARIANCE, SATURATED
 
@@ -50,9 +53,10 @@ class Table:
     finest: Array
 
     def values(self, mean: Array, cov: Array, claimed: Array) -> Array:
-        bias, variance = mean[..., 0], cov.diagonal(0, -2, -1)
+        k = self.weights.shape[1]
+        bias, variance = mean[..., :k, 0], cov.diagonal(0, -2, -1)[..., :k]
         bias, variance, square = map(sampled, (bias, variance, bias * bias + variance))
-        parts = [bias, variance, square, sampled(claimed.diagonal(0, -2, -1))]
+        parts = [bias, variance, square, sampled(claimed.diagonal(0, -2, -1)[..., :k])]
         parts = list(np.broadcast_arrays(*parts))
         mse = np.where(self.weights[:, None] > 0, self.weights[:, None] * parts[2], 0.0)
         return np.concatenate([*parts, sampled(mse.sum(axis=-1, keepdims=True))], axis=-1)
@@ -80,17 +84,17 @@ def error_limits(
     and it is not confirmed in decimals.
     """
     system, filter = read(DOUBLES)
-    shape = -1, 1 if system.diagonal else len(filter.x0)
-    weights, finest = filter.weights.reshape(shape), finest_variances(read).reshape(shape)
+    count = len(filter.weights) if system.diagonal else 1
+    weights, finest = filter.weights.reshape(count, -1), finest_variances(read).reshape(count, -1)
+    kind = OwnLongRun if filter.equations else LongRun
 
     def long_run(problem: Problem, blocks: Array, from_zero: bool, freeze: int) -> LongRun:
-        return LongRun(
-            Cycle(budget.only(source, problem), period), finest[blocks], from_zero, freeze
-        )
+        cycle, share = Cycle(budget.only(source, problem), period), most_seconds / DECIMAL_SECONDS
+        return kind(cycle, finest[blocks], from_zero, freeze, share)
 
     def follow(problem: Problem, blocks: Array, from_zero: bool) -> Limits:
         table, run = (
-            Table(weights[blocks], finest[blocks]),
+            Table(weights[blocks], finest[blocks, : weights.shape[1]]),
             long_run(problem, blocks, from_zero, _FREEZES[0]),
         )
         limits = _followed(run, table)
@@ -101,6 +105,7 @@ def error_limits(
 
     parts, wanted = [], slice(None if entries else -1, None)
     distinct, copy_of = _distinct(read)
+    starts = (True,) if filter.equations else (True, False)
     for group in _groups(read, distinct):
         with DOUBLES.context():
             work = long_run(
@@ -113,7 +118,7 @@ def error_limits(
             parts.append(
                 (
                     blocks,
-                    decided(read, blocks, follow, work, share, wanted, entries),
+                    decided(read, blocks, follow, work, share, wanted, entries, starts),
                 )
             )
     rows = np.concatenate([blocks for blocks, _ in parts]).argsort()[copy_of]
@@ -151,12 +156,14 @@ def _groups(read: Reader, blocks: Array) -> Iterator[Array]:
 
 
 def _followed(run: LongRun, table: Table) -> Limits:
-    problem, at = run.problem, Columns(run.problem.size)
+    problem, at = run.problem, Columns(table.weights.shape[1])
+    own = OwnGains(problem) if problem.filter.equations else None
     used = problem.system.laws[-1] @ problem.filter.detection[-1]
     used = used.reshape(-1, 1, 1, 1, 1)
     rows, kept, believed = [], None, np.ones_like(table.own_scale, dtype=bool)
     for sample in run.samples():
-        claimed = np.where(used > 0, used * sampled(sample.state.P), 0.0).sum(axis=0)
+        P = own.claimed(sample.state.P) if own else sample.state.P
+        claimed = np.where(used > 0, used * sampled(P), 0.0).sum(axis=0)
         rows.append(table.values(sample.overall.me, sample.overall.Cee, claimed))
         noise = estimated_roundoff(rows[-1], table.scale(rows[-1][:, 0]))
         grown = np.abs(rows[-1][:, 0]) >= OVERFLOW
@@ -168,6 +175,8 @@ def _followed(run: LongRun, table: Table) -> Limits:
         lost = len(rows) > 20 and noise > SATURATED
         if (forgotten | ~believed | lost).all() and (forgotten.any() or not believed.any()):
             break
+    if kept is None:
+        return _unknown(table, run.cycle.length)
     values = np.array(rows)
     in_decimals = bool(problem.arithmetic.digits)
     verdicts = judged(values, table.scale(values[:, :, 0]), table.own_scale, forgotten, in_decimals)
@@ -177,7 +186,6 @@ def _followed(run: LongRun, table: Table) -> Limits:
         ("bias", "variance"), (verdicts.fate, verdicts.value, verdicts.rate)
     ):
         values[:, at[column]][grows] = values[:, at["square"]][grows]
-    assert kept is not None
     limits = _checked_by_recursion(run, table, verdicts, kept)
     if run.skips_opening:
         # Only growth by a factor at each step is sure not to depend on the steps that were skipped.
@@ -185,6 +193,19 @@ def _followed(run: LongRun, table: Table) -> Limits:
         unsure[:, at["claimed"]] &= problem.filter.traits.averages_modes
         _withdraw(limits, unsure)
     return limits
+
+
+def _unknown(table: Table, length: int) -> Limits:
+    blocks, columns = shape = table.own_scale.shape
+    return Limits(
+        fate=np.full(shape, Fate.UNKNOWN),
+        value=np.full(shape, np.nan),
+        roundoff=np.zeros(shape),
+        rate=np.zeros(shape),
+        reach=np.zeros(shape, dtype=int),
+        forgotten=np.zeros(shape, dtype=bool),
+        phases=np.full((blocks, length, columns), np.nan),
+    )
 
 
 def _last_good(kept: State | None, sample: Sample, good: Mask, at: Columns) -> State:

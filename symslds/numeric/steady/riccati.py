@@ -187,7 +187,9 @@ def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
                 gains=("recursive",),
             )
         member = Linear(*(of_mode(M, j) for M in filter.members.matrices))
-        return system, replace(filter, members=Models(member, 1), gains=("recursive",))
+        return system, replace(
+            filter, members=Models(member, 1), gains=("recursive",), equations=None
+        )
 
     def follow(problem: Problem, blocks: Array, from_zero: bool) -> Verdicts:
         cycle = Cycle(problem, 1)

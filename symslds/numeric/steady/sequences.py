@@ -21,6 +21,7 @@ from symslds.numeric.steady import riccati
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.spans import AffineSpan, JumpSpan, PairStep
 from symslds.numeric.steady.verdicts import most_doublings
+from symslds.numeric.step import Stepper
 from symslds.support.arithmetic import as_doubles
 from symslds.support.linalg import Array, Mask, block, identity, zeros
 from symslds.support.tolerances import ACCURACY, CONVERGED
@@ -49,16 +50,23 @@ class LongRun:
     between models, the gains are frozen once they have settled, or else after 2^`freeze` cycles.
     """
 
-    def __init__(self, cycle: Cycle, finest: Array, from_zero: bool, freeze: int) -> None:
+    def __init__(
+        self, cycle: Cycle, finest: Array, from_zero: bool, freeze: int, share_of_time: float = 1.0
+    ) -> None:
         self.cycle, self.finest, self.from_zero, self.freeze = cycle, finest, from_zero, freeze
         self.problem = problem = cycle.in_long_run()
-        adapts = not Gains(problem).fixed.all()
-        self.scores = problem.size if adapts and problem.members == 1 else 0
-        self.freezes = adapts and problem.members > 1
+        self.share_of_time = share_of_time
+        self.scores = problem.size if self.adapts and problem.members == 1 else 0
+        self.freezes = self.adapts and problem.members > 1
         self.coupled = _coupling(cycle, problem)
         # An average can differ from the truth on its way, even where it does not in the end.
         self.first_coupled = Coupling(_coupling(cycle, cycle.problem).by_mode, self.coupled.carried)
         self.z = int(self.coupled.carried.sum())
+
+    @property
+    def adapts(self) -> bool:
+        """Whether a gain follows the Riccati recursion."""
+        return not Gains(self.problem).fixed.all()
 
     @property
     def work(self) -> float:
@@ -114,7 +122,9 @@ class LongRun:
         return P, math.inf
 
     def samples(self) -> Iterator[Sample]:
-        state, probabilities = self._after_opening()
+        return self._sampled(*self._after_opening())
+
+    def _sampled(self, state: State, probabilities: Array) -> Iterator[Sample]:
         if self.span is JumpSpan and self.work > _WORTH_ITERATING:
             if (limit := self._iterated(state.P)) is not None:
                 return limit
@@ -128,21 +138,15 @@ class LongRun:
         steps = riccati.filter_steps(problem, reference)
         giving_gains = riccati.filter_steps(problem, self.frozen[0]) if self.freezes else None
         for n, step in enumerate(steps, start=1):
-            one = self.span.of_step(
-                self._pair_step(n, next(giving_gains) if giving_gains else step)
-            )
+            used = next(giving_gains) if giving_gains else step
+            one = self.span.of_step(self._pair_step(n, used.model, used.K, used.to_score))
             if n == 1:
                 span, own = one, step.map
             else:
                 span = span.then(problem, one, self._correction(own.F, None))
                 own = own.then(problem, step.map)
 
-        start = self.span.of_state(
-            self._overall(state.moments, probabilities),
-            state.moments,
-            problem.probabilities(probabilities),
-            self.scores,
-        )
+        start = self._start_of_span(state, probabilities)
         mixed, forgot = self.cycle.doublings_to_mix(), np.zeros(len(self.finest), dtype=bool)
         for doubling in range(most_doublings(problem)):
             actual = own.restarted(problem, state.P)
@@ -155,25 +159,34 @@ class LongRun:
             span = span.then(problem, span, self._correction(own.F, later))
             own = own.then(problem, later.map)
 
+    def _start_of_span(self, state: State, probabilities: Array) -> Any:
+        overall = self._overall(state.moments, probabilities)
+        weights = self.problem.probabilities(probabilities)
+        return self.span.of_state(overall, state.moments, weights, self.scores)
+
     def _iterated(self, P: Array) -> Iterator[Sample] | None:
         """None unless the error is stable under the gains that the filter settles on."""
-        # SciPy would double the start-up of a small job.
-        from symslds.numeric.steady.iterated import stable_limit
-
         if self.cycle.period > 1 or self.problem.arithmetic.digits or math.isinf(self.frozen[1]):
             return None
         if self.cycle.length > 1 and self.problem.filter.traits.averages_modes:
             return None
-        step = self._pair_step(1, next(riccati.filter_steps(self.problem, self.frozen[0])))
-        step = step._replace(M=self.problem.perturbed(step.M), N=self.problem.perturbed(step.N))
-        by_mode = stable_limit(step, self.z)
-        if by_mode is None:
+        last = next(riccati.filter_steps(self.problem, self.frozen[0]))
+        if not (limit := self._stable_limit(self._pair_step(1, last.model, last.K, last.to_score))):
             return None
-        overall = self._overall(by_mode, step.probabilities)
+        by_mode, overall = limit
         return (
             Sample(State(later, by_mode), overall, np.ones_like(forgets), forgets)
             for later, forgets in riccati.doublings(self.cycle, P, self.from_zero)
         )
+
+    def _stable_limit(self, step: PairStep) -> tuple[Moments, Moments] | None:
+        """The moments given the mode, and over all modes."""
+        # SciPy would double the start-up of a small job.
+        from symslds.numeric.steady.iterated import stable_limit
+
+        step = step._replace(M=self.problem.perturbed(step.M), N=self.problem.perturbed(step.N))
+        by_mode = stable_limit(step, self.z)
+        return by_mode and (by_mode, self._overall(by_mode, step.probabilities))
 
     def _stepped(self, state: State, probabilities: Array) -> Iterator[Sample]:
         never, done = np.zeros(len(self.finest), dtype=bool), 0
@@ -194,26 +207,28 @@ class LongRun:
             _run(problem, self.first_coupled, state) if cycles else (state, problem.system.laws[0])
         )
 
-    def _pair_step(self, n: int, step: riccati.FilterStep) -> PairStep:
+    def _pair_step(
+        self, n: int, model: Linear[Array], K: Array, to_score: Array | None
+    ) -> PairStep:
         problem, system, k = self.problem, self.problem.system, self.problem.size
         true = Linear(*(M[:, None] for M in system.modes.at(n)))
-        own = Linear(*(M[None] for M in step.model))
-        T, z = problem.filter.tracks, system.x0.shape[-2]
-        F, c, N = problem.kernels.joint_step(
-            *true, own.A, own.b, own.H, own.d, step.K[None], identity(z, true.A) if T is None else T
-        )
+        own, stepper = Linear(*(M[None] for M in model)), Stepper(problem, self.coupled)
+        given, z = (*true, own.A, own.b, own.H, own.d), system.x0.shape[-2]
+        if stepper.own:
+            letters = stepper.own.letters(K[None])
+            F, c, N = problem.kernels.general_joint_step(*given, stepper.T, *letters)
+        else:
+            F, c, N = problem.kernels.joint_step(*given, K[None], stepper.T)
         # From [x; e; innovation] to [x; e; 1; score], with x only where it reaches the error.
         carried = self.coupled.carried
         needed = self.coupled.by_mode[:, carried]
         needed = needed.any(axis=0, keepdims=True) if self.span is AffineSpan else needed
-        out = block(
-            [
-                [identity(z, F)[carried] * needed.reshape(len(needed), 1, 1, 1, -1, 1), None, None],
-                [None, identity(k, F), None],
-                [zeros((1, z), F), None, None],
-                [None, None, step.to_score[:1, ..., : self.scores, :]],
-            ]
-        )
+        of_x = identity(z, F)[carried] * needed.reshape(len(needed), 1, 1, 1, -1, 1)
+        rows: list[list[Any]] = [[of_x, None], [None, identity(k, F)], [zeros((1, z), F), None]]
+        if to_score is not None:
+            score = to_score[:1, ..., : self.scores, :]
+            rows = [*([*row, None] for row in rows), [None, None, score]]
+        out = block(rows)
         M = out @ block([[F[..., np.append(carried, np.ones(k, dtype=bool))], c]])
         M[..., self.z + k, -1] += 1
         N = out @ N @ out.mT

@@ -60,6 +60,8 @@ def summarised(read: Reader, limits: Limits, period: int) -> Summary:
         bounded, mse = False, np.inf
         rates, reach = (M[:, at["square"]].ravel()[counted] for M in (limits.rate, limits.reach))
         note = _growth(rates, reach, length, bool(np.isinf(claimed[counted]).any()))
+    elif bounded is None and read(DOUBLES)[1].equations and not limits.reach.any():
+        note = "its lines were stepped for as long as is allowed, and their gains had not settled"
     elif bounded is None:
         note = "it could not be followed far enough, in the digits and the time that are allowed"
     elif np.isnan(mse):

@@ -145,29 +145,29 @@ def decided(
     most_seconds: float,
     wanted: slice = slice(None),
     confirm: bool = True,
+    starts: tuple[bool, ...] = (True, False),
 ) -> Found:
     """Follow these `blocks` in doubles, and again in decimals where the `wanted` columns need it.
 
     `follow(problem, blocks, from_zero)` takes about `work` multiply-adds a block and doubling.
-    Without `confirm`, any verdict that doubles reach is taken.
+    `starts` are the values of `from_zero` to try. Without `confirm`, a limit that doubles reach
+    is taken.
     """
     verdicts, pending = None, np.arange(len(blocks))
     for digits in (None, *_DIGITS):
         copies = copies_for(work) if digits is None else 3
         if digits and 80 * seconds(work * len(pending), digits, copies) > most_seconds:
             break
-        for from_zero in (True, False):
+        for from_zero in starts:
             problem = Problem.read(in_blocks(read, blocks[pending]), digits, copies, True)
             with problem.arithmetic.context():
                 new = follow(problem, blocks[pending], from_zero)
             verdicts = new if verdicts is None else _merged(verdicts, pending, new)
             known = verdicts.fate[:, wanted] != Fate.UNKNOWN
             # Doubles cannot see a drift, or the end of a rise, past about 1e13 steps.
-            sure = (
-                known
-                if digits or not confirm
-                else (verdicts.forgotten | verdicts.explodes)[:, wanted]
-            )
+            sure = (verdicts.forgotten | verdicts.explodes)[:, wanted]
+            if digits or not confirm:
+                sure = sure | known & (bool(digits) | (verdicts.fate[:, wanted] != Fate.GROWS))
             pending = pending[~sure[pending].all(axis=1)]
             if not len(pending):
                 return verdicts
