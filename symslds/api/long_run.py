@@ -105,7 +105,9 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
     if rising and resolved.has_recursion and result.method != "pruned":
         limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, entries=False)
         if limit.bounded is False:
-            return "its error has no bound in the long run"
+            return "its error has no bound in the long run; " + limit.note.removeprefix(
+                "diverges: "
+            )
     return ""
 
 

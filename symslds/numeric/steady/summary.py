@@ -85,6 +85,8 @@ def _growth(rates: Array, reach: Array, length: int, claim_grows: bool) -> str:
     how = "without bound" if power < 1 else "like n" if power == 1 else f"like n^{power:g}"
     if power > _HIGHEST_POWER:
         how = f"about {np.exp(rates.max() / length):.4g}-fold each step"
+    elif (shortest := reach.min(initial=_FOLLOWED_TO_THE_END)) < _FOLLOWED_TO_THE_END:
+        how += f", as far as it could be followed (step {length * 2.0**shortest:.0e})"
     why = ", and so does its claim: part of the state is undetectable" if claim_grows else ""
     return f"diverges: its mean square grows {how}{why}"
 
