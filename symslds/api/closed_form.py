@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from symslds.api.error_moments import Options, predict
-from symslds.api.steady import steady_filter
+from symslds.api.long_run import steady_filter
 from symslds.closed_forms import sentences
 from symslds.closed_forms.break_even import BreakEven
 from symslds.closed_forms.check import Reference, checked_value
@@ -369,6 +369,7 @@ def _reference(model: SLDS, design: ResolvedFilter, steps: int | None) -> Refere
             if steps is None:
                 limit = steady_filter(model, design)
                 return Reference(np.array([limit.mse]), limit.bounded)
-            return Reference(predict(model, design, steps, Options(progress=False)).mse, None)
+            series = predict(model, design, steps, Options(progress=False), long_run=False)
+            return Reference(series.mse, None)
     except SymsldsError:
         return Reference(np.full((steps or 0) + 1, np.nan), None)

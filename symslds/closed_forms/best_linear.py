@@ -16,9 +16,11 @@ from symslds.closed_forms.steady import check_reach
 from symslds.closed_forms.tidy import square_root, tidy
 from symslds.derivation.entrywise import weighted_mean
 from symslds.derivation.specialised import Specialised
+from symslds.model.mode import Linear
 
 
 def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
+    check_reach(system)
     Z = definitions.scalars(system.truth.transition)
     models = [system.model(mode) for mode in system.truth.modes.values()]
     if models[0].H.shape != (1, 1) or not all(map(definitions.is_zero, (Z - Z[0]).flat)):
@@ -26,11 +28,9 @@ def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
             "best-linear has a formula for one state, one sensor and a transition matrix whose "
             "rows are equal; steady gives the numbers"
         )
-    check_reach(system)
     name, probabilities = definitions.named_scalar, list(Z[0])
-    a, b, q, h, offset, r = (
-        np.array([getattr(m, key).item() for m in models]) for key in ("A", "b", "Q", "H", "d", "R")
-    )
+    modes = Linear(*np.array([[M.item() for M in model] for model in models]).T)
+    a, b, q, h = modes.A, modes.b, modes.Q, modes.H
 
     def mean(values: Any) -> Any:
         return weighted_mean(probabilities, list(values), system.zero)
@@ -56,15 +56,13 @@ def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
     # With x measured from its mean: x' = A x + (noise of variance Q), and
     # y = H x' + coupling x + (noise of variance R), and M is the covariance of those two noises.
     level, excess = a * mean_x + b, h - H
-    reading = excess * level + offset
+    reading = excess * level + modes.d
     coupling = name("coupling", covariance(h, a))
     Q = name("Q_eq", covariance(a, a) * variance_x + covariance(level, level) + mean(q))
     R = covariance(excess * a, excess * a) * variance_x + covariance(reading, reading)
-    R = name("R_eq", R + mean(excess**2 * q) + mean(r))
-    M = name(
-        "M_eq",
-        covariance(a, excess * a) * variance_x + covariance(level, reading) + covariance(h, q),
-    )
+    R = name("R_eq", R + mean(excess**2 * q + 2 * excess * modes.M) + mean(modes.R))
+    M = covariance(a, excess * a) * variance_x + covariance(level, reading)
+    M = name("M_eq", M + covariance(h, q) + mean(modes.M))
     definitions.kept |= {Q, R}
 
     # P <- (alpha P + beta)/(gamma P + delta) is what is left of Var(x') once y is known.

@@ -13,17 +13,22 @@ from symslds.model.mode import Linear
 _MOST_SENSORS = 3
 
 
+def has_gain(model: Linear[Any]) -> bool:
+    """Whether its measurement says anything of its state, so that the Kalman gain is not 0."""
+    return bool((model.H != 0).any() or (model.M != 0).any())
+
+
 def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any], j: int) -> Any:
     """Member j's fixed gain, or else the limit of its Kalman gain. `own` is its model."""
     gain = system.design.members[j].gain
     if isinstance(gain, Matrix):
         return definitions.matrix(gain)
-    if not (own.H != 0).any():
+    if not has_gain(own):
         return own.H.T
-    return steady_filter(system, definitions, own, j).K
+    return steady_riccati(system, definitions, own, j).K
 
 
-def steady_filter(
+def steady_riccati(
     system: Specialised, definitions: Definitions, own: Linear[Any], j: int
 ) -> ScalarRiccati | TwoStateRiccati:
     """Where member j's Riccati recursion ends."""

@@ -42,13 +42,14 @@ class _Maps:
 def _maps(sensors: int, zeros: frozenset[tuple[Any, int, int]]) -> _Maps:
     """`zeros` are the entries of the filter's model that are 0, by matrix, row and column."""
     sizes = {d.k: 1, d.m: sensors}
-    model = {symbol: placeholders(symbol, sizes) for symbol in d.FILTER_MODEL}
+    model = {symbol: placeholders(symbol, sizes) for symbol in (*d.FILTER_MODEL, d.Ud)}
     for symbol, row, column in zeros:
         model[symbol][row, column] = sympy.S.Zero
     given = model | dict.fromkeys((d.P, d.P_ahead), np.array([[_P]]))
     exact = RationalFunctions(given.values())
     evaluate = Evaluator(exact, {symbol: exact.of(M) for symbol, M in given.items()}, sizes)
-    for symbol, expression in d.RICCATI.items():
+    equations = d.riccati(correlated=bool((model[d.Ud] != 0).any()))
+    for symbol, expression in equations.items():
         if symbol not in given:
             evaluate.define(symbol, evaluate(expression))
     updated = evaluate(d.P_next).item()
@@ -61,7 +62,7 @@ def _maps(sensors: int, zeros: frozenset[tuple[Any, int, int]]) -> _Maps:
 
     return _Maps(
         model,
-        predicted=evaluate(d.RICCATI[d.P_ahead]).item().as_expr(),
+        predicted=evaluate(equations[d.P_ahead]).item().as_expr(),
         gain=each(written, evaluate(d.K)),
         pole=written(evaluate(d.recursion().coefficients[d.G]).item()),
         top=sign * updated.numer.as_expr(),
@@ -78,7 +79,7 @@ class ScalarRiccati:
 
     def __init__(self, definitions: Definitions, model: Linear[Any], P0: Any, label: str) -> None:
         self.definitions, self.model, self.P0, self.label = definitions, model, P0, label
-        matrices = filter_values(model)
+        matrices = filter_values(model) | {d.Ud: model.M}
         zeros = frozenset(
             (symbol, row, column)
             for symbol, M in matrices.items()
@@ -95,7 +96,10 @@ class ScalarRiccati:
         equation = (_P - maps.predicted.subs(_P, maps.top / maps.bottom)) * maps.bottom
         a, b, c = self._coefficients(sympy.cancel(equation), 2)
         if a == 0:
-            raise Unsolved("the innovation covariance is singular; steady gives the numbers")
+            raise Unsolved(
+                "the Riccati formula needs a sensor that sees the state, and at most one without "
+                "noise; steady gives the numbers"
+            )
         base, power = a.as_base_exp()
         definitions.require(sympy.Ne(base if power.is_positive else a, 0))
         s = -b if size(b) <= 2.5 else definitions.define("s" + label, -b)
@@ -109,10 +113,10 @@ class ScalarRiccati:
 
     def require_convergence(self) -> None:
         """With no uncertainty at all, an unstable model stays at the other root, 0."""
-        model = self.model
-        self.definitions.require(
-            sympy.Or(model.Q.item() > 0, self.P0 > 0, model.A.item() ** 2 <= 1)
-        )
+        is_driven, is_stable = self.model.Q.item() > 0, self.model.A.item() ** 2 <= 1
+        if (self.model.M != 0).any():  # the sensor's noise may give away the process noise
+            is_driven, is_stable = self.beta > 0, self.alpha <= self.delta
+        self.definitions.require(sympy.Or(is_driven, self.P0 > 0, is_stable))
 
     def require_stable(self) -> None:
         self.definitions.require(sympy.Lt(self._pole() ** 2, 1))

@@ -39,15 +39,18 @@ class TwoStateRiccati:
         definitions.require(sympy.Ne(self.observable, 0))
         # An unstable state that starts with no uncertainty and gets no noise is never corrected.
         reached = self._tidy(determinant((model.Q + A @ model.Q @ A.T).tolist()))
-        definitions.require(sympy.Or(tidy(determinant(P0.tolist())) > 0, reached > 0))
+        is_driven = sympy.false if (model.M != 0).any() else reached > 0
+        definitions.require(sympy.Or(tidy(determinant(P0.tolist())) > 0, is_driven))
 
         det = definitions.named_scalar("det_A" + label, self._tidy(determinant(A.tolist())))
+        # The covariance of the sensor's noise with the innovation, over R.
+        self.share = share = definitions.named_scalar("rho" + label, 1 + (H @ model.M).item() / R)
         self.u, self.v, self.discriminant = self._factorise(det, label)
         root = (self.u + self.v + square_root(self.discriminant)) / 4
         self.sigma = sigma = definitions.define("sigma" + label, root, keep=True)
-        # H K = 1 - R/S, and H A K = trace(A) - trace(G), where c(1) = u/sigma.
-        trace_G = 1 + det / sigma**2 - self.u / sigma
-        seen = np.array([[1 - 1 / sigma**2], [A.trace() - trace_G]])
+        # H K = 1 - share R/S, and H A K = trace(A) - trace(G), where c(1) = u/sigma.
+        trace_G = 1 + det * share / sigma**2 - self.u / sigma
+        seen = np.array([[1 - share / sigma**2], [A.trace() - trace_G]])
         gain = each(self._tidy, adjugate(self.observability) @ seen / self.observable)
         self.K = np.array(
             [[definitions.define(f"K{label}_{i}", K, keep=True)] for i, K in enumerate(gain.flat)]
@@ -61,15 +64,15 @@ class TwoStateRiccati:
                 self.definitions.require(sympy.Gt(margin, 0))
 
     def variances(self) -> list[Any]:
-        """The diagonal of P, from P H' = K R and from (A P A' + Q) H' = K S."""
+        """The diagonal of P, from P H' + M = K R share and from (A P A' + Q) H' + M = K S."""
         A, Q, H, R = self.model.A, self.model.Q, self.model.H, self.model.R.item()
-        K, O = self.K, self.observability
+        K, M, O = self.K, self.model.M, self.observability
         # P is linear in its part that the sensor does not see: P = P_seen + t n n', with H n = 0.
         inverse = adjugate(O) / self.observable
-        first, second = (O @ K * R).flat
+        first, second = (O @ (K * R * self.share - M)).flat
         seen = inverse @ np.array([[first, second], [second, 0]]) @ inverse.T
         unseen = inverse[:, 1:] @ inverse[:, 1:].T
-        missing = K * R * self.sigma**2 - (A @ seen @ A.T + Q) @ H.T
+        missing = K * R * self.sigma**2 - (A @ seen @ A.T + Q) @ H.T - M
         slope = A @ unseen @ A.T @ H.T
         # Each row gives t. So does their combination by H, whose slope is always 1.
         choices = [(H @ missing).item()] + [
@@ -84,14 +87,14 @@ class TwoStateRiccati:
         ]
 
     def _factorise(self, det: Any, label: str) -> tuple[Any, Any, Any]:
-        """u, v, and the discriminant of sigma + det(A)/sigma = (u + v)/2, times 4."""
+        """u, v, and the discriminant of sigma + det(A) share/sigma = (u + v)/2, times 4."""
         define, model = self.definitions.define, self.model
 
         def spectrum(z: int) -> tuple[Any, Any]:
             """a(z), and the process noise's part of phi(z)/R."""
             W = model.H @ (self.definitions.identity(2) - z * adjugate(model.A))
             a = self._tidy(1 - z * model.A.trace() + det)
-            return a, self._tidy((W @ model.Q @ W.T).item() / model.R.item())
+            return a, self._tidy((W @ model.Q @ W.T + 2 * a * W @ model.M).item() / model.R.item())
 
         (a_plus, noise_plus), (a_minus, noise_minus) = spectrum(1), spectrum(-1)
         u_squared, v_squared = a_plus**2 + noise_plus, a_minus**2 + noise_minus
@@ -100,10 +103,8 @@ class TwoStateRiccati:
             u_squared, v_squared = u**2, a_minus**2 + ratio * u**2
         v = define("v" + label, square_root(v_squared), keep=True)
         # Where the second form is no longer, the large terms have cancelled in it exactly.
-        short, expanded = (
-            (u + v) ** 2 - 16 * det,
-            tidy(u_squared + v_squared + 2 * u * v - 16 * det),
-        )
+        short = (u + v) ** 2 - 16 * det * self.share
+        expanded = tidy(u_squared + v_squared + 2 * u * v - 16 * det * self.share)
         return u, v, expanded if size(expanded) <= size(short) + 3 else short
 
     def _tidy(self, expression: Any) -> Any:

@@ -9,7 +9,7 @@ from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 from symslds.closed_forms import stability
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains import constant_gain, steady_filter
+from symslds.closed_forms.gains import constant_gain, has_gain, steady_riccati
 from symslds.closed_forms.linear import Entry
 from symslds.closed_forms.moments import (
     MomentEquations,
@@ -36,8 +36,8 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
     check_reach(system)
     probabilities = system.stationary_law()
     owns = system.own_models(probabilities)
-    if is_matched(system) and (owns[0].H != 0).any():
-        solved = steady_filter(system, definitions, owns[0], 0)
+    if is_matched(system) and has_gain(owns[0]):
+        solved = steady_riccati(system, definitions, owns[0], 0)
         if system.design.members[0].gain == "steady" or not has_true_start(system):
             # The gain may settle on 0, and then a wrong start is not forgotten.
             solved.require_stable()
@@ -58,6 +58,10 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
     is_scalar = system.z == system.k == 1
     solver = _FixedPoint(definitions, equations, is_scalar)
     blocks = equations.blocks([*means, *seconds])
+    members = zip(system.design.members, owns, strict=False)
+    is_settling = any(member.gain == "recursive" and has_gain(own) for member, own in members)
+    if is_settling and any("e" in e.letters and equations.is_constant(e) for e, *_ in blocks):
+        raise Unsolved(f"its gain falls to 0, so the formula does not apply; {_NUMBERS}")
     if not is_scalar:
         letters = system.coefficients(0, 0, owns[0], gains[0])
         for moment, letter in (("Cxx", d.A), ("Cee", d.G)):

@@ -9,7 +9,7 @@ from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.exponentials import TAU, Exponentials, coefficients_in
 from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains import constant_gain, scalar_riccati
+from symslds.closed_forms.gains import constant_gain, has_gain, scalar_riccati
 from symslds.closed_forms.linear import Entry
 from symslds.closed_forms.moments import has_true_start, is_matched, moment_equations
 from symslds.closed_forms.powers import DividedDifferences
@@ -89,7 +89,7 @@ def _settling_gain(
     """The Riccati recursion that gives the gain, or None if all gains are constant."""
     members = system.design.members[: len(owns)]
     varying = [
-        m.gain == "recursive" and (own.H != 0).any() for m, own in zip(members, owns, strict=True)
+        m.gain == "recursive" and has_gain(own) for m, own in zip(members, owns, strict=True)
     ]
     if not any(varying):
         return None
@@ -138,7 +138,7 @@ class _ScaledError:
         """The matrices of the step of D_n e_n, for true mode i and member j."""
         system, share = self.system, sympy.Dummy()
         at_limit = system.coefficients(i, j, self.owns[j], self.K)
-        equations = d.recursion().coefficients
+        equations = d.recursion(correlated=d.U in at_limit).coefficients
         given = {symbol: M for symbol, M in at_limit.items() if symbol not in equations}
         evaluate = Evaluator(
             self.definitions, given | {d.K: self.K + self.gain_gap * share}, system.sizes

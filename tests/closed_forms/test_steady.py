@@ -175,6 +175,11 @@ def test_the_best_linear_filter_for_independent_modes(seed):
     assert form.evaluate(**known(form, values)) == pytest.approx(expected, rel=1e-7)
 
 
+def test_a_gain_that_falls_to_zero_is_not_taken_for_a_constant_one():
+    with pytest.raises(ss.SymsldsError, match="gain falls to 0"):
+        ss.closed_form(ss.SLDS(A=1, Q=0, H=1, R="r", x0=0, P0=1), ss.Kalman(R=1), steady=True)
+
+
 def test_equal_coordinates_are_folded():
     def form(poles):
         model = ss.SLDS(
