@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import sympy
@@ -56,6 +57,15 @@ def latex(expression: Any, names: dict[str, str] | None = None) -> str:
     return _Latex(names or {}).doprint(expression)
 
 
+def distinct_names(names: Iterable[str]) -> dict[str, str]:
+    """LaTeX for each name. One that would look like an earlier one, as a_1 and a1, is spelt out."""
+    written: dict[str, str] = {}
+    for name in names:
+        is_taken = name not in written and _name(name) in written.values()
+        written.setdefault(name, rf"\text{{{latex_text(name)}}}" if is_taken else _name(name))
+    return written
+
+
 def plus_first(terms: list[Any]) -> list[Any]:
     """The terms of a sum in the order 4 - 2 a - b, where SymPy has -2 a - b + 4."""
     first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
@@ -65,6 +75,8 @@ def plus_first(terms: list[Any]) -> list[Any]:
 def _name(name: str) -> str:
     if call := re.fullmatch(r"(\w+)\((\w+)\)", name):
         return f"{_name(call[1])}({_name(call[2])})"
+    if re.fullmatch(r"[NC](xx|ex|ee)(_[^\W_]+)*", name):  # the derivation's covariances
+        name = f"{name[0]}_{name[1:]}"
     if not (parts := re.fullmatch(r"([^\W\d_]+)([0-9]*)((?:_[^\W_]+)*)", name)):
         return rf"\text{{{latex_text(name)}}}"
     subscripts = [word for word in (parts[2], *parts[3].split("_")) if word]
@@ -80,6 +92,8 @@ def _word(word: str) -> str:
         word = word.capitalize() if greek[1] == "CAPITAL" else word
     if word.lower() in greek_letters_set and word[1:].islower():
         return sympy.latex(sympy.Symbol(word))
+    if word == "inf":
+        return r"\infty"
     if not word.isascii():
         return rf"\text{{{latex_text(word)}}}"
     return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"

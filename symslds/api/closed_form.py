@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from symslds.algebra.latex import distinct_names, latex
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import steady_filter
 from symslds.closed_forms import sentences
@@ -264,6 +265,13 @@ class ClosedForm(Printable, Displayed):
                 for part in sentences.answer_sections(self._formula, answer)
             ),
         ]
+
+    @cached_property
+    def _latex_names(self) -> dict[str, str]:
+        return distinct_names([*self._parameters, *map(str, self._formula.definitions)])
+
+    def _latex(self, expression: Any) -> str:
+        return latex(expression, self._latex_names)
 
     def _report(self) -> Report:
         return [Verbatim(lines) for lines in self._paragraphs()]

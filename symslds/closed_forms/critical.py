@@ -64,7 +64,7 @@ def critical_value(
     if margins and (factors := factors_in(formula, root.condition, symbol, slope=False)):
         point = {**axis.values, symbol: at} if axis else None
         solved = root_of(factors, formula, symbol, taken, point)
-        is_plain = root.condition.has(symbol) and size(root.condition) <= size(solved.condition)
+        is_plain = root.condition.has(symbol) and size(root.condition) < size(solved.condition)
         root = replace(solved, condition=root.condition) if is_plain else solved
     return root.with_answers(), Critical(
         symbol=symbol,

@@ -57,7 +57,8 @@ def _inlined(formula: Formula, symbol: Any, is_kept: bool, tidied: Callable[[Any
     else:
         line = merged(users[0])
         is_shorter = size(line) <= size(users[0]) + size(value)
-        wanted = is_shorter and len(str(line)) + len(symbol.name) <= _WIDTH
+        fits = len(str(line)) + len(symbol.name) <= _WIDTH
+        wanted = is_shorter and fits and not _has_stacked_fraction(line)
     if not wanted:
         return formula
     # The forms for floats are arranged to keep their digits, which tidying would undo.
@@ -97,7 +98,22 @@ def _with_printed_lines(formula: Formula, change: Callable[[Any], Any]) -> Formu
     )
 
 
+def _has_stacked_fraction(line: Any) -> bool:
+    below = (power.base for power in line.atoms(sympy.Pow) if power.exp.is_negative)
+    return any(sympy.denom(term) != 1 for base in below for term in sympy.Add.make_args(base))
+
+
 def _readable(condition: Any) -> list[Any]:
     if isinstance(condition, sympy.Gt | sympy.Lt):
         return inequalities(condition.gts - condition.lts)
+    if isinstance(condition, sympy.Ne) and condition.rhs == 0:
+        factors = (factor.as_base_exp() for factor in sympy.Mul.make_args(condition.lhs))
+        return [_apart(base) for base, power in factors if not power.is_negative]
     return [condition]
+
+
+def _apart(factor: Any) -> Any:
+    """a != 1, for 1 - a != 0."""
+    constant, rest = factor.as_coeff_Add()
+    sign = -1 if rest.could_extract_minus_sign() else 1
+    return sympy.Ne(sign * rest, -sign * constant)

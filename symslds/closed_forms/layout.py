@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 from sympy.printing.str import StrPrinter
 
-from symslds.algebra.latex import latex, plus_first
+from symslds.algebra.latex import plus_first
 from symslds.model.text.expression import STEP
 from symslds.support.text import latex_text
 
@@ -103,7 +103,7 @@ class Printable:
         return _Readable().doprint(_as_written(expression))
 
     def _latex(self, expression: Any) -> str:
-        return latex(expression)
+        raise NotImplementedError
 
     def latex(self, document: bool = False) -> str:
         """`align*` environments that need amsmath; with `document`, a whole file."""

@@ -44,9 +44,9 @@ def factors_in(formula: Formula, expression: Any, symbol: Any, slope: bool) -> l
     None if it is no quotient of polynomials in the symbol, or too long to factor.
     """
     varying = formula.depending_on([symbol])
-    lines = {s: value for s, value in formula.needed_by([expression]).items() if s in varying}
+    needed = formula.needed_by([expression])
 
-    def factors() -> list[Any] | None:
+    def factors(lines: dict[Any, Any]) -> list[Any] | None:
         whole = expression.xreplace(written_out(lines))
         if any(unknown != symbol and unknown.has(symbol) for unknown in unknowns_of(whole)):
             return None
@@ -55,7 +55,13 @@ def factors_in(formula: Formula, expression: Any, symbol: Any, slope: bool) -> l
         parts = dict.fromkeys(irreducible_factors(numerator) if numerator else ())
         return [part.as_expr() for part in parts if part.degree(variable.numer)]
 
-    return within(3, factors)
+    short = within(2, lambda: factors({s: needed[s] for s in needed if s in varying}))
+    if not short or sum(map(size, short)) <= _LONGEST:
+        return short
+    # With the other definitions written out too, much of it may cancel.
+    rational = {s: v for s, v in needed.items() if all(u.is_Symbol for u in unknowns_of(v))}
+    whole = within(1, lambda: factors(rational))
+    return whole if whole and sum(map(size, whole)) < sum(map(size, short)) else short
 
 
 def root_of(

@@ -32,7 +32,7 @@ def formula_sections(
         sections = [Section(title), *groups]
     sections = sections[:1] + [Section(s.title or "Then:", s.equations) for s in sections[1:]]
     if formula.transforms:
-        which = " or ".join(text(names[symbol]) for symbol in formula.transforms)
+        which = "the last one" + (" for its coordinate" if len(formula.transforms) > 1 else "")
         sections.append(
             Section(
                 f"Each function of {formula.variable} is a z-transform. Each c is the coefficient "

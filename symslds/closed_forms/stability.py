@@ -24,16 +24,21 @@ def require_mean_square_stable(definitions: Definitions, matrix: list[list[Any]]
     definitions.require_stability(det)
 
 
+def group_of(matrix: Any, state: int) -> list[int]:
+    """The states that both drive this one and are driven by it, itself included."""
+    graph = list(range(len(matrix))), [(int(i), int(j)) for i, j in np.argwhere(matrix != 0)]
+    return next(sorted(group) for group in strongly_connected_components(graph) if state in group)
+
+
 def require_stable(definitions: Definitions, matrix: Any, states: list[int]) -> None:
     """Jury's test on each coupled group of these states. A pole at exactly 1 is a constant."""
-    edges = [(i, j) for i in states for j in states if matrix[i, j] != 0]
-    for group in strongly_connected_components((states, edges)):
+    for group in dict.fromkeys(tuple(group_of(matrix, state)) for state in states):
         M = matrix[np.ix_(group, group)]
         if len(group) == 1 and M.item() == 1:
             continue
         for margin in _jury_margins(M):
             margin = min(margin, tidy(definitions.written_out(margin), most=20_000), key=size)
-            definitions.require_stability(definitions.named_scalar("margin", margin))
+            definitions.require_stability(definitions.named_scalar(f"margin{len(definitions.margins) + 1}", margin))
 
 
 def _jury_margins(M: Any) -> list[Any]:

@@ -151,7 +151,7 @@ class _ScaledError:
             degree, label = letter.shape.count(d.k), system.modes[i] + system.members[j]
             result = at_limit[letter].item() * self.scale**degree
             for power, c in enumerate(coefficients_in(evaluate(letter).item(), share)[1:], start=1):
-                c = self.definitions.named_scalar(f"{letter.name}{power}{label}", c)
+                c = self.definitions.named_scalar("d" * power + letter.name + label, c)
                 result += c * self.decay**power * self.scale ** (degree - power)
             return result
 

@@ -31,6 +31,11 @@ def test_names_of_several_letters_stay_apart():
     assert r"4 \, \mathrm{qd} \, \mathrm{rd}" in form.latex()
 
 
+def test_two_names_never_look_alike():
+    form = ss.closed_form(ss.SLDS(A=1, Q="q1", H=1, R="q_1", x0=0, P0=1), steady=True)
+    assert r"4 \, q_{1} \, \text{q\_1}" in form.latex()
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles_and_fits_the_page(tmp_path):
     paper = ss.load("paper")

@@ -111,6 +111,31 @@ def test_the_alpha_beta_gamma_filter_and_its_stable_region(seed):
     assert_allclose(limit(THREE_STATES, ALPHA_BETA_GAMMA).evaluate(**values), expected, rtol=1e-6)
 
 
+SINGER = {"A": [[0, 1, 0], [0, 0, 1], [0, 0, "-1/tau"]], "G": [[0], [0], [1]], "Q": "q"}
+DENSE = [["a", "b"], ["c", "e"]]
+TOO_LONG_FOR_ONE_LINE = {
+    "Singer": (
+        ss.SLDS(time="continuous", dt="T", H=[1, 0, 0], R="r", x0=[0, 1, 0], P0=1, **SINGER),
+        ss.Kalman(gain=["k1", "k2/3", "k3/30"]),
+    ),
+    "wrong dynamics": (
+        ss.SLDS(A=DENSE, b=[1, "f"], Q="q", H=[1, "h"], R="r", x0=[0, 1], P0=1),
+        ss.Kalman(A=[["g", "b"], ["f", "e"]], b=[0, 0], gain=["k1/2", "k2/2"]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TOO_LONG_FOR_ONE_LINE)
+@few
+@given(seed=seeds)
+def test_coupled_states_in_many_parameters(name, seed):
+    values = uniform(seed, **dict.fromkeys("abcefgh", (-0.6, 0.6)), tau=(2, 50))
+    values |= uniform(seed + 1, **dict.fromkeys(["T", "q", "r", "k1", "k2", "k3"], (0.3, 1.2)))
+    form, engine = limit(*TOO_LONG_FOR_ONE_LINE[name]), steady(*TOO_LONG_FOR_ONE_LINE[name], values)
+    expected = engine.mse if engine.bounded else np.nan
+    assert_allclose(form.evaluate(**known(form, values)), expected, rtol=1e-6)
+
+
 KALATA = tracker(held_acceleration("q"))
 
 
