@@ -43,7 +43,17 @@ def lift(expression: Expression, look_up: Callable[[str], Any] | None = None) ->
             raise SymsldsError(f"expected a number, got a formula in {text}")
         return look_up(text)
 
-    return fold(expression, rational, name, _apply, exact=True)
+    return _with_one_exponential(fold(expression, rational, name, _apply, exact=True))
+
+
+def _with_one_exponential(value: Any) -> Any:
+    """1 - exp(-x) for (exp(x) - 1) exp(-x), which is longer and overflows."""
+    factors = sympy.Mul.make_args(value)
+    outer = sympy.Mul(*(factor for factor in factors if isinstance(factor, sympy.exp)))
+    for factor in factors:
+        if outer != 1 and factor.is_Add and factor.has(sympy.exp):
+            return value / outer / factor * sympy.Add(*(term * outer for term in factor.args))
+    return value
 
 
 def _apply(symbol: str, *operands: Any) -> Any:

@@ -79,7 +79,7 @@ class ScalarRiccati:
 
     def __init__(self, definitions: Definitions, model: Linear[Any], P0: Any, label: str) -> None:
         self.definitions, self.model, self.P0, self.label = definitions, model, P0, label
-        matrices = filter_values(model) | {d.Ud: model.M}
+        matrices = filter_values(model, correlated=True)
         zeros = frozenset(
             (symbol, row, column)
             for symbol, M in matrices.items()

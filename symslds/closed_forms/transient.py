@@ -138,7 +138,7 @@ class _ScaledError:
         """The matrices of the step of D_n e_n, for true mode i and member j."""
         system, share = self.system, sympy.Dummy()
         at_limit = system.coefficients(i, j, self.owns[j], self.K)
-        equations = d.recursion(correlated=d.U in at_limit).coefficients
+        equations = system.recursion.coefficients
         given = {symbol: M for symbol, M in at_limit.items() if symbol not in equations}
         evaluate = Evaluator(
             self.definitions, given | {d.K: self.K + self.gain_gap * share}, system.sizes
