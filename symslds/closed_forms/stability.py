@@ -38,7 +38,9 @@ def require_stable(definitions: Definitions, matrix: Any, states: list[int]) -> 
             continue
         for margin in _jury_margins(M):
             margin = min(margin, tidy(definitions.written_out(margin), most=20_000), key=size)
-            definitions.require_stability(definitions.named_scalar(f"margin{len(definitions.margins) + 1}", margin))
+            definitions.require_stability(
+                definitions.named_scalar(f"margin{len(definitions.margins) + 1}", margin)
+            )
 
 
 def _jury_margins(M: Any) -> list[Any]:

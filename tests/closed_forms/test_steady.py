@@ -215,3 +215,28 @@ def test_equal_coordinates_are_folded():
     small, large = form(["a", "c"]), form(["a", "c"] * 500)
     assert len(large.definitions) == len(small.definitions)
     assert large.evaluate() == pytest.approx(500 * small.evaluate())
+
+
+def correlated(**matrices):
+    return ss.SLDS(**({"Q": "q", "R": "r", "M": "g", "x0": 0, "P0": 1} | matrices))
+
+
+CORRELATED = {
+    "matched": (correlated(A="a", H="h"), KALMAN),
+    "ignored": (correlated(A="a", H="h"), ss.Kalman(M=0)),
+    "two states": (correlated(A=DENSE, H=["h", 1], M=[["g"], ["f"]], x0=[0, 0]), KALMAN),
+    "best linear": (
+        correlated(A=["a", "b"], H=["h", "c"], transition=[[0.3, 0.7]] * 2, modes=["u", "v"]),
+        BEST,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CORRELATED)
+@few
+@given(seed=seeds)
+def test_correlated_noises(name, seed):
+    values = uniform(seed, **dict.fromkeys("abceh", (-0.9, 0.9)), f=(-0.6, 0.6), g=(-0.6, 0.6))
+    values |= uniform(seed + 1, q=(1, 2), r=(1, 2))
+    form, expected = limit(*CORRELATED[name]), steady(*CORRELATED[name], values).mse
+    assert form.evaluate(**known(form, values)) == pytest.approx(expected, rel=1e-7)

@@ -151,3 +151,9 @@ def test_the_slope_is_right_where_poles_meet():
     above, below = (form.evaluate(**values | {"a": 1 + step}) for step in (1e-7, -1e-7))
     assert form.diff("a").evaluate(**values) == pytest.approx((above - below) / 2e-7)
     assert np.isfinite(above)
+
+
+@pytest.mark.parametrize("spec", [KALMAN, ss.Kalman(M="c"), ss.Kalman(gain="c")])
+def test_correlated_noises(spec):
+    model = ss.SLDS(A="a", Q="q", H="h", R="r", M="g", x0=0, P0=2)
+    assert_agrees(model, spec, {"a": 1.1, "q": 1, "h": -0.7, "r": 2, "g": 0.9, "c": -0.4})
