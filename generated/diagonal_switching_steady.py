@@ -217,11 +217,11 @@ def _steady_mse(steps, every, given, out):
     Y_xx_2_x0 = q_u_times_inverse_det_xx_x0 * Y_xx_2_x0_part2
     detection_skf_0_1 = 1.0 - p_p
     f_ex_1_x0 = p_a1_u * (p_p * G_1_x0 + G_2_x0 * detection_skf_0_1)
-    f_ex_2_x0 = p_a2_u * (G_1_x0 * detection_skf_0_1 + p_p * G_2_x0)
     g_ex_1_x0 = (
         pi_1_x0 * (p_p * Nex_1_x0 + Nex_2_x0 * detection_skf_0_1) + J_1_2_x0 * Y_xx_1_x0 *
         p_a1_u * detection_skf_0_1
     )
+    f_ex_2_x0 = p_a2_u * (G_1_x0 * detection_skf_0_1 + p_p * G_2_x0)
     g_ex_2_x0 = (
         pi_2_x0 * (Nex_1_x0 * detection_skf_0_1 + p_p * Nex_2_x0) - minus_J_2_1_x0 *
         Y_xx_2_x0 * p_a2_u * detection_skf_0_1
@@ -241,7 +241,6 @@ def _steady_mse(steps, every, given, out):
     G_1_x0_squared = G_1_x0 * G_1_x0
     G_2_x0_squared = G_2_x0 * G_2_x0
     f_ee_1_x0 = p_p * G_1_x0_squared + detection_skf_0_1 * G_2_x0_squared
-    f_ee_2_x0 = p_p * G_2_x0_squared + detection_skf_0_1 * G_1_x0_squared
     J_1_2_x0_squared = J_1_2_x0 * J_1_2_x0
     g_ee_1_x0_part1 = 2.0 * G_2_x0
     g_ee_1_x0_part2 = J_1_2_x0 * g_ee_1_x0_part1
@@ -250,6 +249,7 @@ def _steady_mse(steps, every, given, out):
         J_1_2_x0_squared * detection_skf_0_1 + Y_ex_1_x0 * g_ee_1_x0_part2 *
         detection_skf_0_1
     )
+    f_ee_2_x0 = p_p * G_2_x0_squared + detection_skf_0_1 * G_1_x0_squared
     minus_J_2_1_x0_squared = minus_J_2_1_x0 * minus_J_2_1_x0
     g_ee_2_x0_part1 = 2.0 * G_1_x0
     g_ee_2_x0_part2 = minus_J_2_1_x0 * g_ee_2_x0_part1
@@ -318,11 +318,11 @@ def _steady_mse(steps, every, given, out):
     Y_xx_2_x1_part1 = Y_xx_2_x0_part1 - pi_2_x0_times_minus_lambda1_x0 * a1_v_squared
     minus_Y_xx_2_x1 = q_v_times_inverse_det_xx_x1 * Y_xx_2_x1_part1
     f_ex_1_x1 = p_a1_v * (p_p * G_1_x1 + detection_skf_0_1 * G_2_x1)
-    f_ex_2_x1 = p_a2_v * (detection_skf_0_1 * G_1_x1 + p_p * G_2_x1)
     g_ex_1_x1 = (
         pi_1_x0 * (p_p * Nex_1_x1 + detection_skf_0_1 * Nex_2_x1) - J_1_2_x1 *
         minus_Y_xx_1_x1 * p_a1_v * detection_skf_0_1
     )
+    f_ex_2_x1 = p_a2_v * (detection_skf_0_1 * G_1_x1 + p_p * G_2_x1)
     g_ex_2_x1 = (
         pi_2_x0 * (detection_skf_0_1 * Nex_1_x1 + p_p * Nex_2_x1) + minus_J_2_1_x1 *
         minus_Y_xx_2_x1 * p_a2_v * detection_skf_0_1
@@ -342,7 +342,6 @@ def _steady_mse(steps, every, given, out):
     G_1_x1_squared = G_1_x1 * G_1_x1
     G_2_x1_squared = G_2_x1 * G_2_x1
     f_ee_1_x1 = p_p * G_1_x1_squared + detection_skf_0_1 * G_2_x1_squared
-    f_ee_2_x1 = p_p * G_2_x1_squared + detection_skf_0_1 * G_1_x1_squared
     J_1_2_x1_squared = J_1_2_x1 * J_1_2_x1
     g_ee_1_x1_part1 = 2.0 * G_2_x1
     g_ee_1_x1_part2 = J_1_2_x1 * g_ee_1_x1_part1
@@ -351,6 +350,7 @@ def _steady_mse(steps, every, given, out):
         J_1_2_x1_squared * detection_skf_0_1 + Y_ex_1_x1 * g_ee_1_x1_part2 *
         detection_skf_0_1
     )
+    f_ee_2_x1 = p_p * G_2_x1_squared + detection_skf_0_1 * G_1_x1_squared
     minus_J_2_1_x1_squared = minus_J_2_1_x1 * minus_J_2_1_x1
     g_ee_2_x1_part1 = 2.0 * G_1_x1
     g_ee_2_x1_part2 = minus_J_2_1_x1 * g_ee_2_x1_part1
@@ -519,9 +519,6 @@ def _steady_mse(steps, every, given, out):
     f_ex_1_x0_magnitude = (
         abs_a1_u * (p_p * G_1_x0_magnitude + detection_skf_0_1 * G_2_x0_magnitude)
     )
-    f_ex_2_x0_magnitude = (
-        abs_a2_u * (detection_skf_0_1 * G_1_x0_magnitude + p_p * G_2_x0_magnitude)
-    )
     abs_J_1_2_x0 = np.abs(J_1_2_x0)
     abs_Y_xx_1_x0 = np.abs(Y_xx_1_x0)
     g_ex_1_x0_magnitude_part7 = (
@@ -531,6 +528,9 @@ def _steady_mse(steps, every, given, out):
         pi_1_x0 * (p_p * Nex_1_x0_magnitude + detection_skf_0_1 * Nex_2_x0_magnitude) -
         abs_a1_u * (g_ex_1_x0_magnitude_part6 * g_ex_1_x0_magnitude_part7 -
         J_1_2_x0_magnitude * abs_Y_xx_1_x0) * detection_skf_0_1
+    )
+    f_ex_2_x0_magnitude = (
+        abs_a2_u * (detection_skf_0_1 * G_1_x0_magnitude + p_p * G_2_x0_magnitude)
     )
     abs_minus_J_2_1_x0 = np.abs(minus_J_2_1_x0)
     abs_Y_xx_2_x0 = np.abs(Y_xx_2_x0)
@@ -594,9 +594,6 @@ def _steady_mse(steps, every, given, out):
     f_ee_1_x0_magnitude = (
         p_p * f_ee_1_x0_magnitude_part1 + detection_skf_0_1 * f_ee_1_x0_magnitude_part2
     )
-    f_ee_2_x0_magnitude = (
-        p_p * f_ee_1_x0_magnitude_part2 + detection_skf_0_1 * f_ee_1_x0_magnitude_part1
-    )
     g_ee_1_x0_magnitude = (
         pi_1_x0 * (p_p * Nee_1_x0_magnitude + detection_skf_0_1 * Nee_2_x0_magnitude) +
         detection_skf_0_1 * ((J_1_2_x0_magnitude * g_ex_1_x0_magnitude_part7 +
@@ -606,6 +603,9 @@ def _steady_mse(steps, every, given, out):
         J_1_2_x0_magnitude * np.abs(g_ee_1_x0_part1)) * (np.abs(Y_ex_1_x0) +
         1.4210854715202004e-14 * Y_ex_1_x0_magnitude) + Y_ex_1_x0_magnitude *
         np.abs(g_ee_1_x0_part2))
+    )
+    f_ee_2_x0_magnitude = (
+        p_p * f_ee_1_x0_magnitude_part2 + detection_skf_0_1 * f_ee_1_x0_magnitude_part1
     )
     g_ee_2_x0_magnitude = (
         pi_2_x0 * (detection_skf_0_1 * Nee_1_x0_magnitude + p_p * Nee_2_x0_magnitude) +
@@ -764,9 +764,6 @@ def _steady_mse(steps, every, given, out):
     f_ex_1_x1_magnitude = (
         abs_a1_v * (p_p * G_1_x1_magnitude + detection_skf_0_1 * G_2_x1_magnitude)
     )
-    f_ex_2_x1_magnitude = (
-        abs_a2_v * (detection_skf_0_1 * G_1_x1_magnitude + p_p * G_2_x1_magnitude)
-    )
     abs_J_1_2_x1 = np.abs(J_1_2_x1)
     abs_minus_Y_xx_1_x1 = np.abs(minus_Y_xx_1_x1)
     g_ex_1_x1_magnitude_part5 = (
@@ -776,6 +773,9 @@ def _steady_mse(steps, every, given, out):
         pi_1_x0 * (p_p * Nex_1_x1_magnitude + detection_skf_0_1 * Nex_2_x1_magnitude) -
         abs_a1_v * (g_ex_1_x1_magnitude_part4 * g_ex_1_x1_magnitude_part5 -
         J_1_2_x1_magnitude * abs_minus_Y_xx_1_x1) * detection_skf_0_1
+    )
+    f_ex_2_x1_magnitude = (
+        abs_a2_v * (detection_skf_0_1 * G_1_x1_magnitude + p_p * G_2_x1_magnitude)
     )
     abs_minus_J_2_1_x1 = np.abs(minus_J_2_1_x1)
     abs_minus_Y_xx_2_x1 = np.abs(minus_Y_xx_2_x1)
@@ -836,9 +836,6 @@ def _steady_mse(steps, every, given, out):
     f_ee_1_x1_magnitude = (
         p_p * f_ee_1_x1_magnitude_part1 + detection_skf_0_1 * f_ee_1_x1_magnitude_part2
     )
-    f_ee_2_x1_magnitude = (
-        p_p * f_ee_1_x1_magnitude_part2 + detection_skf_0_1 * f_ee_1_x1_magnitude_part1
-    )
     g_ee_1_x1_magnitude = (
         pi_1_x0 * (p_p * Nee_1_x1_magnitude + detection_skf_0_1 * Nee_2_x1_magnitude) +
         detection_skf_0_1 * ((J_1_2_x1_magnitude * g_ex_1_x1_magnitude_part5 +
@@ -848,6 +845,9 @@ def _steady_mse(steps, every, given, out):
         J_1_2_x1_magnitude * np.abs(g_ee_1_x1_part1)) * (np.abs(Y_ex_1_x1) +
         1.4210854715202004e-14 * Y_ex_1_x1_magnitude) + Y_ex_1_x1_magnitude *
         np.abs(g_ee_1_x1_part2))
+    )
+    f_ee_2_x1_magnitude = (
+        p_p * f_ee_1_x1_magnitude_part2 + detection_skf_0_1 * f_ee_1_x1_magnitude_part1
     )
     g_ee_2_x1_magnitude = (
         pi_2_x0 * (detection_skf_0_1 * Nee_1_x1_magnitude + p_p * Nee_2_x1_magnitude) +

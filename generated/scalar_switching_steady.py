@@ -213,13 +213,13 @@ def _steady_mse(steps, every, given, out):
     Y_xx_2 = inverse_det_xx * Y_xx_2_part1
     detection_skf_0_1 = 1.0 - p_p
     f_ex_1 = p_a1 * (p_p * G_1 + G_2 * detection_skf_0_1)
-    f_ex_2 = p_a2 * (G_1 * detection_skf_0_1 + p_p * G_2)
     p_times_K_2 = p_p * K_2
     p_times_K_1 = p_p * K_1
     minus_g_ex_1 = (
         q1_times_pi_1 * (p_times_K_1 - (J_1_2_part1 + p_times_K_2)) - J_1_2 * Y_xx_1 * p_a1
         * detection_skf_0_1
     )
+    f_ex_2 = p_a2 * (G_1 * detection_skf_0_1 + p_p * G_2)
     minus_g_ex_2 = (
         q2_times_pi_2 * (p_times_K_2 - (G_1_part1 + p_times_K_1)) + minus_J_2_1 * Y_xx_2 *
         p_a2 * detection_skf_0_1
@@ -237,7 +237,6 @@ def _steady_mse(steps, every, given, out):
     G_1_squared = G_1 * G_1
     G_2_squared = G_2 * G_2
     f_ee_1 = p_p * G_1_squared + detection_skf_0_1 * G_2_squared
-    f_ee_2 = p_p * G_2_squared + detection_skf_0_1 * G_1_squared
     J_1_2_squared = J_1_2 * J_1_2
     g_ee_1_part1 = 2.0 * G_2
     g_ee_1_part2 = J_1_2 * g_ee_1_part1
@@ -245,6 +244,7 @@ def _steady_mse(steps, every, given, out):
         minus_Y_ex_1 * g_ee_1_part2 * detection_skf_0_1 - (pi_1 * (p_p * Nee_1_1 + Nee_1_2 *
         detection_skf_0_1) + Y_xx_1 * J_1_2_squared * detection_skf_0_1)
     )
+    f_ee_2 = p_p * G_2_squared + detection_skf_0_1 * G_1_squared
     minus_J_2_1_squared = minus_J_2_1 * minus_J_2_1
     g_ee_2_part1 = 2.0 * G_1
     g_ee_2_part2 = minus_J_2_1 * g_ee_2_part1
@@ -396,9 +396,6 @@ def _steady_mse(steps, every, given, out):
     f_ex_1_magnitude = (
         abs_a1 * (p_p * G_1_magnitude + detection_skf_0_1 * G_2_magnitude)
     )
-    f_ex_2_magnitude = (
-        abs_a2 * (detection_skf_0_1 * G_1_magnitude + p_p * G_2_magnitude)
-    )
     Y_ex_1_magnitude_part1 = p_p * J_1_2_magnitude_part2
     Y_ex_1_magnitude_part2 = p_p * G_1_magnitude_part2
     abs_J_1_2 = np.abs(J_1_2)
@@ -408,6 +405,9 @@ def _steady_mse(steps, every, given, out):
         q1_times_pi_1 * (Y_ex_1_magnitude_part2 - (J_1_2_magnitude_part3 -
         Y_ex_1_magnitude_part1)) - abs_a1 * (Y_xx_1_magnitude * Y_ex_1_magnitude_part3 +
         J_1_2_magnitude * abs_Y_xx_1) * detection_skf_0_1
+    )
+    f_ex_2_magnitude = (
+        abs_a2 * (detection_skf_0_1 * G_1_magnitude + p_p * G_2_magnitude)
     )
     abs_minus_J_2_1 = np.abs(minus_J_2_1)
     abs_Y_xx_2 = np.abs(Y_xx_2)
@@ -468,9 +468,6 @@ def _steady_mse(steps, every, given, out):
     f_ee_1_magnitude = (
         p_p * f_ee_1_magnitude_part1 + detection_skf_0_1 * f_ee_1_magnitude_part2
     )
-    f_ee_2_magnitude = (
-        p_p * f_ee_1_magnitude_part2 + detection_skf_0_1 * f_ee_1_magnitude_part1
-    )
     g_ee_1_magnitude = (
         pi_1 * (p_p * (p_q1 * Nee_1_1_magnitude_part2 - Nee_1_1_magnitude_part3) +
         detection_skf_0_1 * (p_q1 * Nee_1_2_magnitude_part2 - Nee_1_2_magnitude_part3)) +
@@ -480,6 +477,9 @@ def _steady_mse(steps, every, given, out):
         G_2_magnitude * Y_ex_1_magnitude_part3 + J_1_2_magnitude * np.abs(g_ee_1_part1)) *
         (np.abs(minus_Y_ex_1) + 1.4210854715202004e-14 * Y_ex_1_magnitude) +
         Y_ex_1_magnitude * np.abs(g_ee_1_part2))
+    )
+    f_ee_2_magnitude = (
+        p_p * f_ee_1_magnitude_part2 + detection_skf_0_1 * f_ee_1_magnitude_part1
     )
     g_ee_2_magnitude = (
         detection_skf_0_1 * ((2.0 * G_1_magnitude * Y_ex_1_magnitude_part5 + J_2_1_magnitude
