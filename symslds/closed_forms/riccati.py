@@ -162,5 +162,5 @@ class ScalarRiccati:
         if self.definitions.table.get(symbol) == value:
             # The sum s + sqrt(...) cancels where s < 0. The tiny term makes 0/0 into 0.
             below = sympy.sqrt(s**2 - 4 * a * c) + Abs(s) + sympy.Rational(1, 10**300)
-            self.definitions.for_floats[symbol] = sympy.Max(s, 0) / a - 2 * c / below
+            self.definitions.for_floats[symbol] = sympy.Heaviside(s, 0) * s / a - 2 * c / below
         return symbol
