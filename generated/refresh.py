@@ -6,17 +6,22 @@ import symslds as ss
 from symslds.codegen.kernels import general_module
 
 HERE = Path(__file__).parent
-WITH_STEADY_STATE = ("scalar_switching", "diagonal_switching")
+# The closed forms that are printed beside a model's recursion, by the end of their files' names.
+STEADY, TRANSIENT = {"_steady": {"steady": True}}, {"_transient": {"at": "n"}}
+CLOSED_FORMS = {
+    "scalar_switching": STEADY,
+    "diagonal_switching": STEADY,
+    "scalar_fixed_gains": TRANSIENT,
+    "scalar_mismatch": TRANSIENT,
+}
 
 
 def modules() -> dict[Path, str]:
     texts = {HERE / "general_recursion.py": general_module()}
     for path in sorted((HERE / "models").glob("*.toml")):
-        study = ss.load(path)
-        texts[HERE / f"{path.stem}.py"] = ss.generate(study, source=path.name).source
-        if path.stem in WITH_STEADY_STATE:
-            steady = ss.generate(study, steady=True, source=path.name)
-            texts[HERE / f"{path.stem}_steady.py"] = steady.source
+        for ending, options in ({"": {}} | CLOSED_FORMS.get(path.stem, {})).items():
+            module = ss.generate(ss.load(path), source=path.name, **options)
+            texts[HERE / f"{path.stem}{ending}.py"] = module.source
     return texts
 
 

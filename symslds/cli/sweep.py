@@ -43,18 +43,18 @@ def sweep(
         common.emit(result, as_json)
 
 
-def _axis(text: str) -> Any:
+def _axis(text: str, option: str = "--vary") -> Any:
     import numpy as np
 
     from symslds.model.arrays import read_number
     from symslds.support import limits
 
     parts = text.removesuffix(":log").split(":")
-    with at_key("--vary"):
+    with at_key(option):
         if len(parts) != 3:
             raise SymsldsError(f"expected LO:HI:COUNT, got {quoted(text)}")
         low, high, count = map(read_number, parts)
-        points = limits.whole_number(count, "--vary COUNT", 1, limits.GRID_POINTS)
+        points = limits.whole_number(count, f"{option} COUNT", 1, limits.GRID_POINTS)
         if points == 1 and low != high:
             raise SymsldsError(f"one point cannot run from {low:g} to {high:g}")
         if not text.endswith(":log"):

@@ -136,6 +136,28 @@ class Unrolled(Entrywise):
         np.fill_diagonal(inflated, [self._off(value, ROUNDING) for value in covariance.diagonal()])
         return inflated
 
+    def inflated_by(self, covariance: Any, terms: list[tuple[Any, Any]]) -> Any:
+        """The same for a sum of products F C F', whose round-off goes by the size of its terms."""
+        if not self.is_shadow or not terms:
+            return covariance
+        sizes = add(self.entrywise_product(F, F) @ self.diagonal(C) for F, C in terms)
+        return covariance + self.diagonal_matrix(sizes * self.number(ROUNDING))
+
+    def entrywise_product(self, a: Any, b: Any) -> Any:
+        return a * b
+
+    def diagonal(self, matrix: Any) -> Any:
+        """As a column."""
+        size = matrix.shape[0]
+        return self.entrywise_product(matrix, self.identity(size)) @ self._ones(size, 1)
+
+    def diagonal_matrix(self, column: Any) -> Any:
+        size = column.shape[0]
+        return self.entrywise_product(column @ self._ones(1, size), self.identity(size))
+
+    def _ones(self, rows: int, columns: int) -> Any:
+        return self.from_entries("ones", np.full((rows, columns), self.graph.one))
+
     def perturbed(self, key: str, matrix: Any) -> Any:
         """In the shadow run, each computed entry has a small relative error, fixed by `key`."""
         if not self.is_shadow:
@@ -198,28 +220,26 @@ class Whole(Unrolled):
         if not self.is_shadow:
             return covariance
         errors = self.identity(covariance.shape[0]) * self.number(ROUNDING)
-        return covariance + self._entrywise_product(covariance, errors)
+        return covariance + self.entrywise_product(covariance, errors)
 
     def perturbed(self, key: str, matrix: Node) -> Node:
         if not self.is_shadow:
             return matrix
         errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
         pattern = self.from_entries("errors", np.array(errors).reshape(matrix.shape))
-        return matrix + self._entrywise_product(matrix, pattern)
+        return matrix + self.entrywise_product(matrix, pattern)
 
-    def _entrywise_product(self, a: Node, b: Node) -> Node:
-        return a if a.is_zero else self.graph.node("entrywise_product", a, b, shape=a.shape)
+    def entrywise_product(self, a: Node, b: Node) -> Node:
+        if a.is_zero or a.operation == b.operation == "identity":
+            return a
+        return self.graph.node("entrywise_product", a, b, shape=a.shape)
 
     def absolute(self, matrix: Node) -> Node:
         return matrix if matrix.is_zero else self.graph.node("absolute", matrix, shape=matrix.shape)
 
     def total(self, matrix: Node) -> Node:
         rows, columns = matrix.shape
-        left, right = (
-            self.from_entries("ones", np.full(shape, self.graph.one))
-            for shape in ((1, rows), (columns, 1))
-        )
-        return self.entry(left @ matrix @ right, 0, 0)
+        return self.entry(self._ones(1, rows) @ matrix @ self._ones(columns, 1), 0, 0)
 
     def selected(self, test: Node, unless_zero: Node, if_zero: Node) -> Node:
         share = self.graph.call("choose", test, self.graph.one, self.graph.zero)

@@ -8,7 +8,7 @@ from importlib.resources import files
 from symslds.codegen.graph import Node
 from symslds.codegen.module import Module, comment, identifiers
 from symslds.codegen.program import Program, Variable
-from symslds.codegen.statements import Statements, indented
+from symslds.codegen.statements import Statements, indented, number
 
 # The width of a statement, before it is indented.
 WIDTH = 84
@@ -71,10 +71,18 @@ class Printer:
         """The number of the constant table that holds them."""
         return self.tables.setdefault(tuple(texts), len(self.tables) + 1)
 
+    def constant_part(self, matrix: Node) -> int:
+        """The table of a matrix's numbers, row by row, with 0 for each entry that is computed."""
+        return self.table(number(node.value if node.is_number else 0) for node in matrix.operands)
+
     def helper_texts(self, parts: dict[str, str]) -> list[str]:
         """The parts of a template that the statements call, and the parts that those call."""
-        texts = "\n".join(parts[name] for name in self.helpers if name in parts)
-        called = {*self.helpers, *re.findall(r"\b_?(\w+)\(", texts)}
+        called: set[str] = set()
+        new = self.helpers
+        while new:
+            called |= new
+            texts = "\n".join(parts[name] for name in new if name in parts)
+            new = set(re.findall(r"(?<![\w.])_?(\w+)\(", texts)) - called
         return [text for name, text in parts.items() if name in called]
 
     def lines(self, place: Hashable) -> list[str]:
@@ -99,7 +107,7 @@ class Printer:
         """One variable may follow another, whose old value is then saved first."""
         code, moving = self.code, [v for v in variables if v.following is not v.node]
         saved = {
-            v.following: "last_" + code[v.following]
+            v.following: identifiers([code[v.following]], "last_")[0]
             for v in moving
             if v.following.operation == "variable"
         }

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from symslds.algebra.evaluate import Evaluator
+from symslds.algebra.moments import Cov
 from symslds.algebra.vectors import SymmetricSymbol
 from symslds.codegen.algebras import Unrolled
 from symslds.codegen.gain import optimal_gain, short_update_holds
@@ -25,6 +26,11 @@ from symslds.model.mode import Linear
 
 _MOMENT_NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
 _LONGEST_HINT = 20
+# The products F C F' that each covariance's next value is summed from, and that may cancel.
+_TERMS = {
+    Cov(d.x): [(d.A, Cov(d.x))],
+    Cov(d.e): [(d.LETTERS[v], C) for v, C in ((d.x, Cov(d.x)), (d.e, Cov(d.e)), (d.nu, d.Q))],
+}
 
 
 class Stepper(Specialised):
@@ -76,6 +82,10 @@ class Stepper(Specialised):
             return value
         return self.named(name + "_off", value, like)
 
+    def next_moment(self, moment: Any, evaluate: Evaluator) -> Any:
+        terms = [(evaluate(F), evaluate(C)) for F, C in _TERMS.get(moment, ())]
+        return self.algebra.inflated_by(super().next_moment(moment, evaluate), terms)
+
     def stationary_law(self) -> list[Any]:
         return [self.algebra.off_by_its_bound(value) for value in super().stationary_law()]
 
@@ -94,7 +104,7 @@ class Stepper(Specialised):
     def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
         values = filter_values(own, self.correlated) | {d.P: P}
         evaluate = self.solve({d.P_ahead: d.RICCATI[d.P_ahead]}, values, lambda _: label)
-        ahead = evaluate(d.P_ahead)
+        ahead = self.algebra.inflated_by(evaluate(d.P_ahead), [(own.A, P)])
         gain = optimal_gain(self.algebra, ahead, own, label)
         # The coefficients of the error step contain I - K Hd, and will find this value for it.
         known = {
@@ -126,7 +136,7 @@ class Stepper(Specialised):
         evaluate = self.solve(self.recursion.coefficients, values, own_label)
         assert isinstance(evaluate, _NamingEvaluator)
         evaluate.words = {d.MOMENTS["Cee"]: "P"}
-        following = evaluate(self.recursion.step[d.MOMENTS["Cee"]])
+        following = self.next_moment(d.MOMENTS["Cee"], evaluate)
         self.axes = axes
         return following
 

@@ -234,11 +234,13 @@ class Specialised:
         label = self.modes[i] + self.members[j]
         values = self._coefficients(i, j, of_filter) | _by_symbol(moments)
         evaluate = self.evaluator(values, label)
-        step = self.recursion.step
         return {
-            name: self.named(f"{name}_new{label}", evaluate(step[moment]), moment)
+            name: self.named(f"{name}_new{label}", self.next_moment(moment, evaluate), moment)
             for name, moment in d.MOMENTS.items()
         }
+
+    def next_moment(self, moment: Any, evaluate: Evaluator) -> Any:
+        return evaluate(self.recursion.step[moment])
 
     def step(self, state: State, steady_gains: dict[int, Any]) -> tuple[State, Moments]:
         """The next state, and this step's moments over all modes."""

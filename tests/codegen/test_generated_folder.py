@@ -48,6 +48,9 @@ def test_each_module_runs_alone_and_equals_the_engine(path):
     if "switching" in path.stem:
         limit = alone(f"{path.stem}_steady", f"steady_mse(**{values})")
         assert limit == pytest.approx(ss.steady_state(study)["skf"].mse)
+    if (FOLDER / f"{path.stem}_transient.py").exists():
+        transient = alone(f"{path.stem}_transient", f"mse_at(n=range(10), **{values})")
+        assert_allclose(transient, expected.mse, rtol=1e-8)
 
 
 def test_the_general_module_runs_alone():

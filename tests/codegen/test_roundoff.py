@@ -103,6 +103,15 @@ def test_the_stated_range_of_priors(states, prior, q, first_number, unroll, monk
     )
 
 
+@pytest.mark.parametrize("prior", [10**8, 3 * 10**9, 10**10, 6 * 10**10])
+def test_a_large_gain_makes_terms_that_dwarf_the_covariance(prior):
+    """The sensor barely tells the states apart, so G P G' cancels by far more than P shows."""
+    case = tracker(3, prior, 0)
+    A, H = exact([[1, 0.07, -0.9], [0, 1, 0.05], [0, 0, 1]]), exact([[0.11, -0.93, 0.64]] * 2)
+    true = replace(case.modes[0], A=A, H=H)
+    keeps_the_promise(replace(case, modes=[true], bank=[replace(true, R=3 * true.R)]), "numpy")
+
+
 @pytest.mark.parametrize("target", ["numpy", "c", "matlab"])
 def test_a_gain_that_repeats_in_pairs_has_not_settled(target):
     model = ss.SLDS(A=[[0, 0.95], [1, 0]], Q=[1e-4, 0], H=[1, 0], R=1, x0=[0, 0], P0=1)

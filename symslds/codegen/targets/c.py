@@ -5,7 +5,6 @@ stack that a call needs is small at any size.
 """
 
 import re
-from collections import defaultdict
 from string import Template
 
 from symslds.codegen.graph import Node
@@ -13,6 +12,7 @@ from symslds.codegen.module import Module, comment, identifiers
 from symslds.codegen.printer import WIDTH, Printer, folded, listed, template
 from symslds.codegen.program import Program, size
 from symslds.codegen.statements import indented, number
+from symslds.codegen.workspace import Workspace
 
 # A workspace of up to this many doubles is put on the stack, and so are this many scalars.
 _ON_STACK = 8192
@@ -59,6 +59,8 @@ class _C(Printer):
             for word in identifiers(parameter.name for parameter in module.parameters)
         )
         self.parts, self.workspace = template("c.txt"), 1
+        # The start of the workspace is the range checks' own, since they run amid the constants.
+        self.range_workspace = 0
 
     def header(self) -> str:
         module, name = self.module, self.name
@@ -112,7 +114,7 @@ class _C(Printer):
             + self.lines("before")
             + [f"return {self.code[program.initial[0]]};"]
         )
-        self.range_workspace = self.top
+        self.range_workspace = self.work.size
         title = (
             "/* 0 if the parameters give a valid model, and NaN if not. */\nstatic double in_range"
         )
@@ -125,43 +127,22 @@ class _C(Printer):
         return self._function(f"static void run_{title}", arguments, body)
 
     def _function(self, title: str, arguments: str, body: list[str]) -> str:
-        self.workspace = max(self.workspace, self.top)
+        self.workspace = max(self.workspace, self.work.size)
         head = f"{title}(const {self.name}_parameters *parameters, {arguments})"
         return "\n".join([head, "{", *indented(["(void)parameters, (void)work;", *body]), "}"])
-
-    # The start of the workspace is the range checks' own, since they run amid the constants.
-    range_workspace = 0
 
     def _begun(self, program: Program) -> list[str]:
         """Lay out the workspace, and load the parameters."""
         self.begin(program)
-        self.top, self.offsets = self.range_workspace, {}
-        in_work = len(self.code.texts) - len(program.having("number")) > _ON_STACK
-        lasting = {*program.initial, *program.outputs}
-        for variable in (*program.variables, *program.settling):
-            lasting |= {variable.node, variable.first, variable.following}
-        last_use = {}
-        for node in program.nodes:
-            for operand in node.operands:
-                last_use[operand] = node
-                if not node.shape or program.phase(operand) != program.phase(node):
-                    lasting.add(operand)
-        # A matrix's space is used again after its last use, within the same phase.
-        free: dict[tuple[str, int], list[int]] = defaultdict(list)
-        for node in (node for node in program.nodes if node.shape and not _is_constant(node)):
-            spare = [] if node in lasting else free[program.phase(node), size(node)]
-            self.offsets[node] = spare.pop() if spare else self._reserve(size(node))
-            for operand in dict.fromkeys(node.operands):
-                if operand in self.offsets and operand not in lasting and last_use[operand] is node:
-                    free[program.phase(node), size(operand)].append(self.offsets[operand])
-        self.scratch = self._reserve(max(map(_scratch, program.having("gain")), default=0))
-        for node in self.code.texts if in_work else ():
-            if node.operation not in ("number", "step"):
-                offset = self.offsets.get(node)
-                if not node.shape:
-                    self.code.texts[node] = f"work[{self._reserve(1)}]"
-                elif offset is not None:
-                    self.code.texts[node] = f"(work+{offset})"
+        matrices = (node for node in program.nodes if node.shape and not _is_constant(node))
+        work = self.work = Workspace(program, matrices, self.range_workspace)
+        self.scratch = work.reserve(max(map(_scratch, program.having("gain")), default=0))
+        variables = [node for node in self.code.texts if node.operation not in ("number", "step")]
+        for node in variables if len(variables) > _ON_STACK else ():
+            if not node.shape:
+                self.code.texts[node] = f"work[{work.reserve(1)}]"
+            elif node in work.offsets:
+                self.code.texts[node] = f"(work+{work.offsets[node]})"
         # The range checks read the parameters for themselves.
         read = {o for node in program.nodes if node.operation != "in_range" for o in node.operands}
         read |= {*program.initial, *(v.first for v in (*program.variables, *program.settling))}
@@ -169,10 +150,6 @@ class _C(Printer):
         used = [node for node in program.having("parameter") if node in read]
         loads = (self.assignment(self.code[n], f"parameters->{self.fields[n.value]}") for n in used)
         return [line for load in loads for line in load]
-
-    def _reserve(self, count: int) -> int:
-        self.top += count
-        return self.top - count
 
     def helper(self, name: str, *arguments: object) -> str:
         self.helpers.add(name)
@@ -208,8 +185,7 @@ class _C(Printer):
         (rows, columns), count, more = node.shape, size(node), []
         match node.operation:
             case "matrix":
-                numbers = (number(entry.value if entry.is_number else 0) for entry in node.operands)
-                table = f"table_{self.table(numbers)}"
+                table = f"table_{self.constant_part(node)}"
                 if _is_constant(node):
                     return [f"const double *const {name} = {table};"]
                 call = self.helper("scale", count, name, 1, table)
@@ -234,7 +210,7 @@ class _C(Printer):
                 call = self.helper("gain", rows, columns, name, *operands, *node.value, scratch)
             case operation:
                 call = self.helper(operation, count, name, *operands)
-        return [*self._pointer(name, self.offsets[node]), call + ";", *more]
+        return [*self._pointer(name, self.work.offsets[node]), call + ";", *more]
 
     def copy(self, name: str, like: Node, text: str, is_new: bool) -> list[str]:
         if not like.shape:
@@ -242,7 +218,9 @@ class _C(Printer):
         call = self.helper("scale", size(like), name, 1, text) + ";"
         if not is_new:
             return [call]
-        offset = self.offsets[like] if name == self.code[like] else self._reserve(size(like))
+        offset = (
+            self.work.offsets[like] if name == self.code[like] else self.work.reserve(size(like))
+        )
         return [*self._pointer(name, offset), call]
 
     def settling_loop(self, unsettled: str, body: list[str]) -> list[str]:

@@ -120,9 +120,7 @@ class _Matlab(Printer):
     def matrix(self, node: Node, name: str, operands: list[str]) -> list[str]:
         operation, (rows, columns) = node.operation, node.shape
         if operation == "matrix":
-            table = self.table(
-                number(entry.value if entry.is_number else 0) for entry in node.operands
-            )
+            table = self.constant_part(node)
             lines = [f"{name} = reshape(tables{{{table}}}, {columns}, {rows})';"]
             for place, entry in enumerate(node.operands):
                 if not entry.is_number:

@@ -173,9 +173,9 @@ class _Numba(PythonPrinter):
     def matrix(self, node: Node, name: str, operands: list[str]) -> list[str]:
         operation, (rows, columns) = node.operation, node.shape
         if operation == "matrix":
-            lines = [
-                f"{name} = {self.helper('spread', self.constant_part(node) + '.copy()', 'count')}"
-            ]
+            # A constant array has another type, which would compile the helper again.
+            numbers = f"_TABLE_{self.constant_part(node)}.reshape{node.shape}.copy()"
+            lines = [f"{name} = {self.helper('spread', numbers, 'count')}"]
             for place, entry in enumerate(node.operands):
                 if not entry.is_number:
                     at = f"np.int64({place})"

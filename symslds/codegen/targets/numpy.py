@@ -43,7 +43,7 @@ class _NumPy(PythonPrinter):
                 for place, (entry, text) in enumerate(zip(node.operands, operands, strict=True))
                 if not entry.is_number
             ]
-            text = self.constant_part(node)
+            text = f"_TABLE_{self.constant_part(node)}.reshape{node.shape}"
             text = self.helper("with_entries", text, *computed) if computed else text
         elif operation in ("zeros", "identity"):
             text = f"np.zeros({node.shape})" if operation == "zeros" else f"np.eye({node.shape[0]})"

@@ -39,11 +39,6 @@ class PythonPrinter(Printer):
     def remark(self, text: str) -> str:
         return f"# {text}"
 
-    def constant_part(self, matrix: Node) -> str:
-        """A matrix's numbers, with 0 for each entry that is computed."""
-        texts = (number(entry.value if entry.is_number else 0) for entry in matrix.operands)
-        return f"_TABLE_{self.table(texts)}.reshape{matrix.shape}"
-
     def step_loop(self, step: list[str], output: list[str], moves: list[str]) -> list[str]:
         step_number = ["n = np.float64(step)"] if self.program.having("step") else []
         output = ["if every or step == steps:", *indented(["row = step if every else 0", *output])]
