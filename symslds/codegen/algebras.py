@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from symslds.codegen.bound import ROUNDING, Bound
-from symslds.codegen.entries import entry_node
+from symslds.codegen.entries import entry_node, first_entry_node
 from symslds.codegen.graph import Graph, Node
 from symslds.codegen.program import Naming
 from symslds.derivation.determinants import add
@@ -114,6 +114,13 @@ class Unrolled(Entrywise):
         is_diagonal = sum(not entry.is_zero for entry in values.flat) <= len(values)
         return self.inflated(value) if matrix.rule == "covariance" and not is_diagonal else value
 
+    def at_first_step(self, matrix: Matrix) -> Any:
+        if not matrix.varies:
+            return self.matrix(matrix)
+        nodes = [first_entry_node(self.graph, e, self.parameters) for e in matrix.full()[0].flat]
+        values = np.array([self.off_by_its_bound(node) for node in nodes]).reshape(matrix.shape)
+        return self.from_entries(name_of(matrix) + "_first", values)
+
     def from_entries(self, name: str, values: Any) -> Any:
         """The matrix whose entries are the scalar nodes in `values`."""
         return values
@@ -142,6 +149,24 @@ class Unrolled(Entrywise):
             return covariance
         sizes = add(self.entrywise_product(F, F) @ self.diagonal(C) for F, C in terms)
         return covariance + self.diagonal_matrix(sizes * self.number(ROUNDING))
+
+    def rounded_product(self, key: str, X: Any, Y: Any) -> Any:
+        """X Y. In the shadow run, each entry is off by a small share of the size of its terms."""
+        product = X @ Y
+        if not self.is_shadow:
+            return product
+        if X.shape[1] == 1:
+            return self.perturbed(key, product)
+        sizes = self.absolute(X) @ self.absolute(Y)
+        return product + self.entrywise_product(sizes, self._pattern(key, product))
+
+    def _pattern(self, key: str, like: Any) -> Any:
+        """A relative error for each entry of a matrix that is not a known number."""
+        errors = np.empty(like.shape, dtype=object)
+        for place in np.ndindex(like.shape):
+            is_known = not isinstance(like, Node) and like[place].is_number
+            errors[place] = self.graph.zero if is_known else self._relative_error((key, place))
+        return self.from_entries("errors", errors)
 
     def entrywise_product(self, a: Any, b: Any) -> Any:
         return a * b
@@ -225,9 +250,7 @@ class Whole(Unrolled):
     def perturbed(self, key: str, matrix: Node) -> Node:
         if not self.is_shadow:
             return matrix
-        errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
-        pattern = self.from_entries("errors", np.array(errors).reshape(matrix.shape))
-        return matrix + self.entrywise_product(matrix, pattern)
+        return matrix + self.entrywise_product(matrix, self._pattern(key, matrix))
 
     def entrywise_product(self, a: Node, b: Node) -> Node:
         if a.is_zero or a.operation == b.operation == "identity":

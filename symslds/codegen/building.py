@@ -7,6 +7,7 @@ from symslds.codegen.lowering import Problem, Style, Wanted, lower
 from symslds.codegen.module import Module, Parameter
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.past import with_past
 from symslds.model.system import SLDS, ResolvedSystem
 from symslds.model.text.expression import STEP
 from symslds.support.errors import SymsldsError, at_key
@@ -36,8 +37,10 @@ def with_recursion(
 ) -> Module:
     """The module with a program under each name in `programs`."""
     if not resolved.has_recursion:
-        reason = "code is generated for kalman, average and switching filters without path gains"
+        reason = "code is generated for kalman, average and switching filters without path gains, "
+        reason += "and for equations"
         raise SymsldsError(reason, resolved.key)
+    truth, resolved = with_past(truth, resolved)
     remedy = "generate one coordinate's model and pass arrays for its parameters"
     parts = blocks.split(truth, resolved, _MOST_BLOCKS, remedy)
     sizes = [(*part.design.tracks.shape, *part.design.members[0].model.H.shape) for part in parts]
@@ -49,7 +52,7 @@ def with_recursion(
     problem = Problem(parts, indices, truth.state_names, resolved.state_names)
     with at_key(resolved.key):
         lowered = {title: lower(problem, wanted, style) for title, wanted in programs.items()}
-    entries, distinct = [0] * resolved.tracks.shape[0], 0
+    entries, distinct = [0] * resolved.weights.shape[0], 0
     for part in parts:
         for copy in part.copies:
             for place, entry in enumerate(copy):

@@ -30,10 +30,17 @@ def entry_node(graph: Graph, steps: tuple[Entry, ...], parameters: Mapping[str, 
     return result
 
 
-def _formula(graph: Graph, expression: Expression, parameters: Mapping[str, int]) -> Node:
+def first_entry_node(graph: Graph, entry: Entry, parameters: Mapping[str, int]) -> Node:
+    """An entry's value at step 1."""
+    return _formula(graph, exact(entry), parameters, graph.one)
+
+
+def _formula(
+    graph: Graph, expression: Expression, parameters: Mapping[str, int], step: Node | None = None
+) -> Node:
     def name(word: str) -> Node:
         if word in ("pi", STEP):
-            return graph.number(pi) if word == "pi" else graph.node("step")
+            return graph.number(pi) if word == "pi" else step or graph.node("step")
         return graph.node("parameter", value=parameters[word])
 
     if isinstance(expression, Operation) and not any(names_in(expression)):

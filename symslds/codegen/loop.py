@@ -190,6 +190,10 @@ def _raw_is_safe(block: Block) -> bool:
     models = [*truth.modes.values(), *(member.model for member in design.members)]
     if any((offset.entries != 0).any() for model in models for offset in (model.b, model.d)):
         return False
+    if design.equations:
+        step = design.equations.error_step
+        if not step.is_zero(step.results["c0"]):
+            return False
     if max(design.tracks.shape) == 1:
         return True
     if truth.x0.formulas or truth.P0.formulas or not design.x0.same_as(truth.x0):
@@ -199,7 +203,7 @@ def _raw_is_safe(block: Block) -> bool:
 
 
 def _raw(moments: Moments, stepper: Stepper) -> Moments:
-    means = {"mx": stepper.algebra.zeros(stepper.z, 1), "me": stepper.algebra.zeros(stepper.k, 1)}
+    means = {name: stepper.algebra.zeros(*moments[name].shape) for name in d.MIXTURE_MEANS}
     return means | {
         name: add([moments[name], moments[u] @ moments[v].T])
         for name, (u, v) in COVARIANCES.items()

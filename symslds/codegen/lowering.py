@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from symslds.codegen.algebras import Unrolled, Whole
 from symslds.codegen.graph import Node, TooLarge
 from symslds.codegen.loop import Loop, build_loop
 from symslds.codegen.module import identifiers
 from symslds.codegen.outputs import Output, outputs
+from symslds.codegen.own_filter import OwnStepper
 from symslds.codegen.program import Program, Variable
 from symslds.codegen.ranges import range_checks
 from symslds.codegen.roundoff import Check, Shadowed, accumulator, bounded
@@ -70,12 +71,12 @@ def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
     def attempt(kind: type[Unrolled], nodes: int, shadow: bool) -> Lowered | None:
         def steppers() -> Iterator[tuple[Block, Stepper]]:
             algebra = kind(problem.parameters, nodes)
-            yield from ((b, Stepper(b, algebra, _axes(problem, b))) for b in problem.blocks)
+            yield from ((b, _stepper(problem, b, algebra)) for b in problem.blocks)
             # The check has room of its own, so a model that is too large is given up early.
             algebra.graph.budget *= 3
             if shadow:
                 algebra = algebra.shadow()
-                yield from ((b, Stepper(b, algebra, _axes(problem, b))) for b in problem.blocks)
+                yield from ((b, _stepper(problem, b, algebra)) for b in problem.blocks)
 
         try:
             loop = build_loop(steppers, means=wanted == "moments")
@@ -85,8 +86,11 @@ def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
             return None
 
     largest = max(max(block.design.tracks.shape) for block in problem.blocks)
-    if largest == 1:
-        lowered = attempt(Unrolled, _MOST_OPERATIONS, shadow=False)
+    own = problem.blocks[0].design.equations
+    if largest == 1 and (not own or own.size == 1):
+        # The bound holds for the Riccati recursion, and not for whatever a user's lines carry.
+        is_known = not (own and own.error_step.carried)
+        lowered = attempt(Unrolled, _MOST_OPERATIONS, shadow=False) if is_known else None
         lowered = lowered or attempt(Unrolled, _MOST_OPERATIONS, shadow=True)
     else:
         may_unroll = 4 * largest**2 <= style.unroll
@@ -99,18 +103,20 @@ def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
     return lowered
 
 
-def _axes(problem: Problem, block: Block) -> dict[Any, list[str]]:
-    """Suffixes that name the block's states, and the entries of its error."""
+def _stepper(problem: Problem, block: Block, algebra: Unrolled) -> Stepper:
+    """With suffixes that name the block's states, and the entries of its error."""
     one_of_many = len(problem.blocks) > 1
 
     def suffixes(size: int, names: tuple[str, ...] | None) -> list[str]:
-        places = block.copies[0] if block.design.full_state else range(size)
+        places = block.copies[0] if block.design.goes_by_coordinate else range(size)
         if names:
             return identifiers((names[place][:16] for place in places), "_")
         return [f"_{place}" for place in places] if one_of_many else numbered(size)
 
-    k, z = block.design.tracks.shape
-    return {d.z: suffixes(z, problem.state_names), d.k: suffixes(k, problem.entry_names)}
+    entries = suffixes(block.design.weights.shape[0], problem.entry_names)
+    states = suffixes(block.design.tracks.shape[1], problem.state_names)
+    kind = OwnStepper if block.design.equations else Stepper
+    return kind(block, algebra, {d.z: states, d.k: entries, d.s: entries})
 
 
 def _assembled(loop: Loop, check: Check, wanted: Wanted) -> Lowered:

@@ -24,12 +24,11 @@ from symslds.derivation.specialised import (
 from symslds.model.blocks import Block
 from symslds.model.mode import Linear
 
-_MOMENT_NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
+_MOMENT_NAMES = {symbol.name: name for name, symbol in d.MOMENTS.items()}
 _LONGEST_HINT = 20
-# The products F C F' that each covariance's next value is summed from, and that may cancel.
 _TERMS = {
-    Cov(d.x): [(d.A, Cov(d.x))],
-    Cov(d.e): [(d.LETTERS[v], C) for v, C in ((d.x, Cov(d.x)), (d.e, Cov(d.e)), (d.nu, d.Q))],
+    Cov(d.x).name: [(d.A, Cov(d.x))],
+    Cov(d.e).name: [(d.J, Cov(d.x)), (d.G, Cov(d.e)), (d.L, d.Q)],
 }
 
 
@@ -52,11 +51,16 @@ class Stepper(Specialised):
         if isinstance(value, Node):
             return self.algebra.named_scalar(name, value)
         symmetric = isinstance(like, SymmetricSymbol)
-        return self.algebra.named_entries(name, value, symmetric, *self.suffixes(like))
+        return self.algebra.named_entries(name, value, symmetric, *self.suffixes(value, like))
 
-    def suffixes(self, like: Any) -> tuple[list[str], list[str]]:
-        """For the rows and the columns. A lone state's name is not given twice."""
-        rows, columns = (self.axes[size] for size in like.shape)
+    def suffixes(self, value: Any, like: Any) -> tuple[list[str], list[str]]:
+        """For the rows and the columns: names where the sizes of `like` have them, else numbers."""
+        axes = [[], []] if like is None else [self.axes.get(size, []) for size in like.shape]
+        rows, columns = (
+            axis if len(axis) == size else numbered(size)
+            for axis, size in zip(axes, value.shape, strict=True)
+        )
+        # A lone state's name is not given twice.
         return rows, [""] if len(rows) == 1 and rows == columns else columns
 
     def evaluator(self, values: Values, label: str) -> Evaluator:
@@ -83,8 +87,16 @@ class Stepper(Specialised):
         return self.named(name + "_off", value, like)
 
     def next_moment(self, moment: Any, evaluate: Evaluator) -> Any:
-        terms = [(evaluate(F), evaluate(C)) for F, C in _TERMS.get(moment, ())]
-        return self.algebra.inflated_by(super().next_moment(moment, evaluate), terms)
+        return self._stepped(self.recursion, self.symbol_of[moment], evaluate)
+
+    def _stepped(self, recursion: d.Recursion, moment: Any, evaluate: Evaluator) -> Any:
+        """A moment's next value. The shadow run needs the products F C F' that it is a sum of."""
+        symbols = {symbol.name: symbol for symbol in (*recursion.step, *recursion.coefficients)}
+        terms = [
+            (evaluate(symbols.get(F.name, F)), evaluate(symbols.get(C.name, C)))
+            for F, C in _TERMS.get(moment.name, ())
+        ]
+        return self.algebra.inflated_by(evaluate(recursion.step[moment]), terms)
 
     def stationary_law(self) -> list[Any]:
         return [self.algebra.off_by_its_bound(value) for value in super().stationary_law()]
@@ -133,10 +145,11 @@ class Stepper(Specialised):
         values |= {d.T: self.algebra.identity(self.k), d.MOMENTS["Cee"]: P}
         values |= {d.MOMENTS["Cxx"]: zeros, d.MOMENTS["Cex"]: zeros}
         axes, self.axes = self.axes, self.axes | {d.z: self.axes[d.k]}
-        evaluate = self.solve(self.recursion.coefficients, values, own_label)
+        recursion = d.recursion(self.correlated)
+        evaluate = self.solve(recursion.coefficients, values, own_label)
         assert isinstance(evaluate, _NamingEvaluator)
-        evaluate.words = {d.MOMENTS["Cee"]: "P"}
-        following = self.next_moment(d.MOMENTS["Cee"], evaluate)
+        evaluate.words = {Cov(d.e).name: "P"}
+        following = self._stepped(recursion, Cov(d.e), evaluate)
         self.axes = axes
         return following
 
@@ -159,7 +172,7 @@ class _NamingEvaluator(Evaluator):
             suggest, name = self.stepper.algebra.named_scalar, word + self.label
             if isinstance(value, Node):
                 return suggest(name, value, hint=True)
-            rows, columns = self.stepper.suffixes(expression)
+            rows, columns = self.stepper.suffixes(value, expression)
             for (row, column), entry in np.ndenumerate(value):
                 suggest(name + rows[row] + columns[column], entry, hint=True)
         return value
@@ -167,7 +180,7 @@ class _NamingEvaluator(Evaluator):
     def _word(self, expression: Any) -> str:
         """With a "?" for any part that has no short spelling."""
         if isinstance(expression, sympy.MatrixSymbol):
-            word = self.words.get(expression, expression.name)
+            word = self.words.get(expression.name, expression.name)
             return word if word.isidentifier() else "?"
         if isinstance(expression, sympy.Transpose):
             return self._word(expression.arg) + "t"

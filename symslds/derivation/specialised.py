@@ -74,8 +74,11 @@ class Specialised:
     """`start` and `step` are all that a driver needs.
 
     `step` mixes the moments over the detector's picks and through the chain. What it knows of the
-    filter comes from two methods: `filter_step` and `moments_step`.
+    filter comes from `filter_start` and `filter_step`. With `general`, those give the
+    letters of the step of any affine filter, in place of a Kalman gain.
     """
+
+    general = False
 
     def __init__(self, block: Block, algebra: Algebra) -> None:
         self.truth, self.design, self.algebra = block.truth, block.design, algebra
@@ -90,7 +93,10 @@ class Specialised:
 
         models = [*self.truth.modes.values(), *(member.model for member in self.design.members)]
         self.correlated = not all(model.M.is_zero for model in models)
-        self.recursion = d.recursion(self.correlated)
+        self.recursion = d.recursion(self.correlated, self.general)
+        # The recursion's own symbol for each of MOMENTS.
+        by_name = {symbol.name: symbol for symbol in self.recursion.step}
+        self.symbol_of = {moment: by_name[moment.name] for moment in d.MOMENTS.values()}
 
         # An average filter never sees a schedule: it weighs the modes by the chain it believes.
         self._believed: Specialised | None = None
@@ -210,12 +216,17 @@ class Specialised:
         if self._believed:
             names = (f"belief{mode}" for mode in self.modes)
             state |= zip(names, self._believed.prior(), strict=True)
-        for label, member in zip(self.members, self.design.members, strict=False):
-            if member.gain == "recursive":
-                state["P" + label] = self.algebra.matrix(self.design.P0)
+        for j in range(len(self.members)):
+            state |= self.filter_start(j)
         return state | {
             name + mode: value for mode in self.modes for name, value in moments.items()
         }
+
+    def filter_start(self, j: int) -> State:
+        """What member j carries from step to step, apart from the data."""
+        if self.design.members[j].gain != "recursive":
+            return {}
+        return {"P" + self.members[j]: self.algebra.matrix(self.design.P0)}
 
     def filter_step(
         self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]
@@ -232,7 +243,8 @@ class Specialised:
     def moments_step(self, i: int, j: int, of_filter: Values, moments: Moments) -> Moments:
         """The moments after a step in true mode i that uses member j."""
         label = self.modes[i] + self.members[j]
-        values = self._coefficients(i, j, of_filter) | _by_symbol(moments)
+        values = self._coefficients(i, j, of_filter)
+        values |= {self.symbol_of[symbol]: M for symbol, M in _by_symbol(moments).items()}
         evaluate = self.evaluator(values, label)
         return {
             name: self.named(f"{name}_new{label}", self.next_moment(moment, evaluate), moment)
@@ -240,7 +252,7 @@ class Specialised:
         }
 
     def next_moment(self, moment: Any, evaluate: Evaluator) -> Any:
-        return evaluate(self.recursion.step[moment])
+        return evaluate(self.recursion.step[self.symbol_of[moment]])
 
     def step(self, state: State, steady_gains: dict[int, Any]) -> tuple[State, Moments]:
         """The next state, and this step's moments over all modes."""
@@ -291,8 +303,8 @@ class Specialised:
         return following, overall
 
     def outputs(self, moments: Moments) -> tuple[list[Any], list[Any]]:
-        """Each entry's bias and variance."""
-        entry, entries = self.algebra.entry, range(self.k)
+        """The bias and variance of each entry that is reported. A smoother carries more."""
+        entry, entries = self.algebra.entry, range(self.design.weights.shape[0])
         biases = [entry(moments["me"], a, 0) for a in entries]
         return biases, [entry(moments["Cee"], a, a) for a in entries]
 
