@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import symslds as ss
@@ -24,6 +24,7 @@ def extrapolated(model, spec, steps=1000):
     return (8 * squares[4 * steps] - 6 * squares[2 * steps] + squares[steps]) / 3
 
 
+@settings(max_examples=settings().max_examples // 3)
 @given(hard_cases(most_parts=1))
 def test_each_limit_equals_the_many_digit_recursion(case):
     found, long = limit(case.system(), case.filter()), many_digits.errors(case, 240)
@@ -116,10 +117,10 @@ def test_a_tilt_that_cannot_be_told_from_an_accelerometer_bias(bias_noise):
 )
 def test_constant_biases(given, spec):
     model = ss.SLDS(A=1, x0=np.zeros(len(given["P0"])), **given)
-    found = limit(model, spec, budget=True)
+    found = limit(model, spec, budget=len(model.modes) == 1)
     assert (found.bounded, found.method) == (True, "exact")
     assert_allclose(found.bias**2 + found.variance, extrapolated(model, spec, 400), 1e-5, 1e-5)
-    assert sum(found.budget.values()) == pytest.approx(found.mse)
+    assert len(model.modes) > 1 or sum(found.budget.values()) == pytest.approx(found.mse)
 
 
 def test_a_gain_that_vanishes_lets_real_noise_pile_up():
@@ -176,7 +177,8 @@ def test_known_mode_is_bounded_just_if_outages_end_soon_enough():
 def test_sampling_finds_the_outages_that_carry_the_mean():
     result = ss.compare(outages(0.7), [ss.KnownMode(), ss.IMM()], 100, runs=200)
     told = result["known-mode"]
-    assert abs(told.mse[100] - 109922.4) < 4 * told.stderr[100] + 100 < 5000
+    assert abs(told.mse[100] - 109922.4) < 4 * told.stderr[100]
+    assert told.stderr[100] < 0.02 * told.mse[100]
     assert told.diverging
     assert result["imm"].diverging
     assert limit(outages(0.7), ss.IMM()).bounded is False

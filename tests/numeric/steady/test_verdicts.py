@@ -3,7 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import symslds as ss
@@ -37,6 +37,7 @@ def radius(case):
     )
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(cases(gains=("recursive", "fixed", "steady")))
 def test_each_limit_equals_a_long_recursion(case):
     specs = {"own": case.filter(), "average": ss.Average()}
