@@ -109,11 +109,7 @@ def start_up():
     ours, scipy = process("-m", "symslds", "compare", "paper"), process("-c", "import scipy.linalg")
     header("Start-up: the whole process", "command", "time", "against importing SciPy")
     row('`python -c "import scipy.linalg"`', duration(scipy), "")
-    row(
-        "`symslds compare paper`",
-        duration(ours),
-        f"{ours / scipy:.2f}x (target 2x or less: {'met' if ours <= 2 * scipy else 'missed'})",
-    )
+    row("`symslds compare paper`", duration(ours), f"{ours / scipy:.2f}x")
 
 
 def main():
