@@ -150,7 +150,8 @@ def simulate_together(
     full = keeps_covariance(covariance, steps, model.states)
     system = bind_system(model._truth, model.parameters, steps)
     estimators = [bind_filter(each, model.parameters, system) for each in filters.values()]
-    experiment = prepare(system, estimators, full, reduce_variance)
+    offsets = [each.offset for each in filters.values()]
+    experiment = prepare(system, estimators, offsets, full, reduce_variance)
     resources = Resources(executor, compiled, progress, repeats)
     job = _Job(list(filters), model.modes, system, experiment, seed, resources)
     outcome = run(experiment, runs, seed, 0, resources)

@@ -14,7 +14,7 @@ from symslds.simulation.arrays import map_arrays, product, times
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
 from symslds.simulation.kalman import Model, factored, optimal_update
-from symslds.simulation.running import Output
+from symslds.simulation.running import Output, RunningFilter
 from symslds.simulation.truth import Sample
 from symslds.support import limits
 from symslds.support.linalg import Array
@@ -31,9 +31,7 @@ class _Series(NamedTuple):
     claimed: Array
 
 
-class BestLinearFilter:
-    notes: tuple[str, ...] = ()
-
+class BestLinearFilter(RunningFilter):
     def __init__(self, estimator: NumericFilter, steps: int) -> None:
         r, z = len(estimator.prior), len(estimator.x0)
         size = r * (z + 1)

@@ -55,7 +55,7 @@ class Tallies:
 class Sums(NamedTuple):
     """Sums over the runs. The step is the first axis, and the tuples have an entry a filter."""
 
-    claimed: tuple[Array, ...]
+    claimed: tuple[Array | None, ...]
     confusion: tuple[Array | None, ...]  # (steps + 1, group, true mode, pick)
     known: tuple[Array | None, ...]
     known_covariance: Array | None

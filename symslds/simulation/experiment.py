@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.simulation.arrays import index_of, map_arrays, product, times
+from symslds.simulation.arrays import index_of, join, map_arrays, product, times
 from symslds.simulation.chain import Chain
 from symslds.simulation.factors import Factors
 from symslds.simulation.path_gain import Estimate, PathGainFilter
@@ -22,7 +22,7 @@ class Errors(NamedTuple):
     """
 
     error: Array
-    claimed: Array
+    claimed: Array | None
     cell: Array | None
     gap: Array | None
     known: Array | None
@@ -49,12 +49,13 @@ class _Scoring(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """The state, or the series, of each part."""
+    """The state, or the series, of each part. `past` is x_{n-1}, x_{n-2} and so on."""
 
     truth: Any
     filters: tuple[Any, ...]
     known_mode: Any
     scoring: Any = None
+    past: tuple[Array, ...] = ()
 
 
 class Experiment:
@@ -93,18 +94,25 @@ class Experiment:
 
     def start(self, normals: Array, jitter: Array) -> _Parts:
         """The state before the first step. Only the truth's arrays differ from run to run."""
+        truth = self.truth.start(normals, jitter)
         return _Parts(
-            self.truth.start(normals, jitter),
+            truth,
             tuple(running.start for running in self.filters),
             self.known_mode and self.known_mode.start,
+            past=(truth.x,) * max(running.lag for running in self.filters),
         )
 
     def first_record(self, state: _Parts) -> Record:
         """The record of step 0, where nothing has been measured or picked."""
-        outputs = [Output(e.x0, e.P0.diagonal()[:, None]) for e in self.estimators]
+        outputs = [
+            running.first or Output(e.x0, e.P0.diagonal()[:, None])
+            for running, e in zip(self.filters, self.estimators, strict=True)
+        ]
         scoring = map_arrays(lambda series: series[0], self.series.scoring)
         y = np.zeros((self.sensors, 1))
-        return self._record(state.truth.x, y, None, outputs, state.known_mode, scoring)
+        return self._record(
+            (state.truth.x, *state.past), y, None, outputs, state.known_mode, scoring
+        )
 
     def step(self, state: _Parts, now: _Parts, draws: Array) -> tuple[_Parts, Record]:
         truth, sample = self.truth.step(state.truth, now.truth, draws)
@@ -119,12 +127,13 @@ class Experiment:
             known, _ = self.known_mode.step(state.known_mode, now.known_mode, sample)
         states, outputs = zip(*stepped, strict=True)
         mode = index_of(sample.mode)
-        record = self._record(sample.x, sample.y, mode, list(outputs), known, now.scoring)
-        return _Parts(truth, states, known), record
+        xs = (sample.x, state.truth.x, *state.past)[: len(state.past) + 1]
+        record = self._record(xs, sample.y, mode, list(outputs), known, now.scoring)
+        return _Parts(truth, states, known, past=xs[1:]), record
 
     def _record(
         self,
-        x: Array,
+        xs: tuple[Array, ...],
         y: Array,
         mode: Array | None,
         outputs: list[Output],
@@ -132,14 +141,18 @@ class Experiment:
         scorings: tuple[_Scoring, ...],
     ) -> Record:
         filters, squared, expected = [], [], []
-        for output, scoring, estimator in zip(outputs, scorings, self.estimators, strict=True):
-            T, weights = scoring.tracks, scoring.weights
+        for f, (output, scoring) in enumerate(zip(outputs, scorings, strict=True)):
+            T, weights, x = scoring.tracks, scoring.weights, xs[self.filters[f].lag]
             error = (x if T is None else times(T, x)) - output.estimate
             squared.append(times(weights, error * error))
             cell = gap = variances = None
             if output.pick is not None and mode is not None:
-                cell = mode * estimator.members.count + output.pick
-            if known:
+                cell = mode * self.estimators[f].members.count + output.pick
+            if known and self.filters[f].lag:
+                # The known-mode filter says nothing of a past state, so the plain error stands in.
+                gap = error
+                expected.append(squared[-1])
+            elif known:
                 gap = (known.x if T is None else times(T, known.x)) - output.estimate
                 P = known.P if T is None else Factors(product(T, known.P.L), known.P.D)
                 variances = P.variances()
@@ -149,10 +162,10 @@ class Experiment:
         if known and self.full:
             covariance = known.P.covariance().reshape(self.states**2, -1)
         return Record(
-            x=x,
+            x=xs[0],
             y=y,
             filters=tuple(filters),
-            squared=np.concatenate(squared),
-            expected=np.concatenate(expected) if known else None,
+            squared=join(squared, -2),
+            expected=join(expected, -2) if known else None,
             known_covariance=covariance,
         )

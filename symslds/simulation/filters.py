@@ -3,16 +3,25 @@
 from symslds.model.numeric import NumericFilter
 from symslds.simulation.best_linear import BestLinearFilter
 from symslds.simulation.chain import average_model, believed_chain
+from symslds.simulation.equations import EquationsFilter
 from symslds.simulation.linear import LinearFilter
 from symslds.simulation.multiple_model import MultipleModelFilter
 from symslds.simulation.path_gain import PathGainFilter
 from symslds.simulation.running import RunningFilter
+from symslds.simulation.smoother import Smoother
 from symslds.simulation.steady_gain import fixed_gains
 
 
-def running_filter(estimator: NumericFilter, steps: int) -> RunningFilter:
+def running_filter(
+    estimator: NumericFilter, steps: int, lag: int = 0, ahead: int = 0
+) -> RunningFilter:
     """It is not given the system, so it can know only what the filter believes."""
     traits, members = estimator.traits, estimator.members.matrices
+    # The lines of a filter with `ahead` are printed from the derivation, so they are not used.
+    if estimator.equations and not ahead:
+        return EquationsFilter(estimator, steps, lag)
+    if lag:
+        return Smoother(estimator, steps, lag)
     if traits.is_multiple_model:
         return MultipleModelFilter(estimator)
     if traits.stacks_modes:
@@ -26,4 +35,4 @@ def running_filter(estimator: NumericFilter, steps: int) -> RunningFilter:
     fixed = fixed_gains(estimator.gains, members, estimator.P0)
     if estimator.path_gain:
         return PathGainFilter(estimator.x0, estimator.P0, members, estimator.detection, fixed)
-    return LinearFilter(estimator, members, fixed, steps)
+    return LinearFilter(estimator, members, fixed, steps, ahead)

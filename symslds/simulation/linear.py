@@ -9,11 +9,13 @@ from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import map_arrays, select, selected_times, thresholds
 from symslds.simulation.factors import factorise
 from symslds.simulation.kalman import Model, covariance_with_gain, factored, optimal_update
-from symslds.simulation.running import Output, detected
+from symslds.simulation.running import Output, RunningFilter, detected
 from symslds.simulation.steady_gain import FixedGains
 from symslds.simulation.truth import Sample
 from symslds.support import limits
 from symslds.support.linalg import Array
+
+_State = tuple[Array, ...]
 
 
 class _Series(NamedTuple):
@@ -26,11 +28,20 @@ class _Series(NamedTuple):
     rates: Array
 
 
-class LinearFilter:
-    """One estimate, stepped with the model and the gain of the member that is detected."""
+class LinearFilter(RunningFilter):
+    """One estimate, stepped with the model and the gain of the member that is detected.
+
+    With `ahead`, it also carries predictions: entry j of its state has seen all but the last j
+    measurements, and the last entry is its output.
+    """
 
     def __init__(
-        self, estimator: NumericFilter, members: Linear[Array], fixed: FixedGains, steps: int
+        self,
+        estimator: NumericFilter,
+        members: Linear[Array],
+        fixed: FixedGains,
+        steps: int,
+        ahead: int = 0,
     ) -> None:
         model = factored(members)
         J, (m, k) = len(fixed.gains), members.H.shape[2:]
@@ -38,31 +49,36 @@ class LinearFilter:
         K, claimed = np.empty((steps, J, k, m, 1)), np.empty((steps, J, k, 1))
         for j, gain in enumerate(fixed.gains):
             member = map_arrays(lambda M, j=j: M[:, min(j, M.shape[1] - 1)], model)
-            _covariance_recursion(estimator.P0, member, gain, K[:, j], claimed[:, j])
+            _covariance_recursion(estimator.P0, member, gain, ahead, K[:, j], claimed[:, j])
         rates = thresholds(estimator.detection if J > 1 else np.ones((1, 1, 1)))
         self.series = _Series(model.A, model.b, model.H, model.d, K, claimed, rates)
-        self.start, self.notes = estimator.x0, fixed.notes
-        self.numbers, self.operations = k + m, min(J, 3) * k * (k + 2 * m)
+        self.start, self.notes = (estimator.x0,) * (ahead + 1), fixed.notes
+        self.numbers, self.operations = k + m, min(J, 3) * k * (k + 2 * m) + ahead * k * k
 
-    def step(self, state: Array, now: _Series, sample: Sample) -> tuple[Array, Output]:
+    def step(self, state: _State, now: _Series, sample: Sample) -> tuple[_State, Output]:
         pick = detected(now.rates, sample)
-        ahead = selected_times(now.A, pick, state) + select(now.b, pick)
+        predictions = [selected_times(now.A, pick, x) + select(now.b, pick) for x in state]
+        ahead = predictions[0]
         innovation = sample.y - (selected_times(now.H, pick, ahead) + select(now.d, pick))
-        x = ahead + selected_times(now.K, pick, innovation)
-        return x, Output(x, select(now.claimed, pick))
+        state = (ahead + selected_times(now.K, pick, innovation), *predictions[:-1])
+        return state, Output(state[-1], select(now.claimed, pick))
 
 
 def _covariance_recursion(
-    P0: Array, member: Model, gain: Array | None, K: Array, claimed: Array
+    P0: Array, member: Model, gain: Array | None, ahead: int, K: Array, claimed: Array
 ) -> None:
     """Fill in a member's gains and variances. It runs its own recursion, whatever is detected."""
     P = factorise(P0)
+    predictions, no_gain = [P] * ahead, np.zeros(K.shape[1:])
     for n in range(1, len(K) + 1):
         model = map_arrays(lambda M, n=n: at(M, n), member)
+        predictions = [
+            covariance_with_gain(last, model, no_gain) for last in [P, *predictions][:ahead]
+        ]
         if gain is None:
             update = optimal_update(P, model)
             K[n - 1], P = update.gain(), update.P
         else:
             K[n - 1] = at(gain, n)[..., None]
             P = covariance_with_gain(P, model, K[n - 1])
-        claimed[n - 1] = P.variances()
+        claimed[n - 1] = (predictions[-1] if ahead else P).variances()

@@ -66,6 +66,7 @@ def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: 
     if cov is not None:
         cov[swamped[:, :, None] | swamped[:, None, :]] = np.nan
     of_mean = np.hypot(tallies.horizon.stderr[index], roundoff[1:].mean())
+    claimed = outcome.sums.claimed[index]
     return Measured(
         mse=mse,
         stderr=stderr,
@@ -73,7 +74,7 @@ def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: 
         bias=bias,
         variance=variance,
         cov=cov,
-        claimed_variance=outcome.sums.claimed[index] / runs,
+        claimed_variance=np.full_like(variance, np.nan) if claimed is None else claimed / runs,
         swamped=swamped,
         overflowed=overflowed,
         largest_share=share,
@@ -83,7 +84,8 @@ def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: 
 def _known(outcome: Outcome, index: int, estimator: NumericFilter) -> Array:
     """The known-mode filter's variances or covariance for this filter's states, summed."""
     variances, entries = outcome.sums.known[index], outcome.sums.known_covariance
-    assert variances is not None
+    if variances is None:
+        return np.zeros(1)
     if entries is None:
         return variances
     z, T = outcome.sums.x.shape[1], estimator.tracks

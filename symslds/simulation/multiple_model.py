@@ -13,7 +13,7 @@ from symslds.simulation.arrays import exceeds, exp, join, log, map_arrays, maxim
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
 from symslds.simulation.kalman import Model, factored, step_size, step_with_likelihood
-from symslds.simulation.running import Output
+from symslds.simulation.running import Output, RunningFilter
 from symslds.simulation.truth import Sample
 from symslds.support.linalg import Array
 from symslds.support.tolerances import RANK_TOLERANCE
@@ -38,9 +38,7 @@ class _State(NamedTuple):
     logs: Array
 
 
-class MultipleModelFilter:
-    notes: tuple[str, ...] = ()
-
+class MultipleModelFilter(RunningFilter):
     def __init__(self, estimator: NumericFilter) -> None:
         chain, self.traits = believed_chain(estimator), estimator.traits
         J, (m, k) = len(chain.prior), estimator.members.matrices.H.shape[2:]

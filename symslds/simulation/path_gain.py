@@ -15,7 +15,7 @@ from symslds.simulation.kalman import (
     predict,
     step_size,
 )
-from symslds.simulation.running import Output, detected
+from symslds.simulation.running import Output, RunningFilter, detected
 from symslds.simulation.steady_gain import FixedGains
 from symslds.simulation.truth import Sample
 from symslds.support.linalg import Array
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
     P: Factors
 
 
-class PathGainFilter:
+class PathGainFilter(RunningFilter):
     """With no `detection`, its members are the true modes and it is told which one holds."""
 
     def __init__(

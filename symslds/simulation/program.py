@@ -112,7 +112,7 @@ class _Constants:
         return _shaped_like(series[0], [self._term(values, known) for values in columns])
 
     def _term(self, values: Array, known: dict[float | bytes, Value]) -> Value:
-        is_fixed = (values == values[0]).all()
+        is_fixed = len(values) == 1 or (values == values[0]).all()
         key = float(values[0]) if is_fixed else values.tobytes()
         if key not in known:
             name, inputs = ("fixed", self.fixed) if is_fixed else ("varying", self.varying)

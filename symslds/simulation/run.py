@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Event
 
 import numpy as np
@@ -42,14 +42,26 @@ class Resources:
 
 @np.errstate(all="ignore")
 def prepare(
-    system: NumericSystem, estimators: list[NumericFilter], full: bool, conditional: bool
+    system: NumericSystem,
+    estimators: list[NumericFilter],
+    offsets: list[int],
+    full: bool,
+    conditional: bool,
 ) -> Experiment:
-    """With `conditional`, the known-mode filter runs too, unless that is too costly."""
+    """`offsets` are each filter's `ahead` less its `lag`.
+
+    With `conditional`, the known-mode filter runs too, unless that is too costly.
+    """
     (m, z), r, count = system.modes.matrices.H.shape[2:], system.modes.count, len(estimators)
     numbers = (1 + conditional) * count * (4 * z + full * z * z + count)
     numbers += sum(GROUPS * r * e.members.count for e in estimators if e.traits.is_multiple_model)
     limits.check_memory(8 * system.steps * numbers, "the simulation's results", "use fewer steps")
-    filters = [running_filter(estimator, system.steps) for estimator in estimators]
+    filters = [
+        running_filter(estimator, system.steps, max(-offset, 0), max(offset, 0))
+        for estimator, offset in zip(estimators, offsets, strict=True)
+    ]
+    # The lines have been read, and their derived form must not travel to the workers.
+    estimators = [replace(estimator, equations=None) for estimator in estimators]
     known_mode = None
     if conditional and step_size(z, m)[1] <= _DEAREST_KNOWN_MODE * sum(
         f.operations for f in filters

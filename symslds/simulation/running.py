@@ -1,6 +1,7 @@
 """What the simulator asks of a filter."""
 
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 from symslds.simulation.arrays import draw, select
 from symslds.simulation.truth import Sample
@@ -9,27 +10,33 @@ from symslds.support.linalg import Array
 
 class Output(NamedTuple):
     estimate: Array  # (k, runs)
-    claimed: Array  # (k, runs): the variances that the filter reports
+    claimed: Array | None  # (k, runs): the variances that the filter reports, if it does
     pick: Array | None = None  # (1, runs): the member that it finds likeliest, if it weighs them
 
 
-class RunningFilter(Protocol):
+class RunningFilter(ABC):
     """A filter as a step on sampled data, written in the operations of `arrays`.
 
     `start` is its state before the first step, and `series` every number that a step reads. Both
     are arrays within tuples, with a last axis of length 1 for the runs. The arrays of `series`
-    have the step as their first axis, of length 1 if they are constant, and `step` is given their
-    entries for its step as `now`. `numbers` is the size of a step's largest array for one run,
-    and `operations` a rough count of its multiply-adds. `notes` are cautions for the user.
+    have the step as their first axis, of length 1 if they are constant.
     """
 
     start: Any
     series: Any
+    # The size of a step's largest array for one run, and a rough count of its multiply-adds.
     numbers: int
     operations: int
-    notes: tuple[str, ...]
+    # Its output at step 0, if that is not x0 and P0.
+    first: Output | None = None
+    # Its estimate at step n is of the state at step n - lag.
+    lag: int = 0
+    # Reasons not to trust its simulation.
+    notes: tuple[str, ...] = ()
 
-    def step(self, state: Any, now: Any, sample: Sample) -> tuple[Any, Output]: ...
+    @abstractmethod
+    def step(self, state: Any, now: Any, sample: Sample) -> tuple[Any, Output]:
+        """The next state and the output. `now` holds the entries of `series` for this step."""
 
 
 def detected(rates: Array, sample: Sample) -> Array:

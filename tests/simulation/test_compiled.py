@@ -26,15 +26,6 @@ EVERY_KIND = [
 ]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def cache(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cache")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(folder))
-        patch.delenv("NUMBA_CACHE_DIR", raising=False)
-        yield folder
-
-
 def check_against_numpy(model, specs, runs=300):
     filters = {str(i): resolve(model, spec) for i, spec in enumerate(specs)}
     plain, fast = (
@@ -71,14 +62,14 @@ def test_a_tape_gives_what_numpy_does_at_the_edges(changes):
     check_against_numpy(scalar(**changes), EVERY_KIND[-3:])
 
 
-def test_straight_line_code_is_compiled_once_for_models_that_are_alike(monkeypatch, cache):
+def test_straight_line_code_is_compiled_once_for_models_that_are_alike(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(choice, "interpreted", straight_line)
         check_against_numpy(scalar(), [ss.IMM()])
-    folders = set(cache.glob("symslds/*"))
+    folders = set(compiled._cache_folder().iterdir())
     monkeypatch.setattr(choice, "interpreted", None)
     check_against_numpy(scalar(A=[0.8, 0.25], Q=0.6), [ss.IMM()], runs=70)
-    assert set(cache.glob("symslds/*")) == folders
+    assert set(compiled._cache_folder().iterdir()) == folders
 
 
 def kernel_of(monkeypatch, *arguments, **options):
@@ -114,7 +105,9 @@ def test_a_change_to_any_source_misses_the_cache(monkeypatch, tmp_path):
     assert not compiled.is_compiled(kernel)
 
 
-def test_another_process_loads_the_cache_and_an_unwritable_one_is_passed_over(cache, monkeypatch):
+def test_another_process_loads_the_cache_and_an_unwritable_one_is_passed_over(
+    tmp_path, monkeypatch
+):
     ss.simulate(scalar(), ss.GPB(1), 2, 2, compiled=True)
     script = """
 import sys, symslds as ss
@@ -125,8 +118,8 @@ print(sum(module.advance.stats.cache_hits.values()))
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("1\n", "")
 
-    (cache / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(cache / "file"))
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     kernel = kernel_of(monkeypatch, scalar(), ss.GPB(1), 2, 2, compiled=True)
     assert callable(compiled._loaded(kernel._replace(text=kernel.text + "# never seen\n")))
 

@@ -9,6 +9,8 @@ import pytest
 
 import symslds as ss
 from symslds.api.agreement import agreement
+from symslds.derivation import programs
+from symslds.filters.equations import Equations
 from symslds.model import chain as model_chain
 from symslds.numeric import problem
 from symslds.numeric.kernels import dense
@@ -17,6 +19,8 @@ from symslds.simulation import best_linear, chain, filters, linear, path_gain, s
 MAY_IMPORT = {
     "symslds.model.mode": {"Linear"},
     "symslds.model.numeric": {"NumericFilter", "NumericSystem", "at"},
+    "symslds.model.program": {"Instruction", "Program"},
+    "symslds.support.errors": {"SymsldsError", "dotted"},
     "symslds.support": {"extras", "limits", "parallel"},
     "symslds.support.linalg": {"Array", "Mask"},
     "symslds.support.progress": {"track"},
@@ -37,6 +41,8 @@ def test_what_the_simulator_imports_and_reads():
                 assert not any(alias.name.startswith("symslds") for alias in node.names), path
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "system":
                 assert node.attr in MAY_READ, path
+            if isinstance(node, ast.Attribute):
+                assert node.attr not in ("error_start", "error_step", "derived"), path
             module = getattr(node, "module", None) or ""
             free = module.startswith(("symslds.simulation", "symslds.support.tolerances"))
             if module.startswith("symslds") and not free:
@@ -80,6 +86,26 @@ def test_a_planted_fault_is_reported(monkeypatch, spec, owner, name, change):
     result = ss.compare(MODEL, spec, 8, runs=20_000, covariance=True)
     assert result.agreement.agrees is False
     assert "DISAGREE" in str(result)
+
+
+def doubled_gain(form):
+    """The derivation's K, by which the sensors' noise and offsets reach the error."""
+    K = [[2 * cell for cell in row] for row in form.step["K"]]
+    return replace(form, step=form.step | {"K": K})
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        Equations({"xh": "x0"}, "xh = A*xh + (y - H*A*xh)/2", "xh", mode=0),
+        ss.Kalman(0, ahead=1),
+    ],
+)
+def test_a_fault_in_the_derivation_of_a_filters_lines_is_reported(monkeypatch, spec):
+    monkeypatch.setattr(programs, "programs", programs.programs.__wrapped__)  # past its cache
+    assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees
+    spoil(monkeypatch, programs, "error_form", doubled_gain)
+    assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees is False
 
 
 @pytest.mark.parametrize("P0", [1, 1e22])
