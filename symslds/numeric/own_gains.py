@@ -82,8 +82,8 @@ class OwnGains:
             letters[-1] = 0 * letters[-1]
         gains, packed = block([letters]), self._packed(program, values, count)
         gains = np.broadcast_to(gains, (count, *self.stack, *gains.shape[-2:]))
-        if self._is_conclusive and not _finite(gains).all():
-            t = int(_finite(gains).reshape(count, -1).all(axis=1).argmin())
+        if self._is_conclusive and not (good := _finite_steps(gains) & _finite_steps(packed)).all():
+            t = int(good.argmin())
             now = {index: M[t % len(M)] for index, M in values.items()}
             self._blame(program, now | {i: rows[t][i] for i in self.loop}, steps[t])
         return gains, packed
@@ -214,3 +214,7 @@ class OwnGains:
 def _finite(values: Array) -> Array:
     """Decimals do not overflow, so what is not finite there has no value."""
     return np.vectorize(Decimal.is_finite, otypes=[bool])(values)
+
+
+def _finite_steps(series: Array) -> Array:
+    return _finite(series).reshape(len(series), -1).all(axis=1)
