@@ -27,4 +27,6 @@ def test_a_matched_filter_claims_its_true_error_with_correlated_noises():
     truth = dict(zip((*d.TRUE_MODEL, d.U), (*d.FILTER_MODEL, d.Ud), strict=True))
     true = step[d.G] * d.P * step[d.G].T + step[d.Nee].xreplace(step)
     true = true.xreplace(truth | {d.T: Identity(d.k)}).xreplace({d.z: d.k})
-    assert normal_form(true - own[d.P_next].xreplace({s: own[s] for s in (d.B, d.P_ahead)})).is_ZeroMatrix
+    assert normal_form(
+        true - own[d.P_next].xreplace({s: own[s] for s in (d.B, d.P_ahead)})
+    ).is_ZeroMatrix

@@ -113,11 +113,13 @@ def _signature(
     second: Array, mean: Array, worlds: list[Linear[Array]]
 ) -> list[tuple[Array, Array]]:
     """What the stacked model depends on, each with the size that its changes count against."""
-    spread = deviations(second.sum(axis=1, keepdims=True))
+    # One source's share of a moment may decay for ever, so it counts against the larger world's.
+    spread = deviations(second.sum(axis=1, keepdims=True).max(axis=0, keepdims=True))
+    noise = np.maximum(*(np.abs(world.R) for world in worlds))
     return [
         (second, spread * spread.mT),
         (mean, np.abs(mean) + spread[0, 0, :, :-1]),
-        *((world.R, np.abs(world.R)) for world in worlds),
+        *((world.R, noise) for world in worlds),
     ]
 
 
