@@ -1,9 +1,9 @@
 """Compare filters on one system."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,11 +12,18 @@ import numpy as np
 from symslds.api.agreement import Agreement, agreement
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import divergence
+from symslds.api.measured_rates import predict_from_counts
 from symslds.api.recommend import Recommendation, check_basis, recommend
 from symslds.api.result import ErrorMoments
-from symslds.api.simulate import DEFAULT_RUNS, Simulation, simulate_together
+from symslds.api.simulate import (
+    DEFAULT_RUNS,
+    FIRST_RUNS,
+    Simulation,
+    check_precision,
+    simulate_together,
+)
 from symslds.filters.base import resolve
-from symslds.filters.known_mode import KnownMode
+from symslds.filters.kinds import KINDS, KnownMode
 from symslds.filters.study import (
     Filters,
     Study,
@@ -25,25 +32,28 @@ from symslds.filters.study import (
     rates_source,
     resolve_named,
 )
-from symslds.model import chain
 from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.numeric.budget import SOURCES
 from symslds.numeric.floor import Bounds, floor_bounds
 from symslds.numeric.problem import reader
 from symslds.report import errors, plots
-from symslds.report.comparison import Shown, comparison_report
+from symslds.report.comparison import Shown, comparison_report, csv_table, state_errors
 from symslds.report.tables import Displayed, Report
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, quoted
+from symslds.support.errors import SymsldsError, quoted, unknown
 from symslds.support.linalg import Array
-from symslds.support.output import FilePath, document, write_csv
+from symslds.support.output import FilePath, document, plain, write_csv
+from symslds.support.text import unused
+
+# The kinds of filter that need no keys; `kalman` is one too if there is only one mode.
+_ADDABLE = ("imm", "gpb1", "gpb2", "best-linear", "average", "known-mode")
 
 
-def comparable(model: SLDS, found: ResolvedFilter) -> bool:
-    """Whether the filter's MSE is of the whole state, on the model's own weights."""
-    return found.full_state and found.weights.same_as(model._truth.weights)
+def comparable(model: SLDS, resolved: ResolvedFilter) -> bool:
+    """Whether the filter's MSE is of the whole present state, on the model's own weights."""
+    same_error = resolved.full_state and not resolved.offset
+    return same_error and resolved.weights.same_as(model._truth.weights)
 
 
 class Difference(NamedTuple):
@@ -59,16 +69,18 @@ class Difference(NamedTuple):
 class Comparison(Displayed):
     """`filters` maps each name to its ErrorMoments, as does `result[name]`.
 
-    With `runs`, `simulated` holds the same filters as measured, and `agreement` the verdict.
+    With `runs`, `simulated` holds the same filters as plain means over the runs, and `agreement`
+    says whether those bear the predictions out.
     """
 
     filters: dict[str, ErrorMoments]
     simulated: dict[str, ErrorMoments]
     agreement: Agreement | None
     _study: Study
-    _designs: dict[str, ResolvedFilter]
-    _together: Simulation | None
-    _choice: tuple[str, float]
+    _resolved: dict[str, ResolvedFilter]
+    _simulation: Simulation | None
+    _basis: str = "mean"
+    _tolerance: float = 0.05
 
     def __getitem__(self, name: str) -> ErrorMoments:
         return self.filters[name]
@@ -77,37 +89,48 @@ class Comparison(Displayed):
     def floor(self) -> Bounds:
         """Rigorous `lower` and `upper` bounds, (N + 1,), on the known-mode MSE."""
         model, steps = self._study.model, checked_steps(self._study.steps)
-        told, truth = resolve(model, KnownMode()), model._truth
-        return floor_bounds(reader(truth, told, model.parameters, steps, is_diagonal(truth)))
+        known, truth = resolve(model, KnownMode()), model._truth
+        return floor_bounds(reader(truth, known, model.parameters, steps, is_diagonal(truth)))
 
     @cached_property
     def recommendation(self) -> Recommendation:
         """Among the filters that can be run and that are scored on the model's own weights."""
-        costs = {
-            name: cost
-            for name, found in self._designs.items()
-            if comparable(self._study.model, found) and (cost := found.operations)
+        model, simulation = self._study.model, self._simulation.best if self._simulation else None
+        ranked = {
+            name: resolved
+            for name, resolved in self._resolved.items()
+            if resolved.operations
+            and comparable(model, resolved)
+            and not rates_source(self._study, name)
         }
-        return recommend(self.filters, costs, self.floor, self._together, *self._choice)
+        return recommend(
+            model, ranked, self.filters, self.floor, simulation, self._basis, self._tolerance
+        )
 
     def difference(self, first: str, second: str) -> Difference:
-        """The simulated difference of two filters, which saw the same samples."""
+        """The simulated difference of two filters, which saw the same samples.
+
+        If either is an IMM or GPB filter, this is the estimate with the variance reduced.
+        """
+        simulation = self._simulation
         for name in (first, second):
-            if not self._together or name not in self._together.results:
+            if not simulation or name not in simulation.results:
                 raise SymsldsError(
                     f"{quoted(name)} was not simulated; name a filter, and give runs"
                 )
-        assert self._together
-        a, b = (self._together.results[name] for name in (first, second))
+        assert simulation
+        if any(self._resolved[name].traits.is_multiple_model for name in (first, second)):
+            simulation = simulation.best
+        a, b = simulation.results[first], simulation.results[second]
         with np.errstate(invalid="ignore", over="ignore"):
-            stderr, of_mean = self._together.paired(first, second)
+            stderr, of_mean = simulation.paired(first, second)
             return Difference(a.mse - b.mse, stderr, a.mean_mse - b.mean_mse, of_mean)
 
     def plot(self, ax: Any = None) -> Any:
         """MSE against step: predictions as lines, simulation as points. Returns the axes."""
-        return plots.draw_errors(
-            ax, self.filters, self.simulated, self._study.model._truth.schedule
-        )
+        traits = {name: resolved.traits for name, resolved in self._resolved.items()}
+        legs = self._study.model._truth.schedule
+        return plots.draw_errors(ax, self.filters, self.simulated, legs, traits=traits)
 
     def plot_budget(self, figure: Any = None) -> Any:
         """A stacked plot for each filter with a budget. Returns the Matplotlib figure."""
@@ -115,7 +138,11 @@ class Comparison(Displayed):
 
     def plot_states(self, figure: Any = None) -> Any:
         """Each named state's RMS error beside the claimed one. Returns the Matplotlib figure."""
-        by_state = errors.rms_by_state(self.filters, self._states)
+        labels = {name: f"{name} ({result.method})" for name, result in self.filters.items()}
+        by_state = errors.rms_by_state(
+            {labels[name]: result for name, result in self.filters.items()},
+            {labels[name]: states for name, states in self._states.items()},
+        )
         return plots.draw_states(figure, *by_state, self._study.model._truth.schedule)
 
     def to_json(self) -> dict[str, Any]:
@@ -123,7 +150,9 @@ class Comparison(Displayed):
         filters = {name: result.to_json() for name, result in self.filters.items()}
         for name, result in self.simulated.items():
             filters[name]["simulated"] = result.to_json()
-        pairs = combinations(self._together.results if self._together else (), 2)
+        for name, states in self._states.items():
+            filters[name] |= plain(state_errors(self.filters[name], states))
+        pairs = combinations(self._simulation.results if self._simulation else (), 2)
         return document(
             steps=self._study.steps,
             agreement=self.agreement and asdict(self.agreement),
@@ -131,69 +160,32 @@ class Comparison(Displayed):
                 {"first": a, "second": b, **self.difference(a, b)._asdict()} for a, b in pairs
             ],
             floor=self.floor._asdict(),
-            recommendation=asdict(self.recommendation),
+            recommendation={k: v for k, v in asdict(self.recommendation).items() if k != "_lines"},
         ) | {"filters": filters}
 
     def to_csv(self, path: FilePath) -> None:
         """A row for each filter and step."""
-        budget = SOURCES if any(result.budget for result in self.filters.values()) else ()
-
-        def rows() -> Iterator[list[Any]]:
-            for name, result in self.filters.items():
-                check = self.simulated.get(name)
-                columns = [
-                    result.mse,
-                    result.stderr,
-                    result.claimed_mse,
-                    *((check.mse, check.stderr) if check else (None, None)),
-                ]
-                columns += [(result.budget or {}).get(source) for source in budget]
-                for step in range(len(result.mse)):
-                    yield [
-                        name,
-                        result.method,
-                        step,
-                        *(None if c is None else float(c[step]) for c in columns),
-                    ]
-
-        header = [
-            "filter",
-            "method",
-            "step",
-            "mse",
-            "stderr",
-            "claimed_mse",
-            "simulated_mse",
-            "simulated_stderr",
-        ]
-        write_csv(path, [*header, *budget], rows())
+        write_csv(path, *csv_table(self.filters, self.simulated, self._states))
 
     def _report(self) -> Report:
-        return comparison_report(self._shown())
-
-    def _shown(self) -> Shown:
-        model = self._study.model
-        return Shown(
+        study, model = self._study, self._study.model
+        shown = Shown(
             results=self.filters,
             simulated=self.simulated,
-            runs=next((r.count for r in self._together.results.values()), None)
-            if self._together
-            else None,
+            runs=self._simulation.runs if self._simulation else None,
             agreement=str(self.agreement or ""),
-            filters=self._designs,
-            rates_from={
-                n: source for n in self.filters if (source := rates_source(self._study, n))
-            },
-            unranked=[n for n, each in self._designs.items() if not comparable(model, each)],
+            filters=self._resolved,
+            rates_from={n: source for n in self.filters if (source := rates_source(study, n))},
+            unranked=[n for n, each in self._resolved.items() if not comparable(model, each)],
             modes=model.modes,
             scheduled=bool(model._truth.schedule),
-            floor=self.floor,
-            advice=self.recommendation,
+            advice=self.recommendation._lines,
         )
+        return comparison_report(shown)
 
     @property
     def _states(self) -> errors.StateNames:
-        return {name: f.state_names for name, f in self._designs.items() if f.state_names}
+        return {name: f.state_names for name, f in self._resolved.items() if f.state_names}
 
 
 def compare(
@@ -201,7 +193,9 @@ def compare(
     filters: Filters = None,
     steps: int | None = None,
     *,
+    add: str | Sequence[str] = (),
     runs: int | None = None,
+    precision: float | None = None,
     seed: int = 0,
     tolerance: float = 0.05,
     basis: str = "mean",
@@ -214,19 +208,69 @@ def compare(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Comparison:
-    """Each filter's error over `steps`, and a recommendation.
+    """Each filter's error at steps 0..N, and which one to run.
 
-    `model` is an SLDS or a loaded Study, whose `filters` (by name) and `steps` are the defaults.
-    IMM and GPB are always simulated, by default 20,000 times. With `runs`, so is every filter, on
-    the same samples. The recommendation is the cheapest filter within `tolerance` of the best, by
-    the "mean" MSE over steps 1..N or the "last" (`basis`). The rest is as for `error_moments`.
+    Parameters
+    ----------
+    model : SLDS or Study
+    filters : filter, str, list or mapping, optional
+        Filters, or their names in a Study. By default the Study's, or the usual ones.
+    steps : int, optional
+        N; by default the Study's.
+    add : str or list of str, optional
+        Kinds of filter, such as "imm", to compare as well. They are given the true model.
+    runs : int, optional
+        Simulate every filter this many times, on the same samples, to check the predictions.
+        IMM and GPB are always simulated, by default 20,000 times.
+    precision : float, optional
+        Add runs until the mean MSE of each IMM and GPB filter has this relative standard error.
+        If there is none, every filter is simulated until its own has.
+    seed : int
+        Fixes the simulation, and any sampled paths.
+    tolerance : float
+        Recommend the cheapest filter whose MSE is within this fraction of the best one's.
+    basis : {"mean", "last"}
+        Judge by the mean MSE over steps 1..N, or by the MSE at step N.
+    method, keep, mass, samples, covariance, budget : optional
+        As for `error_moments`.
+    executor : concurrent.futures.Executor, optional
+        Where to simulate. The default is a thread for each core.
+    progress : bool
+        Show a progress bar on a terminal, if the work is long.
+
+    Returns
+    -------
+    Comparison
+        `result[name]` has `mse` (N + 1,), `bias` and `variance` (N + 1, k), and more.
+        `result.recommendation` says which filter to run.
     """
-    study = as_study(model, filters, steps)
+    study = _with_kinds(as_study(model, filters, steps), add)
     options = Options(method, keep, mass, samples, seed, covariance, budget, progress)
     check_basis(basis)
-    limits.fraction(tolerance, "tolerance")
-    count = DEFAULT_RUNS if runs is None else limits.sample_count(runs)
-    return comparison(study, options, count, runs is not None, executor, (basis, tolerance))
+    tolerance = limits.fraction(tolerance, "tolerance")
+    check, count = runs is not None, DEFAULT_RUNS
+    if precision is not None:
+        check_precision(precision)
+        count = FIRST_RUNS
+        check = check or not any(
+            resolve_named(study, name).traits.is_multiple_model for name in study.filters
+        )
+    if runs is not None:
+        count = limits.sample_count(runs)
+    result = comparison(study, options, count, check, executor, precision=precision)
+    return replace(result, _basis=basis, _tolerance=tolerance)
+
+
+def _with_kinds(study: Study, kinds: str | Sequence[str]) -> Study:
+    filters = dict(study.filters)
+    known = ("kalman", *_ADDABLE) if len(study.model.modes) == 1 else _ADDABLE
+    listed: Any = kinds if isinstance(kinds, list | tuple) else [kinds]
+    for kind in listed:
+        if kind not in known:
+            raise SymsldsError(unknown("kind to add", kind, known, guess=False), "add")
+        if repr(KINDS[kind]) not in map(repr, filters.values()):
+            filters[unused(kind, filters, " ")] = KINDS[kind]
+    return replace(study, filters=filters)
 
 
 def comparison(
@@ -235,91 +279,65 @@ def comparison(
     runs: int,
     check: bool,
     executor: Executor | None = None,
-    choice: tuple[str, float] = ("mean", 0.05),
+    *,
+    precision: float | None = None,
+    repeats: int = 1,
 ) -> Comparison:
-    """With `check`, every filter is simulated, and not only those that must be."""
-    steps = checked_steps(study.steps)
-    designs = {name: resolve_named(study, name) for name in study.filters}
+    """With `check`, every filter is simulated, and not only those that must be.
+
+    `precision` and `repeats` are as for `simulate_together`.
+    """
+    model, steps = study.model, checked_steps(study.steps)
+    resolved = {name: resolve_named(study, name) for name in study.filters}
     if check:
-        limits.check_runs(runs, steps * len(designs) * study.model.states**2)
-    real = [name for name, found in designs.items() if found.traits.is_multiple_model]
-    fed = {name: source for name in designs if (source := rates_source(study, name))}
+        limits.check_runs(runs, steps * len(resolved) * model.states**2)
+    multiple_model = {name: f for name, f in resolved.items() if f.traits.is_multiple_model}
+    rates_from = {name: source for name in resolved if (source := rates_source(study, name))}
     results = {
-        n: predict(study.model, d, steps, options)
-        for n, d in designs.items()
-        if n not in (*real, *fed)
+        name: predict(model, each, steps, options)
+        for name, each in resolved.items()
+        if name not in multiple_model and name not in rates_from
     }
-
-    def run(names: list[str]) -> Simulation:
-        chosen = {name: designs[name] for name in names}
-        return simulate_together(
-            study.model,
-            chosen,
-            steps,
-            runs,
-            options.seed,
-            options.covariance,
-            executor,
-            None,
-            options.progress,
-        )
-
-    together = run(real) if real and (fed or not check) else None
-    for name, source in fed.items():
-        assert together
-        designs[name] = resolve_named(study, name, _rates(np.sum(together.groups[source], axis=0)))
-        found = predict(study.model, designs[name], steps, replace(options, budget=False))
-        results[name] = _with_noise_of_rates(found, study, name, together.groups[source], options)
+    simulate = partial(
+        simulate_together,
+        model,
+        steps=steps,
+        runs=runs,
+        seed=options.seed,
+        covariance=options.covariance,
+        executor=executor,
+        progress=options.progress,
+        reduce_variance=bool(multiple_model),
+        precision=precision,
+        repeats=repeats,
+    )
+    # A filter that takes measured rates cannot be simulated until they have been measured.
+    simulation = simulate(multiple_model) if multiple_model and (rates_from or not check) else None
+    for name, source in rates_from.items():
+        assert simulation
+        groups = simulation.groups[source]
+        resolved[name], results[name] = predict_from_counts(study, name, groups, options)
     if check:
-        together = run(list(designs))
-    simulated = together.results if together else {}
-    for name in real:
-        results[name] = _with_divergence(simulated[name], study.model, designs[name])
+        simulation = simulate(resolved)
+    for name, each in multiple_model.items():
+        assert simulation
+        results[name] = with_divergence(simulation.best.results[name], model, each)
+    simulated = simulation.results if simulation and check else {}
     return Comparison(
-        filters={name: results[name] for name in designs},
-        simulated=simulated if check else {},
+        filters={name: results[name] for name in resolved},
+        simulated=simulated,
         agreement=agreement(results, simulated),
         _study=study,
-        _designs=designs,
-        _together=together,
-        _choice=choice,
+        _resolved=resolved,
+        _simulation=simulation,
     )
 
 
-def _with_divergence(result: ErrorMoments, model: SLDS, resolved: ResolvedFilter) -> ErrorMoments:
+def with_divergence(result: ErrorMoments, model: SLDS, resolved: ResolvedFilter) -> ErrorMoments:
     if result.diverging or not (reason := divergence(model, resolved, result)):
         return result
     note = (
         f"diverges: {reason}. Runs too rare to be drawn may then carry its mean, so neither this "
+        "estimate nor its standard error can be trusted"
     )
-    note += "estimate nor its standard error can be trusted"
     return replace(result, diverging=True, notes=(*result.notes, note))
-
-
-def _rates(counts: Array) -> Array:
-    """P(pick | mode) at steps 1..N. A mode not seen at a step gets its rates over all steps."""
-    overall = counts[1:].sum(axis=0)
-    return chain.rescaled(counts[1:], np.where(overall.any(axis=1, keepdims=True), overall, 1.0))
-
-
-@np.errstate(all="ignore")
-def _with_noise_of_rates(
-    result: ErrorMoments, study: Study, name: str, groups: list[Array], options: Options
-) -> ErrorMoments:
-    """Measured rates make the formula's value an estimate: jackknife over the groups of runs."""
-    if result.method == "pruned":
-        return result
-    total, steps = np.sum(groups, axis=0), len(result.mse) - 1
-    quick = replace(options, covariance=False, budget=False, progress=False)
-    left_out = np.array(
-        [
-            predict(
-                study.model, resolve_named(study, name, _rates(total - group)), steps, quick
-            ).mse
-            for group in groups
-        ]
-    )
-    scale = np.sqrt(len(groups) - 1)
-    stderr = np.hypot(scale * left_out.std(axis=0), 0.0 if result.stderr is None else result.stderr)
-    of_mean = np.hypot(scale * left_out[:, 1:].mean(axis=1).std(), result.mean_stderr or 0.0)
-    return replace(result, method="sampled", stderr=stderr, mean_stderr=float(of_mean))

@@ -1,15 +1,28 @@
-"""Which filter to run."""
+"""Which filter to run, and whether one that is not listed would do better."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from symslds.api.error_moments import Options, predict
 from symslds.api.result import ErrorMoments, on_basis
 from symslds.api.simulate import Simulation
+from symslds.api.simulated_result import is_trusted
+from symslds.filters.base import resolve
+from symslds.filters.kinds import BestLinear, Kalman, KnownMode
+from symslds.filters.parameters import tunable_parameters
+from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds
-from symslds.support.errors import SymsldsError, unknown
+from symslds.report.advice import BASES as BASES
+from symslds.report.advice import Grounds, advice, no_advice
+from symslds.support.errors import SymsldsError, SymsldsWarning, unknown
+from symslds.support.tolerances import ACCURACY, TIE_TOLERANCE
 
-BASES = {"mean": "mean MSE over the horizon", "last": "MSE at the last step"}
+# The largest problem on which best-linear is evaluated unasked. It then takes under a second.
+_MOST_STACKED_STATES, _MOST_STEPS = 40, 1000
 
 
 def check_basis(basis: str) -> None:
@@ -21,8 +34,10 @@ def check_basis(basis: str) -> None:
 class Candidate:
     """A filter that can be run: its MSE on the chosen basis, and its `operations` a step.
 
+    `stored_operations` is that cost if the gains that do not depend on the data are stored.
     `above_floor` is mse / floor - 1, and `improvable` is 1 - floor / mse: the most that any
-    filter could take off. Both use the floor's lower bound, so are upper bounds.
+    filter could take off. Both use the floor's lower bound, so are upper bounds. `trusted` is
+    False for an MSE from a simulation that may have missed rare, large errors.
     """
 
     mse: float
@@ -30,6 +45,20 @@ class Candidate:
     operations: int
     above_floor: float
     improvable: float
+    stored_operations: int
+    trusted: bool
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A `kind` of filter that is not listed, and its `mse` if it is given the true model.
+
+    `method` is "exact" or "upper bound".
+    """
+
+    kind: str
+    mse: float
+    method: str
 
 
 @dataclass(frozen=True)
@@ -38,6 +67,7 @@ class Recommendation:
 
     `basis` is "mean" (over steps 1..N) or "last". `within_noise` says that the choice, or its
     gap to the best, is within two standard errors. `filter` is None if there is no candidate.
+    `better` is a filter that is not listed and beats the best by more than the tolerance.
     """
 
     filter: str | None
@@ -47,6 +77,9 @@ class Recommendation:
     within_noise: bool
     candidates: dict[str, Candidate]
     sentence: str
+    better: Alternative | None = None
+    # The sentence in the lines that a report shows.
+    _lines: tuple[str, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         return self.sentence
@@ -54,80 +87,131 @@ class Recommendation:
 
 @np.errstate(all="ignore")
 def recommend(
-    results: dict[str, ErrorMoments],
-    costs: dict[str, int],
+    model: SLDS,
+    filters: Mapping[str, ResolvedFilter],
+    results: Mapping[str, ErrorMoments],
     floor: Bounds,
-    together: Simulation | None,
+    simulation: Simulation | None,
     basis: str,
     tolerance: float,
 ) -> Recommendation:
-    lower = on_basis(floor.lower, basis)
-    candidates = {}
-    for name, operations in costs.items():
-        mse, stderr = results[name]._on(basis)
-        if np.isfinite(mse) and results[name].method != "pruned":
-            above = max(mse / lower - 1, 0.0) if lower > 0 else np.inf if mse > 0 else 0.0
-            candidates[name] = Candidate(
-                mse, stderr, operations, float(above), float(1 - 1 / (1 + above))
-            )
-    if not candidates and any(results[name].method == "pruned" for name in costs):
-        sentence = "No recommendation: a pruned MSE is only a lower bound."
-        return Recommendation(None, None, basis, tolerance, False, {}, sentence)
+    """Choose among `filters`, which can all be run and are scored on the model's own weights."""
+    lower = float(on_basis(floor.lower, basis))
+    pruned = [name for name in filters if results[name].method == "pruned"]
+    candidates = {
+        name: _candidate(resolved, results[name], basis, lower)
+        for name, resolved in filters.items()
+        if name not in pruned and np.isfinite(results[name]._on(basis)[0])
+    }
+    withheld = [name for name in filters if np.isnan(results[name]._on(basis)[0])]
     if not candidates:
-        sentence = (
-            "No recommendation: none of these is a filter that can be run and has a finite "
-            "MSE of the whole state. Add a kalman, average, best-linear or imm filter."
-        )
-        return Recommendation(None, None, basis, tolerance, False, {}, sentence)
+        sentence = no_advice(pruned, withheld, bool(filters), len(model.modes))
+        return Recommendation(None, None, basis, tolerance, False, {}, sentence, None, (sentence,))
 
-    best = min(candidates, key=lambda name: candidates[name].mse)
-    limit = (1 + tolerance) * candidates[best].mse
-    ranked = sorted(candidates, key=lambda name: (costs[name], candidates[name].mse))
-    choice = next(name for name in ranked if candidates[name].mse <= limit * (1 + 1e-12))
+    def cost(name: str) -> tuple[int, int, float]:
+        candidate = candidates[name]
+        return candidate.stored_operations, candidate.operations, candidate.mse
 
-    def blurred(name: str, factor: float, other: str = best) -> bool:
+    by_cost = sorted(candidates, key=cost)
+    least = min(candidate.mse for candidate in candidates.values())
+    best, choice = (
+        next(name for name in by_cost if candidates[name].mse <= limit * (1 + TIE_TOLERANCE))
+        for limit in (least, (1 + tolerance) * least)
+    )
+
+    def within_noise(name: str, factor: float, other: str) -> bool:
         """Whether mse(name) - factor mse(other) is within two standard errors of zero."""
         a, b = candidates[name], candidates[other]
         noise = np.hypot(a.stderr or 0.0, factor * (b.stderr or 0.0))
-        if together and results[name].method == results[other].method == "simulated":
-            by_step, of_mean = together.paired(name, other, factor)
+        if simulation and results[name].method == results[other].method == "simulated":
+            by_step, of_mean = simulation.paired(name, other, factor)
             noise = of_mean if basis == "mean" else by_step[-1]
         return name != other and bool(abs(a.mse - factor * b.mse) < 2 * noise)
 
-    doubts = []
-    if close := [n for n in ranked[: ranked.index(choice) + 1] if blurred(n, 1 + tolerance)]:
-        doubts.append(f"Whether {close[0]} meets the tolerance is within the noise; try more runs.")
-    if level := [n for n in candidates if (choice == best or n == best) and blurred(n, 1, choice)]:
-        doubts.append(f"Its difference from {level[0]} is within the noise.")
-    words = _sentence(choice, best, candidates, results[choice], basis, tolerance)
-    return Recommendation(
-        choice, best, basis, tolerance, bool(doubts), candidates, " ".join([words, *doubts])
+    no_dearer = by_cost[: by_cost.index(choice) + 1]
+    borderline = [name for name in no_dearer if within_noise(name, 1 + tolerance, best)]
+    rivals = candidates if choice == best else [best]
+    level = [name for name in rivals if within_noise(name, 1, choice)]
+
+    # Only a filter with an MSE below this would change the advice.
+    to_beat = least / (1 + max(tolerance, ACCURACY))
+    better = _alternative(model, filters, floor, basis) if lower < to_beat else None
+    if better and not better.mse < to_beat:
+        better = None
+    recommendation = Recommendation(
+        choice, best, basis, tolerance, bool(borderline or level), candidates, "", better
+    )
+    needs_detection = len(model.modes) > 1 and not model._truth.observed
+    grounds = Grounds(
+        floor=lower,
+        far_above_floor=lower < to_beat,
+        attains_floor=_is_floor(model, filters[choice]),
+        lacks_switching=needs_detection
+        and not any(resolved.traits.is_multiple_model for resolved in filters.values()),
+        lacks_matched_switching=needs_detection
+        and not any(_is_matched_bank(model, resolved) for resolved in filters.values()),
+        tunable=tunable_parameters(model, filters[best]),
+        diverging=results[choice].diverging,
+        borderline=borderline,
+        level=level,
+        unknown=[*pruned, *withheld],
+    )
+    lines = advice(recommendation, grounds)
+    return replace(recommendation, sentence=" ".join(lines), _lines=lines)
+
+
+def _candidate(
+    resolved: ResolvedFilter, result: ErrorMoments, basis: str, floor: float
+) -> Candidate:
+    assert resolved.operations
+    assert resolved.stored_operations
+    mse, stderr = result._on(basis)
+    above = max(mse / floor - 1, 0.0) if floor > 0 else np.inf if mse > 0 else 0.0
+    return Candidate(
+        mse=mse,
+        stderr=stderr,
+        operations=resolved.operations,
+        above_floor=float(above),
+        improvable=float(1 - 1 / (1 + above)),
+        stored_operations=resolved.stored_operations,
+        trusted=is_trusted(result) and not (result.method == "simulated" and result.diverging),
     )
 
 
-def _sentence(
-    choice: str,
-    best: str,
-    candidates: dict[str, Candidate],
-    result: ErrorMoments,
-    basis: str,
-    tolerance: float,
-) -> str:
-    chosen = candidates[choice]
-    if len(candidates) == 1:
-        reason = "it is the only candidate here"
-    elif choice == best:
-        reason = (
-            f"it is the best that can be run, and no cheaper one is within {100 * tolerance:g}%"
-        )
-    else:
-        excess = chosen.mse / candidates[best].mse - 1 if candidates[best].mse else 0.0
-        reason = (
-            f"it is {excess:.1%} above the best, {best}, at {chosen.operations:,} operations a "
-            f"step against {candidates[best].operations:,}"
-        )
-    share = np.ceil(1000 * chosen.improvable - 1e-6) / 10 + 0.0
-    estimate = "" if chosen.stderr is None else "an estimated "
-    sentence = f"Run {choice}: by {BASES[basis]}, {reason}. "
-    sentence += f"No filter can improve on it by more than {estimate}{share:g}%."
-    return sentence + " But it diverges in the long run." * result.diverging
+def _is_floor(model: SLDS, resolved: ResolvedFilter) -> bool:
+    truth = model._truth
+    true_start = resolved.x0.same_as(truth.x0) and resolved.P0.same_as(truth.P0)
+    return resolved.traits.is_floor and true_start
+
+
+def _is_matched_bank(model: SLDS, resolved: ResolvedFilter) -> bool:
+    """Whether it is an IMM or GPB filter with the true modes and the model's own chain."""
+    true_modes = {id(mode) for mode in model._truth.modes.values()}
+    members = {id(member.model) for member in resolved.members}
+    return resolved.traits.is_multiple_model and members == true_modes and not resolved.transition
+
+
+def _alternative(
+    model: SLDS, filters: Mapping[str, ResolvedFilter], floor: Bounds, basis: str
+) -> Alternative | None:
+    """The best filter for the true model whose error is known without simulating it."""
+    upper, steps = float(on_basis(floor.upper, basis)), len(floor.upper) - 1
+    if len(model.modes) == 1:
+        return Alternative(Kalman.kind, upper, "exact")
+    if model._truth.observed:
+        is_listed = any(_is_floor(model, resolved) for resolved in filters.values())
+        return None if is_listed else Alternative(KnownMode.kind, upper, "upper bound")
+    if (
+        any(resolved.traits.stacks_modes for resolved in filters.values())
+        or len(model.modes) * model.states > _MOST_STACKED_STATES
+        or steps > _MOST_STEPS
+    ):
+        return None
+    options = Options(covariance=False, progress=False)
+    try:
+        # A filter that nobody asked for must neither warn nor fail.
+        with warnings.catch_warnings(action="ignore", category=SymsldsWarning):
+            result = predict(model, resolve(model, BestLinear()), steps, options, long_run=False)
+    except SymsldsError:
+        return None
+    return Alternative(BestLinear.kind, result._on(basis)[0], "exact")

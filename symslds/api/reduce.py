@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.compare import Comparison, compare
+from symslds.api.simulate import check_precision
 from symslds.filters.base import Filter, resolve
 from symslds.filters.imm import IMM
 from symslds.filters.kalman import Kalman, from_resolved
@@ -68,7 +69,7 @@ class Reduction(Displayed):
                 "method": result.method,
                 "mean_mse": result.mean_mse,
                 "mean_stderr": result.mean_stderr,
-                "operations": self.score._designs[name].operations,
+                "operations": self.score._resolved[name].operations,
             }
             for name, result in self.score.filters.items()
         }
@@ -83,7 +84,7 @@ class Reduction(Displayed):
         )
 
     def _report(self) -> Report:
-        operations = {name: resolved.operations for name, resolved in self.score._designs.items()}
+        operations = {name: resolved.operations for name, resolved in self.score._resolved.items()}
         scores = self.score.filters, operations, self.score.difference("reduced", "full")
         return reduction_report(self.groups, self.threshold, self.detection, *scores)
 
@@ -96,6 +97,7 @@ def reduce_modes(
     threshold: float = 0.05,
     detection: float | None = None,
     runs: int = 2000,
+    precision: float | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Reduction:
@@ -115,6 +117,8 @@ def reduce_modes(
         Judge by the paper's switching filter with this detection rate, and not by known-mode.
     runs, seed : int
         For the simulation that scores the reduced bank.
+    precision : float, optional
+        Add runs until each bank's mean MSE has this relative standard error.
     progress : bool
         Show a progress bar on a terminal, if the work is long.
 
@@ -127,16 +131,20 @@ def reduce_modes(
     threshold = limits.fraction(threshold, "threshold")
     rate = None if detection is None else limits.fraction(detection, "detection")
     runs, seed = limits.sample_count(runs), limits.seed(seed)
+    if precision is not None:
+        check_precision(precision)
     if len(names) < 2:
         raise SymsldsError("there is one mode, so nothing to merge", "modes")
     system = bind_system(
         truth, study.model.parameters, checked_steps(study.steps), is_diagonal(truth)
     )
 
-    told = bind_filter(resolve(study.model, KnownMode()), study.model.parameters, system)
+    known_mode = bind_filter(resolve(study.model, KnownMode()), study.model.parameters, system)
 
     def judge(pair: tuple[Group, Group]) -> PairGain:
-        gain, method = gain_of_switching(merged(system, list(pair)), told, rate, threshold, seed)
+        gain, method = gain_of_switching(
+            merged(system, list(pair)), known_mode, rate, threshold, seed
+        )
         return PairGain([names[i] for i in pair[0]], [names[i] for i in pair[1]], gain, method)
 
     groups: list[Group] = [(i,) for i in range(len(names))]
@@ -160,6 +168,7 @@ def reduce_modes(
         {"full": IMM(), "reduced": reduced},
         study.steps,
         runs=runs,
+        precision=precision,
         seed=seed,
         covariance=False,
         progress=progress,

@@ -1,22 +1,33 @@
 """`symslds compare`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import symslds as ss
 from symslds.cli import common
 from symslds.cli.common import Basis, Budget, Csv, Json, Model, Plot, Seed, Settings, Steps
+from symslds.cli.figures import Panel, draw_stacked, state_panels
+
+Precision = Annotated[
+    float | None,
+    Option(metavar="X", help="Simulate until the mean MSE has this relative standard error."),
+]
 
 
 def compare(
     model: Model,
+    add: Annotated[
+        list[str] | None,
+        Option(metavar="KIND", help="Also compare this kind of filter, such as imm."),
+    ] = None,
     runs: Annotated[
         int | None,
         Option(
             parser=common.whole, metavar="N", help="Also simulate every filter this many times."
         ),
     ] = None,
+    precision: Precision = None,
     seed: Seed = 0,
     tolerance: Annotated[
         float, Option(help="Recommend the cheapest within this of the best.")
@@ -38,7 +49,9 @@ def compare(
     with common.loaded(model, settings, steps) as study:
         result = ss.compare(
             study,
+            add=add or (),
             runs=runs,
+            precision=precision,
             seed=seed,
             tolerance=tolerance,
             basis=basis,
@@ -51,15 +64,9 @@ def compare(
         )
         if csv:
             result.to_csv(csv)
-        if plot and any(found.budget for found in result.filters.values()):
-            from symslds.report.plots import save_figure
-
-            def both(figure: Any) -> None:
-                top, bottom = figure.subfigures(2, 1, height_ratios=[2, 3])
-                result.plot(top.add_subplot())
-                result.plot_budget(bottom)
-
-            save_figure(plot, both, (9, 10))
-        else:
-            common.draw(plot, result)
+        if plot:
+            panels = state_panels(result.plot_states, result._states)
+            if budgets := sum(bool(each.budget) for each in result.filters.values()):
+                panels.append(Panel(result.plot_budget, budgets))
+            draw_stacked(plot, result, panels)
         common.emit(result, as_json)

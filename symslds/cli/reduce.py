@@ -8,6 +8,7 @@ from typer import Option
 import symslds as ss
 from symslds.cli import common
 from symslds.cli.common import Json, Model, Plot, Seed, Settings, Steps
+from symslds.cli.compare import Precision
 
 
 def reduce(
@@ -21,6 +22,7 @@ def reduce(
     runs: Annotated[
         int, Option(parser=common.whole, metavar="N", help="Runs to score the reduced bank.")
     ] = 2000,
+    precision: Precision = None,
     seed: Seed = 0,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Write the model with the reduced bank.")
@@ -34,7 +36,12 @@ def reduce(
     common.check_outputs(model, output, plot=plot)
     with common.loaded(model, settings, steps) as study:
         result = ss.reduce_modes(
-            study, threshold=threshold, detection=detection, runs=runs, seed=seed
+            study,
+            threshold=threshold,
+            detection=detection,
+            runs=runs,
+            precision=precision,
+            seed=seed,
         )
         if output:
             ss.save(result.study, output)

@@ -3,6 +3,7 @@
 import symslds as ss
 from symslds.cli import common
 from symslds.cli.common import Budget, Json, Model, Plot, Settings, Steps
+from symslds.cli.figures import draw_stacked, state_panels
 
 
 def steady(
@@ -17,5 +18,6 @@ def steady(
     common.check_outputs(model, plot=plot)
     with common.loaded(model, settings, steps) as study:
         result = ss.steady_state(study, budget=budget)
-        common.draw(plot, result)
+        if plot:
+            draw_stacked(plot, result, state_panels(result.plot_states, result._states or {}))
         common.emit(result, as_json)

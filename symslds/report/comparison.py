@@ -1,4 +1,4 @@
-"""The report of `compare`."""
+"""The report of `compare`, and its rows for CSV."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.report.errors import budget_table, state_table, understatement
+from symslds.report.errors import (
+    StateNames,
+    budget_table,
+    rms_by_state,
+    state_table,
+    understatement,
+)
 from symslds.report.tables import Report, Table, figure
 from symslds.support.linalg import Array
 
@@ -28,12 +34,11 @@ class Shown:
     unranked: Sequence[str]
     modes: Sequence[str]
     scheduled: bool
-    floor: Any
-    advice: Any
+    advice: Sequence[str]
 
 
 def comparison_report(shown: Shown) -> Report:
-    report: Report = [_errors(shown)]
+    report: Report = [*shown.advice, _errors(shown), *_notes(shown)]
     if states := {name: f.state_names for name, f in shown.filters.items() if f.state_names}:
         report.append(state_table("RMS error at the last step", shown.results, states))
     budgets = {
@@ -43,32 +48,44 @@ def comparison_report(shown: Shown) -> Report:
     }
     if budgets:
         report.append(budget_table("Error budget at the last step", budgets))
-    report += [*filter(None, [shown.agreement]), *_notes(shown)]
-    if shown.advice.candidates:
-        report.append(_candidates(shown))
-    return [*report, shown.advice.sentence]
+    if shown.simulated:
+        rows = [
+            [name, figure(*result._on("mean")), figure(*result._on("last"))]
+            for name, result in shown.simulated.items()
+        ]
+        title = f"MSE in a plain simulation of {shown.runs:,} runs"
+        report.append(Table(title, ["filter", "mean", "last step"], rows))
+    return [*report, *filter(None, [shown.agreement])]
 
 
 def _errors(shown: Shown) -> Table:
-    header, rows = ["filter", "method"], []
-    for title in ("mean", "last step"):
-        header += [title, "simulated"] if shown.simulated else [title]
-    for name, result in shown.results.items():
-        row = [name, result.method]
-        for basis in ("mean", "last"):
-            value = figure(*result._on(basis))
-            if shown.simulated:
-                measured = figure(*shown.simulated[name]._on(basis))
-                row += ["" if result.method == "simulated" else value, measured]
-            else:
-                row.append(value)
-        rows.append(
-            [*row, figure(result.claimed_mse[-1]), *(_peak(result) if shown.scheduled else ())]
-        )
-    header += ["claimed", "peak", "at step"] if shown.scheduled else ["claimed"]
+    rows = [
+        [
+            name,
+            result.method,
+            figure(*result._on("mean")),
+            figure(*result._on("last")),
+            figure(result.claimed_mse[-1]),
+            *(_peak(result) if shown.scheduled else ()),
+            _cost(shown.filters[name]),
+        ]
+        for name, result in shown.results.items()
+    ]
+    peak = ["peak", "at step"] if shown.scheduled else []
+    header = ["filter", "method", "mean", "last step", "claimed", *peak, "operations"]
     steps = len(next(iter(shown.results.values())).mse) - 1
-    runs = f", {shown.runs:,} simulated runs" if shown.runs else ""
-    return Table(f"MSE over {steps:,} steps{runs}", header, rows, 2)
+    title = f"MSE over {steps:,} steps, and operations a step (with stored gains)"
+    if any(result.method == "simulated" for result in shown.results.values()):
+        title += f"; {shown.runs:,} simulated runs"
+    return Table(title, header, rows, 2)
+
+
+def _cost(resolved: ResolvedFilter) -> str:
+    if resolved.operations is None:
+        return "-"
+    if resolved.stored_operations == resolved.operations:
+        return f"{resolved.operations:,}"
+    return f"{resolved.operations:,} ({resolved.stored_operations:,})"
 
 
 def _peak(result: Any) -> list[str]:
@@ -80,21 +97,35 @@ def _peak(result: Any) -> list[str]:
 
 
 def _notes(shown: Shown) -> Iterator[str]:
-    for name, result in shown.results.items():
-        resolved = shown.filters[name]
-        notes = dict.fromkeys([*result.notes, *(shown.simulated.get(name) or result).notes])
-        yield from (f"{name}: {note}." for note in notes)
-        if source := shown.rates_from.get(name):
-            yield f"{name}: the paper's formula with {source}'s measured rates, not its error."
-        elif resolved.traits.caveat:
-            yield f"{name}: {resolved.traits.caveat}."
-        if result.confusion is not None and (
-            rates := _hit_rates(shown, resolved, result.confusion)
-        ):
-            yield f"{name}: picks the true mode {rates}, averaged over the steps."
-        if name in shown.unranked:
-            yield f"{name}: has its own tracks or weights, so it is not ranked."
+    """A note that several filters share is given once."""
+    subjects: dict[str, list[str]] = {}
+    for name in shown.results:
+        for note in dict.fromkeys(_notes_on(shown, name)):
+            subjects.setdefault(note, []).append(name)
+    yield from (f"{', '.join(names)}: {note}." for note, names in subjects.items())
     yield from understatement(shown.results)
+
+
+def _notes_on(shown: Shown, name: str) -> Iterator[str]:
+    result, resolved = shown.results[name], shown.filters[name]
+    yield from result.notes
+    yield from shown.simulated.get(name, result).notes
+    if source := shown.rates_from.get(name):
+        yield f"the paper's formula with {source}'s measured rates; it is not {source}'s error"
+    elif resolved.traits.caveat:
+        yield resolved.traits.caveat
+    if result.confusion is not None and (rates := _hit_rates(shown, resolved, result.confusion)):
+        yield f"picks the true mode {rates}"
+    if name in shown.unranked:
+        yield f"not ranked, since {_own_question(resolved)}"
+
+
+def _own_question(resolved: ResolvedFilter) -> str:
+    if resolved.offset:
+        verb = "predicts the state" if resolved.offset > 0 else "estimates the state"
+        direction = "ahead" if resolved.offset > 0 else "back"
+        return f"it {verb} {abs(resolved.offset):,} step(s) {direction}"
+    return "it has its own weights" if resolved.full_state else "it estimates other states"
 
 
 def _hit_rates(shown: Shown, resolved: ResolvedFilter, confusion: Array) -> str:
@@ -108,22 +139,44 @@ def _hit_rates(shown: Shown, resolved: ResolvedFilter, confusion: Array) -> str:
     return ", ".join(f"{rate:.0%} of the time in {mode}" for mode, rate in rates.items())
 
 
-@np.errstate(over="ignore")
-def _candidates(shown: Shown) -> Table:
-    advice = shown.advice
-    rows = [
-        [
-            name,
-            f"{c.operations:,}",
-            figure(c.mse, c.stderr),
-            f"{c.above_floor:.1%}" if c.above_floor < 9 else f"{c.above_floor + 1:.3g} times",
-        ]
-        for name, c in advice.candidates.items()
-    ]
-    lower, upper = (
-        figure(bound[1:].mean() if advice.basis == "mean" else bound[-1])
-        for bound in (shown.floor.lower, shown.floor.upper)
-    )
-    floor = lower if lower == upper else f"{lower} to {upper}"
-    header = ["filter", "operations a step", f"{advice.basis} MSE", "above the floor, at most"]
-    return Table(f"Filters that can be run; the known-mode floor is {floor}", header, rows)
+def state_errors(result: Any, states: Sequence[str]) -> dict[str, Any]:
+    """The names of the `states`, with their true and claimed RMS errors (N + 1, k)."""
+    true, claimed = rms_by_state({"": result}, {"": states})
+    return {
+        "states": states,
+        "rms": np.transpose(list(true[""].values())),
+        "claimed_rms": np.transpose(list(claimed[""].values())),
+    }
+
+
+def csv_table(
+    results: Mapping[str, Any], simulated: Mapping[str, Any], states: StateNames
+) -> tuple[list[str], Iterator[list[Any]]]:
+    """The header, and a row for each filter and step. A cell that does not apply is empty."""
+    true, claimed = rms_by_state(results, states) if states else ({}, {})
+    series = {}
+    for name, result in results.items():
+        check = simulated.get(name)
+        series[name] = {
+            "mse": result.mse,
+            "stderr": result.stderr,
+            "claimed_mse": result.claimed_mse,
+            "simulated_mse": check.mse if check else None,
+            "simulated_stderr": check.stderr if check else None,
+            **(result.budget or {}),
+        }
+    titles = dict.fromkeys(title for columns in series.values() for title in columns)
+    for name in states:
+        for state in states[name]:
+            pair = {f"rms {state}": true[name][state], f"claimed_rms {state}": claimed[name][state]}
+            series[name] |= pair
+            titles |= dict.fromkeys(pair)
+
+    def rows() -> Iterator[list[Any]]:
+        for name, result in results.items():
+            columns = [series[name].get(title) for title in titles]
+            for step in range(len(result.mse)):
+                cells = (None if column is None else float(column[step]) for column in columns)
+                yield [name, result.method, step, *cells]
+
+    return ["filter", "method", "step", *titles], rows()

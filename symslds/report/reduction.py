@@ -21,11 +21,11 @@ def reduction_report(
     cost: Any,
 ) -> Report:
     """`results` has the errors of the "full" and "reduced" banks, and `cost` their difference."""
-    judge = "known-mode"
+    judge = "with the mode known"
     if detection is not None:
-        judge = f"a detector assumed right {detection:.0%} of the time"
+        judge = f"with {detection:.0%} right detections"
     listed = [[str(index), ", ".join(group)] for index, group in enumerate(groups, start=1)]
-    title = f"Merged while switching, by {judge}, gains under {100 * threshold:g}%"
+    title = f"Modes are merged if switching between them gains under {100 * threshold:g}%, {judge}"
     sizes = {"full": sum(map(len, groups)), "reduced": len(groups)}
     rows = [
         [name, r.kind, r.method, str(sizes[name]), f"{operations[name]:,}", figure(*r._on("mean"))]
@@ -35,11 +35,18 @@ def reduction_report(
     full = results["full"]
     percent = 100 / full.mean_mse if full.mean_mse else 0.0
     noise = ", which is within the noise" if abs(cost.mean_mse) < 2 * cost.mean_stderr else ""
+    answer = (
+        f"{sizes['full']} modes can be merged into {sizes['reduced']}, for "
+        f"{operations['reduced']:,} operations a step in place of {operations['full']:,}. "
+        f"That changes the mean MSE by {cost.mean_mse * percent:+.2f}% "
+        f"± {cost.mean_stderr * percent:.2f}%{noise}."
+    )
+    if sizes["reduced"] == sizes["full"]:
+        answer = f"Keep all {sizes['full']} modes: no two are alike enough to merge."
     return [
+        answer,
         Table(title, ["group", "modes"], listed, 2),
         Table(f"On the full system, {full.count:,} runs", header, rows, 3),
-        f"Merging changes the mean MSE by {cost.mean_mse * percent:+.2f}% "
-        f"± {cost.mean_stderr * percent:.2f}% (paired){noise}.",
         *(f"{name}: {note}." for name, result in results.items() for note in result.notes),
     ]
 

@@ -1,3 +1,5 @@
+import csv
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -123,3 +125,49 @@ def test_a_plot_has_lines_for_predictions_and_bars_for_simulation():
 def test_limits(size, steps, options, words):
     with pytest.raises(ss.SymsldsError, match=words):
         ss.compare(ss.SLDS(A=1, Q=1, H=1, R=1, x0=np.zeros(size), P0=1), steps=steps, **options)
+
+
+def test_an_imm_gets_the_less_noisy_estimate_and_the_witness_stays_plain():
+    result = ss.compare(STICKY, {k: SPECS[k] for k in ("imm", "gpb2")}, 10, runs=2000)
+    assert_allclose(result.simulated["imm"].mse, ss.simulate(STICKY, ss.IMM(), 10, 2000).mse)
+    assert (result["imm"].stderr <= result.simulated["imm"].stderr / 3).all()
+    assert_allclose(result.difference("imm", "gpb2").mse, result["imm"].mse - result["gpb2"].mse)
+
+
+def test_precision_is_reached_with_or_without_an_imm():
+    imm = ss.compare(STICKY, ss.IMM(), 4, precision=0.001)["imm"]
+    linear = ss.compare(STICKY, ss.Average(), 4, precision=0.005).simulated["average"]
+    full = ss.reduce_modes(STICKY, 4, runs=50, precision=0.003).score["full"]
+    for result, precision in ((imm, 0.001), (linear, 0.005), (full, 0.003)):
+        assert 0.7 * precision < result.mean_stderr / result.mean_mse <= precision
+
+
+NAMED = """
+steps = 3
+states = ["=x", "v"]
+x0 = [0, 1]
+P0 = 1
+A = [[1, 1], [0, 0.9]]
+Q = 1
+H = [1, 0]
+R = 1
+filters.both = { kind = "kalman", Q = 2 }
+filters.one = { kind = "kalman", states = ["=x"] }
+"""
+
+
+def test_named_states_reach_json_csv_and_plots(cli, file, tmp_path):
+    path = file(NAMED)
+    result = ss.compare(ss.load(path))
+    true = np.sqrt(result["both"].bias ** 2 + result["both"].variance)
+    out = cli("compare", path, "--json", "--csv", "out.csv", "--plot", "out.svg")[1]
+    both, one = json.loads(out)["filters"].values()
+    assert (both["states"], one["states"]) == (["=x", "v"], ["=x"])
+    assert_allclose(both["rms"], true)
+    assert_allclose(np.square(both["claimed_rms"]), both["claimed_variance"])
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert (float(rows[3]["rms v"]), rows[7]["rms v"]) == (pytest.approx(true[3, 1]), "")
+    assert "RMS error" in (tmp_path / "out.svg").read_text()
+    assert cli("steady", path, "--plot", "limits.svg")[0] == 0
+    assert "steady-state RMS error" in (tmp_path / "limits.svg").read_text()
+    assert result.plot_states().legends[0].get_texts()[0].get_text() == "both (exact)"

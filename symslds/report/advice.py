@@ -1,0 +1,154 @@
+"""The sentences of a recommendation."""
+
+import math
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from symslds.report.tables import figure
+
+BASES = {"mean": "mean MSE over the horizon", "last": "MSE at the last step"}
+
+_ALTERNATIVES = {
+    "kalman": "the Kalman filter for the true model",
+    "known-mode": "the Kalman filter that follows the observed modes",
+    "best-linear": "the best linear filter",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grounds:
+    """What the sentences say beyond the fields of the recommendation."""
+
+    # A lower bound on every filter's MSE, and whether it beats the best by over the tolerance.
+    floor: float
+    far_above_floor: bool
+    # Whether the chosen filter is known-mode with the true start.
+    attains_floor: bool
+    # The modes must be detected, and no IMM or GPB is listed; or none for the true modes.
+    lacks_switching: bool
+    lacks_matched_switching: bool
+    # The parameters that only the best filter uses.
+    tunable: Sequence[str]
+    # Whether the chosen filter's error grows without bound.
+    diverging: bool
+    # Filters within the noise of the tolerance, and of the chosen filter.
+    borderline: Sequence[str]
+    level: Sequence[str]
+    # Filters that can be run, but whose MSE is withheld or only bounded from below.
+    unknown: Sequence[str]
+
+
+def no_advice(pruned: Sequence[str], withheld: Sequence[str], any_can_run: bool, modes: int) -> str:
+    if pruned:
+        return "No recommendation: a pruned MSE is only a lower bound."
+    if withheld:
+        return f"No recommendation: the MSE of {', '.join(withheld)} could not be computed."
+    reason = "no filter here can be run and is scored on the whole present state"
+    if any_can_run:
+        reason = "every filter that can be run diverges"
+    return f"No recommendation: {reason}. Try `--add {'kalman' if modes == 1 else 'imm'}`."
+
+
+def advice(recommendation: Any, grounds: Grounds) -> tuple[str, ...]:
+    """A line each for the answer, the doubts about it, and what to try next."""
+    return (
+        *_better(recommendation),
+        " ".join([*_choice(recommendation, grounds), *_gap_to_floor(recommendation, grounds)]),
+        *_doubts(recommendation, grounds),
+        *_next_steps(recommendation, grounds),
+    )
+
+
+def _better(recommendation: Any) -> Iterator[str]:
+    if not (better := recommendation.better):
+        return
+    listed = recommendation.candidates[recommendation.best].mse
+    at_most, at_least = ("", "") if better.method == "exact" else ("at most ", "at least ")
+    yield (
+        f"Use {_ALTERNATIVES[better.kind]} if you can (`--add {better.kind}`): its "
+        f"{BASES[recommendation.basis]} is {at_most}{figure(better.mse)}, and that of "
+        f"{recommendation.best} is {at_least}{_excess(listed, better.mse)}."
+    )
+
+
+def _choice(recommendation: Any, grounds: Grounds) -> Iterator[str]:
+    name, candidates = recommendation.filter, recommendation.candidates
+    chosen, best = candidates[name], candidates[recommendation.best]
+    if recommendation.better or (grounds.lacks_switching and grounds.far_above_floor):
+        yield f"Of the filters listed, run {name}."
+    else:
+        yield f"Run {name}."
+    mse = f"Its {BASES[recommendation.basis]} is {figure(chosen.mse, chosen.stderr)}"
+    if name != recommendation.best:
+        if chosen.stored_operations < best.stored_operations:
+            own, other = chosen.stored_operations, best.stored_operations
+        else:
+            own, other = chosen.operations, best.operations
+        stored = ", if its gains are stored" if own < chosen.operations else ""
+        yield (
+            f"{mse}, {_excess(chosen.mse, best.mse)} than that of the best, {recommendation.best}, "
+            f"for {own:,} operations a step against {other:,}{stored}."
+        )
+    elif any(other.stored_operations < chosen.stored_operations for other in candidates.values()):
+        yield f"{mse}, and no cheaper filter is within {100 * recommendation.tolerance:g}% of that."
+    elif len(candidates) > 1:
+        yield f"{mse}, the least of the filters that can be run."
+    else:
+        yield f"{mse}."
+
+
+def _doubts(recommendation: Any, grounds: Grounds) -> Iterator[str]:
+    if grounds.diverging:
+        yield f"But {recommendation.filter} diverges in the long run."
+    for name in dict.fromkeys([recommendation.filter, recommendation.best]):
+        if not recommendation.candidates[name].trusted:
+            yield f"The simulation of {name} cannot be trusted, so neither can this advice."
+    if grounds.borderline:
+        yield (
+            f"Whether {grounds.borderline[0]} is within {100 * recommendation.tolerance:g}% of the "
+            "best is within the noise; try more runs."
+        )
+    if grounds.level:
+        yield f"Its difference from {grounds.level[0]} is within the noise."
+    if grounds.unknown:
+        yield f"The MSE of {', '.join(grounds.unknown)} is not known, and may be less."
+
+
+def _gap_to_floor(recommendation: Any, grounds: Grounds) -> Iterator[str]:
+    chosen = recommendation.candidates[recommendation.filter]
+    # Rounded up, since it is a bound.
+    percent = math.ceil(1000 * chosen.improvable - 1e-6) / 10
+    if grounds.attains_floor or (not percent and chosen.stderr is None):
+        yield "No filter can do better."
+    elif grounds.floor > 0 and (not recommendation.better or grounds.lacks_matched_switching):
+        about = "" if chosen.stderr is None else "about "
+        yield (
+            "Even a filter that knew the true model at every step would be at most "
+            f"{about}{percent:g}% better."
+        )
+
+
+def _next_steps(recommendation: Any, grounds: Grounds) -> Iterator[str]:
+    if grounds.lacks_switching:
+        hope = "see what it gains" if grounds.far_above_floor else "confirm that it gains little"
+        yield f"No real switching filter was tried. Add an IMM with `--add imm` to {hope}."
+    elif grounds.lacks_matched_switching and grounds.far_above_floor:
+        yield "An IMM with the true modes and chain may do better: try `--add imm`."
+    if grounds.far_above_floor and grounds.tunable:
+        options = [f"--filter {shlex.quote(recommendation.best)}"]
+        options += [f"--free {shlex.quote(parameter)}" for parameter in grounds.tunable]
+        yield f"To improve {recommendation.best}, try `symslds tune MODEL {' '.join(options)}`."
+    elif recommendation.better:
+        yield (
+            f"To improve {recommendation.best} itself, write its Q or R with a parameter, and "
+            "let `symslds tune` choose the value."
+        )
+
+
+def _excess(mse: float, reference: float) -> str:
+    if not reference:
+        return "more"
+    ratio = mse / reference
+    return f"{ratio - 1:.1%} more" if ratio < 2 else f"{ratio:.3g} times as much"
