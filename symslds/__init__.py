@@ -16,12 +16,22 @@ if TYPE_CHECKING:
     from symslds.api.simulate import simulate
     from symslds.api.steady import steady_state
     from symslds.api.sweep import sweep
+    from symslds.api.tune import tune
     from symslds.api.verify import verify
     from symslds.files.examples import example
     from symslds.files.libraries import from_control, from_filterpy
     from symslds.files.model_file import load
     from symslds.files.writing import save
-    from symslds.filters.kinds import GPB, IMM, Average, BestLinear, Kalman, KnownMode, Switching
+    from symslds.filters.kinds import (
+        GPB,
+        IMM,
+        Average,
+        BestLinear,
+        Equations,
+        Kalman,
+        KnownMode,
+        Switching,
+    )
     from symslds.filters.study import Study
     from symslds.model.system import SLDS
     from symslds.support.errors import SymsldsError, SymsldsWarning
@@ -33,6 +43,7 @@ __all__ = [
     "SLDS",
     "Average",
     "BestLinear",
+    "Equations",
     "Kalman",
     "KnownMode",
     "Study",
@@ -53,6 +64,7 @@ __all__ = [
     "simulate",
     "steady_state",
     "sweep",
+    "tune",
     "verify",
 ]
 
@@ -67,12 +79,13 @@ _HOMES = {
     "api.simulate": "simulate",
     "api.steady": "steady_state",
     "api.sweep": "sweep",
+    "api.tune": "tune",
     "api.verify": "verify",
     "files.examples": "example",
     "files.libraries": "from_control from_filterpy",
     "files.model_file": "load",
     "files.writing": "save",
-    "filters.kinds": "GPB IMM Average BestLinear Kalman KnownMode Switching",
+    "filters.kinds": "GPB IMM Average BestLinear Equations Kalman KnownMode Switching",
     "filters.study": "Study",
     "model.system": "SLDS",
     "support.errors": "SymsldsError SymsldsWarning",

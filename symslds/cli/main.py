@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 import symslds as ss
-from symslds.cli import common, compare, derive, generate, reduce, steady, sweep, verify
+from symslds.cli import common, compare, derive, generate, reduce, steady, sweep, tune, verify
 from symslds.support.errors import SymsldsError
 from symslds.support.output import document
 
@@ -59,6 +59,7 @@ for _command in (
     derive.derive,
     generate.generate,
     sweep.sweep,
+    tune.tune,
     reduce.reduce,
     example,
 ):

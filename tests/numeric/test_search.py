@@ -1,0 +1,66 @@
+import math
+
+import pytest
+
+from symslds.numeric.search import EXACT, Search
+from symslds.numeric.search_axis import Axis
+
+
+def positive(start):
+    return Axis(0, math.inf, start, open_ends=True)
+
+
+def searched(function, *axes):
+    search = Search(lambda values: function(*values), axes, EXACT)
+    search.minimise()
+    return search
+
+
+def test_both_must_change_before_anything_is_finite():
+    def function(a, b):
+        return 1 + (a - 0.5) ** 2 + (b - a / 2) ** 2 if a < 1 and b < 1 else math.inf
+
+    assert searched(function, positive(30), positive(500)).rounded() == pytest.approx(
+        (0.5, 0.25), rel=1e-3
+    )
+
+
+def test_a_curved_valley_that_ends_on_a_bound():
+    search = searched(
+        lambda a, b: 1 + 100 * (b - a * a) ** 2 + (1 - a) ** 2, Axis(-2, 0.8, -1.2), Axis(-2, 2, 1)
+    )
+    assert search.rounded() == pytest.approx((0.8, 0.64), rel=1e-3)
+    assert [search.limiting_side(index) for index in (0, 1)] == ["upper", None]
+
+
+def test_the_deeper_of_two_minima():
+    def function(x):
+        return min(2 + math.log10(x) ** 2, 1 + 9 * math.log10(x / 200) ** 2)
+
+    assert searched(function, positive(1)).rounded() == pytest.approx((200,), rel=1e-3)
+
+
+def test_a_parameter_with_no_effect_and_an_error_of_zero():
+    search = searched(lambda a, b: 1 + math.log(a) ** 2, positive(7), positive(3))
+    assert [search.has_effect(index) for index in (0, 1)] == [True, False]
+    assert (search.limiting_side(1), search.nearly_as_good(1)) == (None, (0, math.inf))
+    assert searched(lambda a: 0.0, positive(7)).rounded() == (7,)
+
+
+@pytest.mark.parametrize(
+    "axis",
+    [
+        Axis(0, 1e308, 1e-308),
+        Axis(-1e308, 1e308, 0),
+        Axis(-5, 0, 0),
+        Axis(0.9, 0.999, 0.95),
+        Axis(-math.inf, 0, -1e300, open_ends=True),
+        positive(5e-324),
+    ],
+)
+def test_an_axis_covers_its_range_in_order(axis):
+    low, high = axis.ends
+    values = [axis.value(low + (high - low) * part / 8) for part in range(9)]
+    assert axis.low <= values[0] < values[-1] <= axis.high
+    assert values == sorted(values)
+    assert axis.value(axis.coordinate(axis.start)) == pytest.approx(axis.start, abs=0)
