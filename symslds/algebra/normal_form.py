@@ -7,7 +7,7 @@ a form of zero is a proof. A form other than zero refutes nothing.
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from itertools import count
+from itertools import count, permutations
 from operator import add, mul
 from typing import Any
 
@@ -55,6 +55,7 @@ class NormalForms(Rewriting):
         super().__init__()
         self._expand = _Expansion(self, {}, {})
         self._constant_sums: dict[Any, Polynomial] = {}
+        self._exchanging = False
 
     def of(self, expression: Any) -> Polynomial:
         return self._expand(expression)
@@ -147,6 +148,8 @@ class NormalForms(Rewriting):
         size = matrix.shape[0]
         if size == 1 or not matrix.terms:
             return matrix.trace()
+        if size in (2, 3, 4) and all(map(_is_entry, matrix.by_word())):
+            return self._det_by_entries(matrix)
         word = matrix.lead()[1]
         if matrix.terms == self.word(word, size).terms and len(word) != 1:
             if all(letter.expression.shape == matrix.shape for letter in word):
@@ -157,6 +160,17 @@ class NormalForms(Rewriting):
         return self.scalar(
             sympy.Determinant(min(matrix.expression(), matrix.T.expression(), key=sort_key))
         )
+
+    def _det_by_entries(self, matrix: Polynomial) -> Polynomial:
+        places = range(matrix.shape[0])
+        units = [self.embedding([1] * len(places), i) for i in places]
+        entries = [[(row.T @ matrix @ column).trace() for column in units] for row in units]
+        terms = (
+            reduce(mul, (entries[i][j] for i, j in enumerate(order)))
+            * self.number(ONE * int(sympy.LeviCivita(*order)))
+            for order in permutations(places)
+        )
+        return self._total((), terms)
 
     def sqrt(self, scalar: Polynomial) -> Polynomial:
         return self.scalar(sympy.Pow(scalar.expression(), sympy.S.Half, evaluate=False))
@@ -192,10 +206,28 @@ class NormalForms(Rewriting):
         return self._total(
             polynomial.shape,
             (
-                self._summed(index, term, polynomial.shape) * self.number(number)
+                self._in_least_order(index, term, polynomial.shape) * self.number(number)
                 for term, number in polynomial.terms.items()
             ),
         )
+
+    def _in_least_order(self, index: Index, term: Term, shape: tuple[Any, ...]) -> Polynomial:
+        """Of the two orders of a double sum, the one that is shorter to write."""
+        result = self._summed(index, term, shape)
+        factors = [a for a, power in term[0] if power == 1] + [a.expression for a in term[1]]
+        inner = [f for f in factors if isinstance(f, IndexSum) and index in free_indices(f)]
+        if len(inner) != 1 or self._exchanging:
+            return result
+        whole = Polynomial(self, shape, {term: ONE}).expression()
+        own, inner_term = opened(inner[0])
+        parts = whole.args if isinstance(whole, sympy.Mul) else [whole]
+        flat = times(*(inner_term if part == inner[0] else part for part in parts))
+        self._exchanging = True
+        try:
+            exchanged = self.sum_of(summed([own, index], flat), lambda term: term)
+        finally:
+            self._exchanging = False
+        return min(result, exchanged, key=lambda p: (len(key := sort_key(p.expression())), key))
 
     def _summed(self, index: Index, term: Term, shape: tuple[Any, ...]) -> Polynomial:
         """What does not depend on the index moves out; the rest is a new scalar or letter."""
@@ -218,6 +250,11 @@ class NormalForms(Rewriting):
         middle = self.letter(summed([index], times(weight, self._written(word[start:stop], None))))
         product = self.word(word[:start], shape[0]) @ middle @ self.word(word[stop:], shape[1])
         return product * Polynomial(self, (), {(scalars - varying, ()): ONE})
+
+
+def _is_entry(word: Word) -> bool:
+    """Whether it is the identity, or marks one place in a matrix written out in scalars."""
+    return not word or (isinstance(E := word[0].expression, Embedding) and set(E.sizes) == {1})
 
 
 def _for_any_index(scalar: Any) -> Any:

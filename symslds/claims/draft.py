@@ -4,10 +4,14 @@ import json
 import re
 import tomllib
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path
 
+import sympy
+
+from symslds.algebra.indices import Index
 from symslds.algebra.text.tree import Chain
 from symslds.claims.claim import Unreadable
 from symslds.claims.file import build_claims
@@ -56,8 +60,8 @@ class _Equation:
     @property
     def subject(self) -> str | None:
         """The name on the left of the equals sign, if it stands alone there."""
-        left = self.chain.sides[0] if self.chain and self.chain.relations[:1] == ("==",) else None
-        return left.text if left and left.kind == "name" and left.text != "I" else None
+        definition = self.chain.definition() if self.chain else None
+        return definition[0] if definition else None
 
     @property
     def names(self) -> list[str]:
@@ -85,11 +89,23 @@ class _Draft:
         ]
         self.document.read_preamble("".join(self.guesses))
         self.noises: dict[str, str] = {}
+        self.indices = self.vocabulary.indices = self.summation_indices()
         equations = list(self.read())
         self.equations = [equation for equation in equations if not equation.is_inline]
         if not self.equations:
             raise SymsldsError("found no displayed equation in it", file=str(path))
         self.inline = [e for e in equations if e.is_inline and e.subject and e.names[1:]]
+
+    def summation_indices(self) -> dict[str, Index]:
+        """The letters of sums from 1 to a letter or a number."""
+        indices: dict[str, Index] = {}
+        for mathematics in self.document.mathematics:
+            with suppress(SymsldsError):
+                text = source(self.document.atoms(mathematics))
+                for letter, last in re.findall(r"\\sum_\{([a-z])=1\}\^([A-Za-z2-9])", text):
+                    length = sympy.Integer(last) if last.isdecimal() else sympy.Symbol(last)
+                    indices.setdefault(letter, Index(letter, length))
+        return indices
 
     def read(self) -> Iterator[_Equation]:
         taken: set[str] = set()
@@ -120,7 +136,7 @@ class _Draft:
                 equation.label = label
         try:
             self.note_noise(printed.atoms)
-            equation.chain = formulas.read_chain(printed.atoms, self.vocabulary, {})
+            equation.chain = formulas.read_chain(printed.atoms, self.vocabulary, self.indices)
             if not equation.chain.relations:
                 equation.problem = "it is not an equation"
         except SymsldsError as error:
@@ -205,15 +221,16 @@ class _Draft:
         chains = [equation.chain for equation in equations if equation.chain]
         everything = list(dict.fromkeys(name for e in equations for name in e.names))
         noises = {v: R for v, R in self.noises.items() if v in everything and R not in definitions}
-        scalars = scalars_in(chains) - noises.keys() - set(noises.values())
+        lengths = {str(index.length) for index in self.indices.values()}
+        scalars = (scalars_in(chains) | lengths) - noises.keys() - set(noises.values())
         shapes = Shapes(chains, scalars, noises)
         everything = list(dict.fromkeys([*everything, *noises.values()]))
-        _make_columns(shapes, [name for name in everything if name not in scalars])
+        _make_columns(shapes, [n for n in everything if n not in {*scalars, *definitions}])
         free = [name for name in everything if name not in definitions and name not in noises]
         vectors = [n for n in _averaged(chains, definitions) if n in free and n not in scalars]
         vectors = [name for name in vectors if shapes.of(name)[1] == ONE]
         letters = chain("nmpqrs", (f"n{number}" for number in count(1)))
-        unused_letters = (letter for letter in letters if letter not in everything)
+        unused_letters = (letter for letter in letters if letter not in {*everything, *lengths})
         named: dict[Hashable, str] = {ONE: "1"}
 
         def size(root: Hashable) -> str:
@@ -221,6 +238,8 @@ class _Draft:
 
         if listed := [_quoted(self.latex(name)) for name in free if name in scalars]:
             yield f"scalars = [{', '.join(listed)}]"
+        yield from ["\n[indices]"] if self.indices else []
+        yield from (f'{letter} = "{index.length}"' for letter, index in self.indices.items())
         yield "\n[matrices]"
         for name in free:
             if name not in scalars and name not in vectors:

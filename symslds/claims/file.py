@@ -156,11 +156,10 @@ class _File:
         if isinstance(entry, int | float) and not isinstance(entry, bool):
             entry = repr(entry)
         chains = self.reader.read(entry).chains
-        for chain in chains:
-            left = chain.sides[0]
-            if chain.relations[:1] == ("==",) and (left.kind, left.text) == ("name", name):
-                return self.built(Chain(chain.sides[1:2], ()))
-        if len(chains) > 1:
+        definitions = [definition for chain in chains if (definition := chain.definition())]
+        if formula := next((right for left, right in definitions if left == name), None):
+            return self.built(Chain((formula,), ()))
+        if len(chains) > 1 or definitions:
             raise SymsldsError(f"expected one formula, or an equation for {name}")
         return self.built(chains[0])
 

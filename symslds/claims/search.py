@@ -1,12 +1,16 @@
 """Which trials are run on a relation, and what they add up to."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
+from typing import Any
 
 import sympy
 
+from symslds.algebra.indices import indices_of
 from symslds.algebra.measure import height
+from symslds.algebra.operators import substituted
+from symslds.algebra.vectors import SymmetricSymbol
 from symslds.claims.exact import PRIME, Field
 from symslds.claims.sampling import Sizes, Style
 from symslds.claims.trials import Trial, Trials
@@ -66,6 +70,29 @@ def holds_for_scalars(trials: Trials) -> bool | None:
     styles = islice(cycle([Style(range(-999, 1000)), *_USUAL[1:]]), count)
     done = [trial for style in styles if (trial := trials.run(sizes, _RATIONALS, style))]
     return all(trial.holds for trial in done) if done else None
+
+
+def symmetry_needed(trials: Trials) -> list[str]:
+    """A few square matrices whose symmetry would mend a refuted equation, if there are such."""
+    relation = trials.relation
+    if not relation.is_equation or trials.assumed or trials.cases > 1 or not trials.is_rational:
+        return []
+
+    def holds_with(symbols: list[Any]) -> bool:
+        twins = {symbol: SymmetricSymbol(*symbol.args) for symbol in symbols}
+        left, right = (substituted(side, twins.get) for side in (relation.left, relation.right))
+        changed = Trials(replace(relation, left=left, right=right), [])
+        done = [changed.run(sizes, _MODULAR, _ANY_RESIDUE) for sizes in changed.sizes_from(3)]
+        return any(done) and all(trial.holds for trial in done if trial)
+
+    plain = (s for s in relation.symbols if type(s) is sympy.MatrixSymbol and not indices_of(s))
+    needed = sorted((s for s in plain if s.rows == s.cols), key=str)
+    if not needed or not holds_with(needed):
+        return []
+    for symbol in list(needed):
+        if holds_with(others := [other for other in needed if other != symbol]):
+            needed = others
+    return list(map(str, needed))
 
 
 def _modulo_a_prime(trials: Trials) -> Evidence | None:

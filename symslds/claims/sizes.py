@@ -1,5 +1,6 @@
 """The most general shapes for which some formulas fit, when nothing is declared."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import count, pairwise
 
@@ -11,9 +12,11 @@ ONE = "1"
 
 
 def names_in(node: Node) -> list[str]:
-    calls = [part for part in node.nodes() if part.kind == "call" and part.text == "eye"]
-    sizes = {inner for call in calls for inner in call.nodes()}
-    return [p.text for p in node.nodes() if p.kind == "name" and p.text != "I" and p not in sizes]
+    """Without indices and sizes."""
+    if node.kind == "name":
+        return [] if node.text == "I" else [node.text]
+    operands = {"sum": node.operands[-1:], "eye": ()}.get(node.text, node.operands)
+    return [name for operand in operands for name in names_in(operand)]
 
 
 def is_lower_case(name: str) -> bool:
@@ -31,6 +34,8 @@ def scalars_in(chains: Iterable[Chain]) -> set[str]:
         if node.kind == "divisor" or node.text in ("sqrt", "log"):
             terms = parts[0].operands if parts[0].kind == "sum" else parts
             certain |= {_bare(term).text for term in terms if _bare(term).kind == "name"}
+        elif node.kind == "row" and has_number:
+            certain.update(names_in(node))
         elif node.kind == "sum" and has_number:
             certain |= names
         elif node.kind == "transpose" or node.text in ("E", "Cov"):
@@ -42,7 +47,9 @@ def scalars_in(chains: Iterable[Chain]) -> set[str]:
             )
             if first.kind == "name" and is_lower_case(first.text) and not is_row:
                 leading.add(first.text)
-    return (certain | (leading - vectors)) - {"I"}
+    # Such as a time step, or a standard deviation.
+    usual = {n.text for n in nodes if re.match(r"Delta[tT]|sigma", n.text) and n.kind == "name"}
+    return (certain | usual | (leading - vectors)) - {"I"}
 
 
 def _bare(node: Node) -> Node:
@@ -97,6 +104,15 @@ class Shapes:
             return None if node.text in self.scalars else self.of(node.text)
         if node.kind == "number":
             return any_shape if node.text == "0" else None
+        if node.kind == "blocks":
+            cells = [list(map(self._shape, row.operands)) for row in node.operands]
+            for axis, lines in enumerate((cells, zip(*cells, strict=False))):
+                for line in lines:
+                    for one, other in pairwise(shape or (ONE, ONE) for shape in line):
+                        self.merge(one[axis], other[axis])
+            return any_shape
+        if node.text == "sum":
+            return self._shape(node.operands[-1])
         shapes = list(map(self._shape, node.operands))
         first = shapes[0]
         match node.text if node.kind == "call" else node.kind:
@@ -117,15 +133,12 @@ class Shapes:
                     self.merge(shape[1], ONE)
                 return columns[0][0], columns[-1][0]
             case "diff":
+                self._same([first, None])
                 return shapes[1]
             case "divisor" | "sqrt" | "log":
                 self._same([first, None])
                 return None
-            case "row":
-                for shape in filter(None, shapes):
-                    self.merge(shape[0], any_shape[0])
-                return any_shape
-            case "blocks" | "kron" | "vec" | "diag":
+            case "kron" | "vec" | "diag":
                 return any_shape
         if node.text in ("trace", "det", BARS, SQUARED_NORM):
             self._square(None if node.text == SQUARED_NORM else first)

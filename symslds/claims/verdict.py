@@ -147,6 +147,8 @@ def _refuted(
             "It failed only with a scalar outside 0 to 1, or a symmetric matrix that is not "
             'positive definite. To rule those out, use [assume] or declare the matrix "positive".'
         )
+    if names := search.symmetry_needed(trials):
+        notes.append(f"It does hold (tested) if these are symmetric: {', '.join(names)}.")
     if not failed.is_symmetric:
         notes.append("The difference of its sides is not symmetric either.")
     verdict = Verdict(

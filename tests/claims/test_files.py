@@ -82,6 +82,22 @@ def test_a_draft_passes_over_what_it_cannot_read(file):
     assert ss.verify(file(text))["it_s"].verdict == "proved"
 
 
+def test_a_draft_finds_indices_scalars_and_definitions_by_an_inverse(file):
+    paper = r"""
+        \[ P^{-1} = \sum_{i=1}^N w_i P_i^{-1} \]  \[ \sum_{i=1}^N w_i P P_i^{-1} = I \]
+        \[ \begin{pmatrix} 1 & \Delta t \\ 0 & 1 \end{pmatrix}^2
+           = \begin{pmatrix} 1 & 2 \Delta t \\ 0 & 1 \end{pmatrix} \]
+    """
+    result = ss.verify(file(ss.verify(draft=file(paper, "paper.tex"))))
+    assert [claim.verdict for claim in result.claims.values()] == ["proved", "proved"]
+
+
+def test_a_refutation_says_when_symmetry_is_all_that_it_lacks(file):
+    text = SQUARE + """[definitions]\n'$\\mathbf{1}$' = "I"\n[claims]\n"""
+    text += r"c = '$(A B A^T + \bm 1)^T = A B A^T + I$'"
+    assert ss.verify(file(text))["c"].notes == ("It does hold (tested) if these are symmetric: B.",)
+
+
 def test_a_counterexample_meets_the_assumptions(file):
     text = """
         matrices = { A = [2, 2], P = [2, 2, "positive"], Q = [2, 2, "positive"] }

@@ -52,6 +52,7 @@ def reading(latex):
 
 # fmt: off
 FORMULAS = {
+    r"\|A\|_F^2": "((vec(A))'*(vec(A)))",
     r"\mat{A}\mat{P}\mat{A}\T": "A*P*A'",
     r"BF' + FF'": "B*F' + F*F'",
     r"\mathbf{APA}^T": "A*P*A'",

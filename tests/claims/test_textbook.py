@@ -88,6 +88,8 @@ CASES = [
     ("q [dt^2/2; dt] [dt^2/2; dt]' = q [dt^4/4, dt^3/2; dt^3/2, dt^2]", P, ("dt^4/4", "dt^4/3")),
     ("[H; H]' inv(diag(R, R)) [H; H] = 2 H' inv(R) H", T, ("2 H'", "H'")),
     # Determinants, Kronecker products, roots and logarithms
+    ("det(lam I - F) = (lam - 1)^2", P, ("- 1", "- dt")),
+    ("det([p, 1, 0; q, p, 1; 0, q, p]) = p^3 - 2 p q", P, ("- 2", "+ 2")),
     ("det(A B') = det(A) det(B)", P, ("A B'", "A + B'")),
     ("det(I + G H) = det(I + H G)", T, ("I + H G", "I - H G")),
     ("log(det(S)) - log(det(R)) = log(det(P)) - log(det(after))", T, ("- log(det(R))", "")),
@@ -132,12 +134,12 @@ CASES = [
     ("Cov(sum(i, x[i])) = sum(i, j, Cov(x[i], x[j]))", P, ("i, j, Cov(x[i], x[j])", "i, Cov(x[i])")),
     ("Cov(sum(i, s[i] x[i])) = sum(i, mu[i] (Cov(x[i]) + (E(x[i]) - sum(j, mu[j] E(x[j])))"
      " (E(x[i]) - sum(j, mu[j] E(x[j])))'))", P, ("Cov(x[i]) +", "Cov(x[i]) -")),
-    ("sum(i, j, Z[i,j] w[i] m[j]) = sum(j, i, Z[i,j] w[i] m[j])", T, ("j, i, Z[i,j]", "j, i, Z[j,i]")),
+    ("sum(i, j, Z[i,j] w[i] m[j]) = sum(j, i, Z[i,j] w[i] m[j])", P, ("j, i, Z[i,j]", "j, i, Z[j,i]")),
     ("tr(sum(i, w[i] P[i])) = sum(i, w[i] tr(P[i]))", P, ("w[i] tr", "tr")),
     ("sum(i, inv(sum(j, inv(P[j]))) inv(P[i])) = I", P, ("inv(P[i])", "P[i]")),
     # Assumptions
     ("sum(i, w[i] (m[i] - mean)) = 0", P, ("w[i] (", "("), "sum(i, w[i]) = 1"),
-    ("sum(j, sum(i, Z[i,j] w[i])) = 1", T, ("Z[i,j]", "Z[j,i]"),
+    ("sum(j, sum(i, Z[i,j] w[i])) = 1", P, ("Z[i,j]", "Z[j,i]"),
      "sum(i, w[i]) = 1", "sum(j, Z[i,j]) = 1"),
     ("P = A^2 P A'^2 + A Q A' + Q", P, ("A Q A'", "A' Q A"), "P = A P A' + Q"),
     ("tr(P P2) = tr(Q X)", P, ("Q X", "Q P"), "P = A P A' + Q", "X = A' X A + P2"),

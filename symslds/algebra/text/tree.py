@@ -100,6 +100,15 @@ class Chain:
     sides: tuple[Node, ...]
     relations: tuple[str, ...]
 
+    def definition(self) -> tuple[str, Node] | None:
+        """The name X and its formula, if the chain starts with X = ... or with X^-1 = ..."""
+        if self.relations[:1] != ("==",):
+            return None
+        left, right = self.sides[:2]
+        if left.kind == "power" and str(left.operands[1]) == "-1":
+            left, right = left.operands[0], Node("call", (right,), "inv")
+        return (left.text, right) if left.kind == "name" and left.text != "I" else None
+
     def links(self) -> list[tuple[Node, str, Node]]:
         pairs = zip(pairwise(self.sides), self.relations, strict=True)
         return [(left, relation, right) for (left, right), relation in pairs]

@@ -100,7 +100,8 @@ class _Reader:
                 "." not in token and stream.stack[-1:] == ["."] and stream.stack[-2:-1] in _DIGITS
             ):
                 token += stream.pop()
-            return [Atom("number", token, self.font)]
+            is_name = token == "1" and self.font in ("bf", "bb")  # an identity, or a vector of ones
+            return [Atom("letter" if is_name else "number", token, self.font)]
         elif token == ":" and stream.take("="):
             return [Atom("sign", "==")]
         elif token in commands.SIGNS:

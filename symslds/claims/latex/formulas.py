@@ -100,8 +100,6 @@ class _Translator:
             self.emit(operation, kind="sign" if operation in TRANSPOSES else "power")
 
     def number(self, atom: Atom) -> None:
-        if atom.text == "1" and atom.font in ("bf", "bb"):
-            self.fail("this 1 may be a vector of ones or an identity; write I, or use a letter")
         self.emit(atom.text, kind="number")
         is_zero_matrix = atom.text == "0" and atom.below
         self.scripts(Atom("number", "0", above=atom.above) if is_zero_matrix else atom)
@@ -136,8 +134,10 @@ class _Translator:
         if bar == "|":
             self.bracketed(inside, function=BARS)
             return self.scripts(closing)
-        if list(map(source, closing.above)) != ["2"] or source(closing.below) not in ("", "2"):
-            self.fail("of norms, only a vector's squared Euclidean one is read; write x^T W x")
+        if list(map(source, closing.above)) != ["2"] or source(closing.below) not in ("", "2", "F"):
+            self.fail("of norms, only squared Euclidean and Frobenius ones are read; write x^T W x")
+        if closing.below and closing.below[0].text == "F":
+            inside = [Atom("word", "vec", "rm"), Atom("sign", "("), *inside, Atom("sign", ")")]
         return self.bracketed(inside, function=SQUARED_NORM)
 
     def sum(self, atom: Atom) -> None:

@@ -194,6 +194,8 @@ class Vocabulary:
 
     def unknown(self, atoms: Sequence[Atom], start: int) -> str:
         """Say that the symbol at `start` is not declared, and which declared name is nearest."""
+        if atoms[start].text == "1":
+            return r"this 1 may be a vector of ones or an identity; declare $\mathbf{1}$"
         candidates = list(self.candidates(atoms, start))
         single = [c for c in candidates if len(c.atoms) == 1]
         inner = closing_of(atoms[start + 1 : start + 30], 0) or 0
@@ -211,7 +213,9 @@ class Vocabulary:
         )
         if not nearest:
             return f"unknown name '{spelling}'; declare it"
-        return f"unknown name '{spelling}'; did you mean '{nearest[0]}'?"
+        hint = f"unknown name '{spelling}'; did you mean '{nearest[0]}'?"
+        is_raised = str(spelling).startswith(nearest[0] + "^")
+        return f"{hint} A power must be a number." if is_raised else hint
 
 
 class OpenVocabulary(Vocabulary):
@@ -227,7 +231,7 @@ class OpenVocabulary(Vocabulary):
         return False
 
     def match(self, atoms: Sequence[Atom], start: int) -> Candidate | None:
-        if atoms[start].text == "I" and not atoms[start].accents:
+        if atoms[start].text in ("I", "1") and not atoms[start].accents:
             return None
         likely = [c for c in self.candidates(atoms, start) if _is_likely_name(c.atoms)]
         best = [c for c in likely if len(c.atoms) == len(likely[0].atoms)][-1]
