@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from symslds.algebra.indicators import Indicator
 from symslds.algebra.indices import family_of
 from symslds.algebra.measure import measure
 from symslds.algebra.normal_form import NormalForms
-from symslds.algebra.operators import degree_in, minus, times
+from symslds.algebra.operators import degree_in, minus, subexpressions, times
 from symslds.algebra.vectors import PositiveSymbol, SymmetricSymbol
 from symslds.claims.claim import Relation
 from symslds.claims.exact import Exact, Undefined
 from symslds.claims.sampling import Sampler, Values, is_covariance
 from symslds.support.errors import SymsldsError
+
+_MOST_UNKNOWNS = 50
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,21 @@ def _steps(
         choices = [c for c in choices if all(_is_affine(a.gap, c.unknowns) for a in c.assumptions)]
         if not choices:
             return steps[::-1], waiting
-        steps.append(sampler.random.choice(choices))
+        steps.append(
+            sampler.random.choice([c for c in choices if _is_cheap(c, sampler)] or choices)
+        )
         waiting = [a for a in waiting if a not in steps[-1].assumptions]
+
+
+def _is_cheap(step: _Step, sampler: Sampler) -> bool:
+    """A large system is slow to solve, unless no other matrix multiplies its unknowns."""
+    entries = sum(prod(map(sampler.size, s.shape)) if s.is_Matrix else 1 for s in step.unknowns)
+    return entries <= _MOST_UNKNOWNS or not any(
+        isinstance(part, sympy.MatMul)
+        and sum(factor.is_Matrix for factor in part.args) > 1
+        and not measure(part).symbols.isdisjoint(step.unknowns)
+        for part in subexpressions(*(assumption.gap for assumption in step.assumptions))
+    )
 
 
 @lru_cache(maxsize=10_000)

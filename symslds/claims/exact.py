@@ -19,10 +19,12 @@ from sympy.polys.matrices import DomainMatrix
 from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
 PRIME = 2**61 - 1
+# Rows past which one elimination would take minutes: with rational entries, and with any others.
+_MOST_ROWS, _MOST_ROWS_WITH_ROOTS = 100, 4
 
 
 class Undefined(Exception):
-    """At these values an inverse does not exist, or a root or a logarithm is not real."""
+    """At these values an inverse does not exist or is too large, or a root or log is not real."""
 
 
 def sign(value: Any) -> int:
@@ -37,6 +39,11 @@ def sign(value: Any) -> int:
 
 def _is_rational(entries: Any) -> bool:
     return all(isinstance(x, int | Fraction | sympy.Rational) for x in entries.flat)
+
+
+def _check_rows(entries: Any) -> None:
+    if len(entries) > (_MOST_ROWS if _is_rational(entries) else _MOST_ROWS_WITH_ROOTS):
+        raise Undefined
 
 
 @dataclass(frozen=True)
@@ -88,11 +95,13 @@ class Field:
         return self.of(sympy.log(value))
 
     def det(self, matrix: Exact) -> Exact:
+        _check_rows(matrix.entries)
         if not _is_rational(matrix.entries):
             return self.of(sympy.Matrix(matrix.entries).det(method="berkowitz"))
         return self.of(self._plain(self._domain_matrix(matrix.entries).det()))
 
     def inverse(self, matrix: Exact) -> Exact:
+        _check_rows(matrix.entries)
         if not _is_rational(matrix.entries):
             adjugate = sympy.Matrix(matrix.entries).adjugate(method="berkowitz")
             return self.of(adjugate.tolist()) * self.det(matrix) ** -1

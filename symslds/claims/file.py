@@ -204,7 +204,12 @@ class _File:
         return relations
 
     def assume(self, entry: Any) -> None:
-        self.assumptions += map(assumable, self.relations(self.reader.read(entry)))
+        read = self.reader.read(entry)
+        if read.remarks:
+            raise SymsldsError(
+                f"${read.remarks[0]}$ would be passed over; make it an entry of its own, or cut it"
+            )
+        self.assumptions += map(assumable, self.relations(read))
 
     def claim(self, entry: Any) -> Claim | Unreadable:
         statement = self.reader.statement(entry)

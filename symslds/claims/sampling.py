@@ -25,13 +25,15 @@ class Style:
     Entries come from `entries`, and each symbol is then scaled by 10^k, with k up to `decades`
     either way. With `ill_conditioned`, so is each eigenvalue of a covariance, roughly. Unless
     `any_sign` is set, a scalar lies between 0 and 1 and a symmetric matrix is positive definite,
-    as a probability and a covariance do.
+    as a probability and a covariance do. With `stable`, other matrices are small, as a
+    Lyapunov equation needs.
     """
 
     entries: range
     decades: int = 0
     ill_conditioned: bool = False
     any_sign: bool = False
+    stable: bool = False
 
 
 class Sampler:
@@ -56,7 +58,10 @@ class Sampler:
         if not symbol.is_Matrix:
             return self._scalar(symbol)
         if not isinstance(symbol, SymmetricSymbol):
-            return self._matrix(*map(self.size, symbol.shape)) * self._scale()
+            M = self._matrix(*map(self.size, symbol.shape))
+            if self.style.stable:
+                return M * Fraction(1, 2 * len(M) * self.style.entries.stop)
+            return M * self._scale()
         size = self.size(symbol.rows)
         if isinstance(symbol, PositiveSymbol) or not self.style.any_sign:
             return self.covariance(size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from typing import Any
 
 import sympy
@@ -21,6 +21,7 @@ _LARGEST = 12  # no identity of degree below 24 holds for all matrices this larg
 _SIMPLE = [Style(range(2)), Style(range(3)), Style(range(-2, 3))]
 _USUAL = [
     Style(range(-9, 10)),
+    Style(range(-3, 4), stable=True),
     Style(range(-3, 4), decades=1),
     Style(range(-3, 4), decades=2, ill_conditioned=True),
     Style(range(-9, 10), decades=3, ill_conditioned=True),
@@ -56,7 +57,9 @@ def any_trial(trials: Trials) -> Trial | None:
     """One trial above size 1 in which both sides exist and the assumptions are met."""
     everywhere = filter(trials.is_general, [*trials.small_sizes(), *trials.sizes_from(4)])
     styles = [*_USUAL, *_SIMPLE, *_ANY_SIGN]
-    attempts = ((s, trials.random.choice(styles)) for s in islice(cycle(everywhere), 300))
+    count = 300 if trials.largest_fixed <= 4 else 40
+    shuffled = chain(styles, trials.random.choices(styles, k=count))
+    attempts = zip(cycle(everywhere), shuffled, strict=False)
     return next(filter(None, (trials.run(s, _RATIONALS, style) for s, style in attempts)), None)
 
 
@@ -132,6 +135,8 @@ def _simplest(trials: Trials, sizes: Sizes, known: Trial | None = None) -> Trial
                 yield trial
 
     is_small = max([trials.largest_fixed, *sizes.values()]) <= 3 and len(trials.parts) < 300
+    if known and not is_small:
+        return known
     examples = [*islice(failures(), 12 if is_small else 1), *filter(None, [known])]
     return min(examples, key=lambda trial: len(str(trial.counterexample())), default=None)
 
@@ -139,11 +144,12 @@ def _simplest(trials: Trials, sizes: Sizes, known: Trial | None = None) -> Trial
 def _in_rationals(trials: Trials) -> Evidence:
     small = trials.small_sizes()
     wanted = _FOR_AN_EQUATION if trials.relation.is_equation else _FOR_AN_INEQUALITY
+    wanted = max(wanted * 16 // max(trials.largest_fixed, 4) ** 2, 12)  # large ones cost far more
     each = max(wanted // len(small), min(3 * trials.cases, 30))
     large = [sizes for sizes in trials.sizes_from(3)[-3:] if sizes not in small]
     # Values must be able to outweigh any number in the claim, whatever its units.
     digits = max((len(str(height(part))) for part in trials.parts if part.is_Rational), default=0)
-    extreme = Style(range(-3, 4), decades=min(2 * digits + 6, 100))
+    extreme = Style(range(-3, 4), decades=2 * digits + 6)
     plan = [(sizes, [*_USUAL, *_SIMPLE[1:], extreme], each) for sizes in small]
     plan += [(sizes, _USUAL, max(each // 8, 3)) for sizes in large]
     if any(part in trials.size_names for part in trials.parts) or trials.lengths:

@@ -115,13 +115,14 @@ def _judge_link(link: Relation, claim: Claim) -> Verdict:
 def _states_nothing(trials: Trials) -> SymsldsError:
     with suppress(TooManyTerms):
         NormalForms().of(trials.relation.gap)  # it names a plain division by zero
-    causes = "an inverse in it was singular"
+    causes = ["the assumptions could not be met"] if trials.assumed else []
+    causes.append("an inverse was singular")
     if not trials.is_rational:
-        causes += ", or a root or a logarithm was not real,"
-    if trials.assumed:
-        causes = f"the assumptions could not be met, or {causes}"
+        causes.append("a root or a logarithm was not real")
+    if trials.largest_fixed > 4:
+        causes.append("a matrix was too large to invert exactly (give its size a name)")
     return SymsldsError(
-        f"{causes} in every trial above size 1, so it states nothing that can be checked"
+        f"it states nothing to check: in every trial above size 1, {', or '.join(causes)}"
     )
 
 

@@ -137,6 +137,7 @@ def test_names_of_new_functions_can_still_be_declared(file):
         ("indicators.g = 1.5", "from 0 to 1"),
         ('modes.g = "1/2"', "with an index"),
         ('vectors.x = "z"\nassume.a = "x == 0"', "make it a definition"),
+        ("scalars = ['p']\nassume.a = '$p^2 = 1, p > 0$'", "an entry of its own"),
         ('latex = ["missing.tex"]', "missing.tex: cannot read"),
         ("preamble = '\\newcommand{\\x}{'", "preamble: expected a '}'"),
         ('claims.c = { label = "a" }', "needs its file"),

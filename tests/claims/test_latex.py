@@ -114,6 +114,7 @@ DISPLAYS = {
     r"\[ P = A \quad + B \quad C \]": "P == A + B*C",
     ".. math::\n   :label: x\n\n   P &= A\n\n   &= B\n\n   Q &= C": "P == A == B, Q == C",
     r"$P - Q \ispsd0$": "P - Q >= 0",
+    r"$P \succ 0, \quad Q \succ A$": "P > 0, Q > A",
     r"$0 \prec P \leq Q$": "0 < P <= Q",
     r"$P_{k|k-1}$ == A*$\hat P$*A' + Q": "P_{k|k-1} == A*hat{P}*A' + Q",
 }

@@ -120,7 +120,7 @@ def _pieces(row: list[Atom], depth: int) -> tuple[list[Printed], list[Atom]]:
         rest, ahead = row[at + 1 :], _printed(row[at + 1 : at + 200])
         tabs += atom.is_sign("&")
         if not current.atoms:
-            if _word(atom) in _CONDITIONS or (pieces and _is_remark(row[at:])):
+            if _word(atom) in _CONDITIONS or (pieces and _is_remark(row[at:], pieces[-1].atoms)):
                 return pieces, _printed(row[at:])
             if _printed([atom]) and not _is_heading(atom, rest):
                 current = Printed([atom], column=tabs // 2)
@@ -174,7 +174,7 @@ def _separates(atom: Atom, before: list[Atom], rest: list[Atom], ahead: list[Ato
     if ahead[0].is_sign(*RELATIONS, *_OPERATORS):
         starts_column = atom.is_sign("&") and _has_relation(before) and _is_aligned(rest)
         return starts_column and (rest[0].is_sign("&") or not ahead[0].is_sign(*RELATIONS))
-    if _is_prose(atom) or _is_remark(rest):
+    if _is_prose(atom) or _is_remark(rest, before):
         return True
     is_under_way = _has_relation(before) or before[0].is_sign(*_OPERATORS)
     return is_under_way and (atom.is_sign("&") or _has_relation(ahead))
@@ -189,7 +189,7 @@ def _is_aligned(atoms: list[Atom]) -> bool:
     )
 
 
-def _is_remark(atoms: list[Atom]) -> bool:
+def _is_remark(atoms: list[Atom], before: list[Atom]) -> bool:
     """Whether what follows an equation is a remark or a condition, and not another equation."""
     printed = _printed(atoms)
     if not printed or _word(printed[0]) in _CONJUNCTIONS or printed[0].is_sign(r"\implies"):
@@ -208,4 +208,10 @@ def _is_remark(atoms: list[Atom]) -> bool:
         )
     if len(printed) == 1 and printed[0].kind == "text":
         return True
-    return _has_relation(first) and not any(atom.is_sign("==") for atom in first)
+    # An inequality is a condition, unless it is one between matrices that follows another.
+    has_matrix = any(atom.kind == "letter" and atom.text[0].isupper() for atom in first)
+    return _is_inequality(first) and not (has_matrix and _is_inequality(before))
+
+
+def _is_inequality(atoms: list[Atom]) -> bool:
+    return _has_relation(atoms) and not any(atom.is_sign("==") for atom in atoms)
