@@ -9,13 +9,14 @@ from typing import Any
 
 import sympy
 
-from symslds.algebra import limits
+from symslds.algebra import limits, printing
 from symslds.algebra.measure import shape_text
 from symslds.algebra.operators import as_matrix, as_scalar, subexpressions
 from symslds.algebra.text.building import build_formula
 from symslds.algebra.text.plain import read_chain
 from symslds.algebra.text.shapes import Unsized
 from symslds.algebra.vectors import symmetric
+from symslds.model.text.expression import FUNCTIONS
 from symslds.support.errors import SymsldsError, quoted
 
 Shape = tuple[int, int]
@@ -28,6 +29,10 @@ GIVEN = {
 _SYMMETRIC = ("Q", "R", "P0")
 STEP = sympy.Symbol("n")
 _ASSIGNMENT = re.compile(r"\s*([^\W\d]\w*)\s*=(?!=)(.*)", re.DOTALL)
+# Such as "n % 2" or "(n % k == 0)": in the model's own formulas, % is the remainder.
+_REMAINDER = re.compile(r"[^#%]*[\w)]\s*%\s*(\w+)\s*($|[-+*/)=<>;])")
+_INDEXING = re.compile(r"([^\W\d]\w*)[(\[](?:[\d\s,:]|end)+[)\]]")
+_ONLY_IN_MATRICES = {*FUNCTIONS, "floor", "min", "max"} - {"sqrt", "log"}
 _MOST_LINES, _MOST_READINGS = 1000, 100
 
 
@@ -73,9 +78,22 @@ class Lines:
     sizes: dict[Any, int]
 
 
+def as_text(expression: Any) -> str:
+    """A SymPy formula in the notation of the lines."""
+
+    def written_out(matrix: Any) -> Any:
+        rows = (", ".join(map(printing.text, row)) for row in matrix.tolist())
+        return sympy.MatrixSymbol(f"[{'; '.join(rows)}]", *matrix.shape)
+
+    if isinstance(expression, sympy.MatrixBase):
+        return printing.text(written_out(expression))
+    explicit = (part for part in subexpressions(expression) if isinstance(part, sympy.MatrixBase))
+    return printing.text(expression.xreplace({matrix: written_out(matrix) for matrix in explicit}))
+
+
 def read_lines(text: Text) -> Lines:
     """With the most general sizes that fit. An error's key is `start.NAME`, `step`, and so on."""
-    statements = _statements(text.step)
+    statements = _statements(text.step, text.parameters)
     _check_names(text, [name for name, _, _ in statements])
     unsized = [name for name, formula in text.start if _may_be_unsized(formula)]
     failures: list[tuple[int, bool, int, SymsldsError]] = []
@@ -91,27 +109,34 @@ def read_lines(text: Text) -> Lines:
     raise max(failures)[-1]
 
 
-def _statements(step: str) -> list[tuple[str, str, str]]:
+def _statements(step: str, parameters: tuple[str, ...]) -> list[tuple[str, str, str]]:
     """Each assignment's name, formula and place. As in MATLAB, `;` may end or separate them."""
-    found, pending, first = [], "", 1
+    statements, pending, first = [], "", 1
     for number, line in enumerate(step.split("\n"), start=1):
         first = first if pending else number
+        if (remainder := _REMAINDER.match(line)) and (
+            remainder[1][0].isdigit() or remainder[1] in parameters
+        ):
+            problem = (
+                "'%' starts a comment here; put a remainder in `matrices`, or a comment after '#'"
+            )
+            raise SymsldsError(problem, f"step, line {number}")
         line = re.split("[#%]", line)[0].rstrip()
         pending += line.removesuffix("...") + " "
         if line.endswith("...") or sum(map(pending.count, "([")) > sum(map(pending.count, ")]")):
             continue
         for part in re.split(r";(?![^\[\]]*(?:\[[^\[\]]*\][^\[\]]*)*\])", pending):
             if match := _ASSIGNMENT.fullmatch(part):
-                found.append((match[1], match[2].strip(), f"step, line {first}"))
+                statements.append((match[1], match[2].strip(), f"step, line {first}"))
             elif part.strip():
                 problem = f"expected NAME = FORMULA, got {quoted(part.strip())}"
                 raise SymsldsError(problem, f"step, line {first}")
         pending = ""
     if pending.strip():
         raise SymsldsError("a bracket is not closed", f"step, line {first}")
-    if not 0 < len(found) <= _MOST_LINES:
+    if not 0 < len(statements) <= _MOST_LINES:
         raise SymsldsError(f"expected from 1 to {_MOST_LINES:,} lines NAME = FORMULA", "step")
-    return found
+    return statements
 
 
 def _check_names(text: Text, assigned: list[str]) -> None:
@@ -226,6 +251,7 @@ class _Reading:
         return lines, names
 
     def _formula(self, formula: str, names: Mapping[str, Any], unset: set[str]) -> Any:
+        _check_notation(formula, names)
         chain = read_chain(formula, names)
         for node in (node for side in chain.sides for node in side.nodes()):
             if node.kind == "name" and node.text in unset and node.text not in names:
@@ -266,6 +292,27 @@ class _Reading:
         except SymsldsError as error:
             raise SymsldsError(error.problem, place) from None
         self.progress += 1
+
+
+def _check_notation(formula: str, names: Mapping[str, Any]) -> None:
+    """Refuse habits of MATLAB and Python that a claim's notation would read as something else."""
+    for match in _INDEXING.finditer(formula):
+        if match[1] in names:
+            raise SymsldsError(
+                f"{quoted(match[0])} is not read as an index; pick entries with a row of 0 and 1 "
+                f"from `matrices`, as in C*{match[1]}"
+            )
+    for size in re.findall(r"\b[zm]\b", re.sub(r"\b(eye|zeros)\([^()]*\)", "", formula)):
+        if size not in names:
+            raise SymsldsError(
+                f"{quoted(size)} is a size, for eye() and zeros(); the measurement is y"
+            )
+    for match in re.finditer(r"(\w+)\(|[<>]|[=!~]=", formula):
+        if match[1] is None or (match[1] in _ONLY_IN_MATRICES and match[1] not in names):
+            raise SymsldsError(
+                f"{quoted(match[1] or match[0])} cannot be used in the lines; a formula of the "
+                "parameters and n that needs it can be an entry of `matrices`"
+            )
 
 
 def _symbol(name: str, like: Any) -> Any:

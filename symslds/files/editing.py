@@ -6,16 +6,11 @@ from typing import Any
 
 from symslds.files import examples, reading
 from symslds.files.keys import proper_key
-from symslds.files.writing import save
+from symslds.files.writing import check_toml_name, save
 from symslds.filters.study import Study
 from symslds.model.arrays import read_number
 from symslds.support.errors import SymsldsError, in_file, quoted
 from symslds.support.output import FilePath, write_text
-
-
-def check_toml_name(path: FilePath) -> None:
-    if str(path).lower().endswith((".json", ".mat", ".npz")):
-        raise SymsldsError("models are written as TOML; end the name with .toml", file=str(path))
 
 
 def save_like(study: Study, path: FilePath, original: FilePath | None) -> None:

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from symslds.filters.equations import Equations
+from symslds.filters.study import Study
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.support.errors import SymsldsError, quoted
 
 _NONLINEAR = {f"{name}KalmanFilter" for name in ("Extended", "Unscented", "Cubature", "Ensemble")}
 
 
-def from_filterpy(estimator: Any, *, u: Any = None, weights: Any = None) -> SLDS:
+def from_filterpy(estimator: Any, *, u: Any = None, weights: Any = None) -> SLDS | Study:
     """The system that a FilterPy filter believes in, from its next step.
 
     Parameters
@@ -24,26 +26,61 @@ def from_filterpy(estimator: Any, *, u: Any = None, weights: Any = None) -> SLDS
         A constant control input, which gives each mode the offset b = B u.
     weights : (z,), optional
         As for `SLDS`.
+
+    Returns
+    -------
+    SLDS or Study
+        A fading-memory filter is not its system's Kalman filter. So for one of those, the result
+        is a Study of the system and the filter "fading-memory", with the parameter `alpha`.
     """
     is_bank = hasattr(estimator, "filters")
     members = list(estimator.filters) if is_bank else [estimator]
     for member in members:
         _check_linear(member)
-    if u is not None and all(getattr(member, "B", None) is None for member in members):
+    if u is not None and not any(map(_has_input, members)):
         raise SymsldsError("the filter has no input matrix B", "u")
     first = members[0]
     if not all(np.array_equal(m.x, first.x) and np.array_equal(m.P, first.P) for m in members):
         raise SymsldsError("the filters must start from the same x and P: a system has one x_0")
     names = [f"mode{index}" for index in range(len(members))] if is_bank else [UNNAMED_MODE]
     modes = {name: _filterpy_mode(member, u) for name, member in zip(names, members, strict=True)}
-    chain = {}
+    chain: dict[str, Any] = {}
     if hasattr(estimator, "mu"):
         chain = {"transition": estimator.M, "prior": np.dot(estimator.mu, estimator.M)}
     elif is_bank:
         chain = {"transition": np.eye(len(members)), "prior": estimator.p / np.sum(estimator.p)}
         if estimator.H is not None:  # the bank's H overrides its filters'
             modes = {name: mode | {"H": estimator.H} for name, mode in modes.items()}
-    return SLDS(x0=first.x, P0=first.P, modes=modes, weights=weights, **chain)
+    system = {"x0": first.x, "P0": first.P, "modes": modes, "weights": weights, **chain}
+    if all(getattr(member, "alpha", 1) == 1 for member in members):
+        return SLDS(**system)
+    if is_bank:
+        raise SymsldsError("a bank of fading-memory filters is not supported", "alpha")
+    model = SLDS(**system, parameters={"alpha": first.alpha})
+    return Study(model, {"fading-memory": _fading_memory("M" in modes[UNNAMED_MODE])})
+
+
+def _fading_memory(correlated: bool) -> Equations:
+    """FilterPy's `predict`, and then its `update` or `update_correlated`."""
+    update = [
+        "K = P*H'*inv(H*P*H' + R)",
+        "B = I - K*H",
+        "P = B*P*B' + K*R*K'",
+    ]
+    if correlated:
+        update = [
+            "K = (P*H' + M)*inv(H*P*H' + H*M + M'*H' + R)",
+            "B = I - K*H",
+            "P = B*P*B' + K*R*K' - B*M*K' - K*M'*B'",
+        ]
+    step = ["xh = A*xh + b", "P = alpha^2*A*P*A' + Q", *update, "xh = xh + K*(y - H*xh)"]
+    return Equations({"xh": "x0", "P": "P0"}, "\n".join(step), "xh", "P")
+
+
+def _has_input(kalman: Any) -> bool:
+    """Without an input, FilterPy's classes leave B as None or as the number 0."""
+    B = getattr(kalman, "B", None)
+    return B is not None and bool(np.ndim(B) or B)
 
 
 def _check_linear(kalman: Any) -> None:
@@ -57,8 +94,6 @@ def _check_linear(kalman: Any) -> None:
 
 
 def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
-    if getattr(kalman, "alpha", 1) != 1:
-        raise SymsldsError("a fading-memory filter (alpha is not 1) describes no system", "alpha")
     noises = {key: getattr(kalman, key, 0) for key in ("Q", "R", "M")}
     z, m = kalman.dim_x, kalman.dim_z
     for key, shape in {"Q": (z, z), "R": (m, m), "M": (z, m)}.items():
@@ -67,7 +102,7 @@ def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
             raise SymsldsError(problem.format(*shape), key)
     if not np.any(noises["M"]):
         del noises["M"]
-    offset = None if u is None or kalman.B is None else _offset(kalman.B, u)
+    offset = _offset(kalman.B, u) if u is not None and _has_input(kalman) else None
     return {"A": kalman.F, "b": offset, "H": kalman.H, **noises}
 
 

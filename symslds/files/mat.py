@@ -135,8 +135,11 @@ def _plain(value: Any, key: str, states: int, is_one_step: bool = False) -> Any:
     if value.size == 1:
         return value.item()
     # A flat H is one row. That suits a step's column only if it has an entry for each state.
-    keeps_shape = name in ("H", "C", "gain", "tracks") or (
-        is_one_step and proper_key(parent, ["H"]) and value.size != states
+    is_for_the_lines = bool({"matrices", "start"} & set(key.lower().split(".")[2:-1]))
+    keeps_shape = (
+        is_for_the_lines
+        or name in ("H", "C", "gain", "tracks")
+        or (is_one_step and proper_key(parent, ["H"]) and value.size != states)
     )
     return value.ravel() if 1 in value.shape and not keeps_shape else value
 

@@ -34,9 +34,13 @@ def save(
     filters, steps : optional
         As for `compare`.
     """
+    check_toml_name(path)
+    write_text(path, to_toml(as_study(model, filters, steps)))
+
+
+def check_toml_name(path: FilePath) -> None:
     if str(path).lower().endswith((".json", ".mat", ".npz")):
         raise SymsldsError("models are written as TOML; end the name with .toml", file=str(path))
-    write_text(path, to_toml(as_study(model, filters, steps)))
 
 
 def to_toml(study: Study) -> str:
@@ -77,10 +81,7 @@ def to_toml(study: Study) -> str:
 
 def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]:
     table: dict[str, Any] = {}
-    for key in sorted(spec._keys(), key=lambda key: key == "bank"):
-        value = getattr(spec, key)
-        if value is None:
-            continue
+    for key, value in sorted(spec._written().items(), key=lambda item: item[0] == "bank"):
         if key == "mode":
             table[key] = mode_name(model.modes, value, key)
         elif key == "bank":
@@ -93,11 +94,22 @@ def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]
             )
         elif isinstance(value, str) and (value in GAIN_RULES or (measured and key == "detection")):
             table[key] = value
-        elif KEYS[key].shape:
-            table[key] = _given(read(value))
         else:
-            table[key] = np.asarray(value).tolist()
+            table[key] = _plain(read(value) if key in KEYS and KEYS[key].shape else value)
     return table
+
+
+def _plain(value: Any) -> Any:
+    import tomlkit
+
+    if isinstance(value, Given):
+        return _given(value)
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, str) and "\n" in value and value.replace("\n", "").isprintable():
+        escaped = value.replace("\\", "\\\\").replace('"', '\\"')
+        return tomlkit.value(f'"""\n{escaped}"""')
+    return np.asarray(value).tolist()
 
 
 def _sources(sources: Sources) -> dict[str, Any]:

@@ -38,6 +38,10 @@ class Filter:
         """The keys of its table in a model file, besides `kind`."""
         return [field.name for field in fields(self)]
 
+    def _written(self) -> dict[str, Any]:
+        """The keys that it sets, with values that a file can hold."""
+        return {key: value for key in self._keys() if (value := getattr(self, key)) is not None}
+
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         raise NotImplementedError
 

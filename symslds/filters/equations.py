@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from symslds.filters.bank import Bank, read_bank
 from symslds.filters.base import Filter
@@ -12,11 +13,13 @@ from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.lines import read_lag, with_lines
 from symslds.filters.members import read_member
 from symslds.filters.switching import Switching
+from symslds.model.arrays import Given, is_sequence, read, read_array
 from symslds.model.keys import MODE_MATRICES
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.shaping import shaped
 from symslds.model.system import SLDS
-from symslds.support.errors import SymsldsError, dotted, quoted
+from symslds.model.text.expression import exact
+from symslds.support.errors import SymsldsError, at_key, dotted, quoted, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,15 +30,19 @@ class Equations(Filter):
     the parameters and the `matrices`; the lines of `step` may also use the measurement y. Whatever
     depends on y must be affine in the data. The filter has k states.
 
+    A formula is text, numbers, or a SymPy expression such as those of `symslds.algebra`, whose
+    symbols stand for whatever has their names.
+
     Parameters
     ----------
     start : mapping from names to formulas
         What is carried from step to step, with its value at step 0.
-    step : str
-        Lines `NAME = FORMULA`, which run in order at each step.
-    estimate : str
+    step : str or sequence
+        Lines `NAME = FORMULA`, which run in order at each step: one text, or a list of lines or of
+        (name, formula) pairs.
+    estimate : formula
         The estimate (k,), as an affine formula of what is carried.
-    claimed : str, optional
+    claimed : formula, optional
         The covariance (k, k) that the filter claims for its error.
     matrices : mapping from names to matrices, optional
         Constants for the formulas. A flat list is a column.
@@ -81,20 +88,45 @@ class Equations(Filter):
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         resolved = self._with_bank(model, key) if self._switches else self._with_model(model, key)
+        texts = self._texts(key)
         matrices = {
-            name: shaped(value, dotted(key, "matrices", name), "column", (None, None))
-            for name, value in _table(self.matrices or {}, dotted(key, "matrices")).items()
+            name: shaped(given, dotted(key, "matrices", name), "column", (None, None))
+            for name, given in texts.get("matrices", {}).items()
         }
-        start = _table(self.start, dotted(key, "start"))
-        return with_lines(
+        resolved = with_lines(
             replace(resolved, lag=read_lag(self.lag, resolved)),
-            {name: _formula(value, dotted(key, "start", name)) for name, value in start.items()},
-            _formula(self.step, dotted(key, "step")),
-            _formula(self.estimate, dotted(key, "estimate")),
-            None if self.claimed is None else _formula(self.claimed, dotted(key, "claimed")),
-            matrices,
-            tuple(model.parameters),
+            start=texts["start"],
+            step=texts["step"],
+            estimate=texts["estimate"],
+            claimed=texts.get("claimed"),
+            matrices=matrices,
+            parameters=tuple(model.parameters),
         )
+        assert resolved.equations
+        loop, data = resolved.equations.step, resolved.equations.data
+        if loop.results["estimate"] not in loop.depending_on(["y", *data]):
+            warn("does not depend on y; is a name misspelt in `step`?", dotted(key, "estimate"))
+        return resolved
+
+    def _written(self) -> dict[str, Any]:
+        return super()._written() | self._texts("")
+
+    def _texts(self, key: str) -> dict[str, Any]:
+        """The keys that hold formulas, each as text, and the `matrices` as read."""
+        start = _table(self.start, dotted(key, "start"))
+        texts: dict[str, Any] = {
+            "start": {name: _formula(start[name], dotted(key, "start", name)) for name in start},
+            "step": _lines(self.step, dotted(key, "step")),
+            "estimate": _formula(self.estimate, dotted(key, "estimate")),
+        }
+        if self.claimed is not None:
+            texts["claimed"] = _formula(self.claimed, dotted(key, "claimed"))
+        if self.matrices is not None:
+            matrices = _table(self.matrices, place := dotted(key, "matrices"))
+            texts["matrices"] = {
+                name: _matrix(matrices[name], dotted(place, name)) for name in matrices
+            }
+        return texts
 
     def _with_model(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
@@ -114,17 +146,63 @@ class Equations(Filter):
         return self._with_members(model, key, members, estimated, detection=detection)
 
 
-def _table(value: Any, key: str) -> Mapping[str, Any]:
-    if not (isinstance(value, Mapping) and all(isinstance(name, str) for name in value)):
+def _name(value: Any, key: str) -> str:
+    name = getattr(value, "name", value)
+    if not isinstance(name, str):
+        raise SymsldsError(f"expected a name or a symbol, got {quoted(value)}", key)
+    return name.strip()
+
+
+def _table(value: Any, key: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
         got = "missing" if value is None else f"got {quoted(value)}"
         raise SymsldsError(f"expected a table of names and their values; {got}", key)
-    return value
+    return {_name(name, key): item for name, item in value.items()}
+
+
+def _matrix(value: Any, key: str) -> Given:
+    """As in MATLAB, and in the lines themselves, the text "[1 0]" is a row."""
+    with at_key(key):
+        given = read(value)
+    is_row = isinstance(value, str) and given.arrays[0].ndim == 1
+    return Given((given.arrays[0][None, :],)) if is_row else given
+
+
+def _lines(value: Any, key: str) -> str:
+    if isinstance(value, Mapping):
+        value = list(value.items())
+    if not is_sequence(value) or len(value) == 0:
+        if not isinstance(value, str):
+            got = "missing" if value is None else f"got {quoted(value)}"
+            raise SymsldsError(f"expected lines NAME = FORMULA; {got}", key)
+        return value
+    lines = []
+    for number, line in enumerate(value, start=1):
+        place = f"{key}, line {number}"
+        if getattr(line, "is_Equality", False):
+            line = line.args
+        if is_sequence(line) and len(line) == 2:
+            line = f"{_name(line[0], place)} = {_formula(line[1], place)}"
+        if not isinstance(line, str):
+            raise SymsldsError(
+                f"expected text or a (name, formula) pair, got {quoted(line)}", place
+            )
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _formula(value: Any, key: str) -> str:
-    if isinstance(value, Real) and not isinstance(value, bool):
-        return str(value)
-    if not (isinstance(value, str) and value.strip()):
-        problem = "missing" if value is None else f"expected a formula as text, got {quoted(value)}"
-        raise SymsldsError(problem, key)
-    return value
+    if value is None or (isinstance(value, str) and not value.strip()):
+        raise SymsldsError("missing", key)
+    if isinstance(value, str):
+        return value
+    if hasattr(value, "free_symbols"):
+        from symslds.derivation.lines import as_text  # imports SymPy
+
+        return as_text(value)
+    with at_key(key):
+        array = read_array(value)
+    if array.ndim > 2:
+        raise SymsldsError("expected a formula or one matrix", key)
+    rows = (", ".join(str(exact(entry)) for entry in np.ravel(row)) for row in np.atleast_1d(array))
+    return f"[{'; '.join(rows)}]" if array.ndim else next(rows)

@@ -4,18 +4,25 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from symslds.model.arrays import read_number
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, dotted, quoted
+from symslds.support.errors import SymsldsError, at_key, dotted, quoted
 
 _MOST_AHEAD = 100
 
 
 def read_lag(value: Any, resolved: ResolvedFilter) -> int:
     most = limits.DENSE_STATES // max(resolved.tracks.shape) - 1
-    return limits.whole_number(value or 0, dotted(resolved.key, "lag"), 0, max(most, 0))
+    return _steps(value, dotted(resolved.key, "lag"), most)
+
+
+def _steps(value: Any, key: str, most: int) -> int:
+    with at_key(key):
+        number = 0 if value is None else read_number(value)
+    return limits.whole_number(number, key, 0, max(most, 0))
 
 
 def with_lines(
@@ -79,9 +86,7 @@ def _feeding(loop: Any, indices: list[int]) -> list[int]:
 def predicting(resolved: ResolvedFilter, ahead: Any) -> ResolvedFilter:
     """A Kalman filter that also carries its predictions, from 1 to `ahead` steps old."""
     most = min(_MOST_AHEAD, limits.DENSE_STATES // resolved.tracks.shape[0] - 1)
-    if not (
-        ahead := limits.whole_number(ahead or 0, dotted(resolved.key, "ahead"), 0, max(most, 0))
-    ):
+    if not (ahead := _steps(ahead, dotted(resolved.key, "ahead"), most)):
         return resolved
     if resolved.lag:
         raise SymsldsError("give `lag` or `ahead`, not both", dotted(resolved.key, "ahead"))

@@ -1,8 +1,9 @@
 """Give a value as written its shape, and check its numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from symslds.support.errors import SymsldsError, at_key
 
 # How a lone number and a flat list are read.
 Layout = Literal["square", "vector", "row", "column"]
+
+# So that a filter which inherits a value gets the truth's own Matrix, and not a second copy.
+_SHAPED: WeakKeyDictionary[Given, dict[Hashable, Matrix]] = WeakKeyDictionary()
 
 
 def shaped(
@@ -31,29 +35,41 @@ def shaped(
     """
     with at_key(key):
         given = read(value)
-        rows, columns = shape
-        size = rows or columns or 1
-        # The number 0 fits any shape, so it is the last to decide a free axis.
-        first = next((array for array in given.arrays if not is_zero(array)), given.arrays[0])
-        free = _shape(_laid_out(first, given, layout, size, rows))
-        rows, columns = rows or free[0], columns or free[1]
-        parts = []
-        for array in given.arrays:
-            if is_zero(array) and rows != columns:
-                limits.check_memory(rows * columns, "this matrix", "use fewer states")
-                array = np.zeros((rows, columns))
-            parts.append(_laid_out(array, given, layout, size, rows))
-            if (actual := _shape(parts[-1])) != (rows, columns):
-                raise SymsldsError(_wrong_shape(array, actual, (rows, columns), layout, why))
-        diagonal = all(part.ndim == 1 for part in parts)
-        if diagonal:
-            entries = np.stack(parts)[..., None]
-        else:
-            entries = np.stack(
-                [p if p.ndim > 1 else written_out(p[None, :, None])[0] for p in parts]
-            )
-        matrix = _checked(Matrix(entries, key, diagonal, given.per_step, rule)).compact()
-        return cycled(matrix) if given.cycle else matrix
+        known, request = _SHAPED.setdefault(given, {}), (key, layout, shape, rule)
+        if request not in known:
+            known[request] = _shaped(given, *request, why)
+        return known[request]
+
+
+def _shaped(
+    given: Given,
+    key: str,
+    layout: Layout,
+    shape: tuple[int | None, int | None],
+    rule: Rule,
+    why: str,
+) -> Matrix:
+    rows, columns = shape
+    size = rows or columns or 1
+    # The number 0 fits any shape, so it is the last to decide a free axis.
+    first = next((array for array in given.arrays if not is_zero(array)), given.arrays[0])
+    free = _shape(_laid_out(first, given, layout, size, rows))
+    rows, columns = rows or free[0], columns or free[1]
+    parts = []
+    for array in given.arrays:
+        if is_zero(array) and rows != columns:
+            limits.check_memory(rows * columns, "this matrix", "use fewer states")
+            array = np.zeros((rows, columns))
+        parts.append(_laid_out(array, given, layout, size, rows))
+        if (actual := _shape(parts[-1])) != (rows, columns):
+            raise SymsldsError(_wrong_shape(array, actual, (rows, columns), layout, why))
+    diagonal = all(part.ndim == 1 for part in parts)
+    if diagonal:
+        entries = np.stack(parts)[..., None]
+    else:
+        entries = np.stack([p if p.ndim > 1 else written_out(p[None, :, None])[0] for p in parts])
+    matrix = _checked(Matrix(entries, key, diagonal, given.per_step, rule)).compact()
+    return cycled(matrix) if given.cycle else matrix
 
 
 def free_size(values: Iterable[Given], layout: Layout, states: int) -> int | None:
@@ -79,7 +95,7 @@ def _checked(matrix: Matrix) -> Matrix:
         matrix = replace(matrix, entries=printed.distributions(matrix.entries, matrix.key))
     if matrix.formulas:
         return matrix
-    numbers = matrix.entries.astype(float)
+    numbers = matrix.entries.astype(float, copy=False)
     if matrix.rule == "covariance" and not matrix.diagonal:
         numbers = printed.covariances(numbers, matrix.key)
     checked = matrix.checked(numbers)

@@ -1,7 +1,13 @@
 import control
 import numpy as np
 import pytest
-from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator, KalmanFilter, MMAEFilterBank
+from filterpy.kalman import (
+    ExtendedKalmanFilter,
+    FadingKalmanFilter,
+    IMMEstimator,
+    KalmanFilter,
+    MMAEFilterBank,
+)
 from numpy.testing import assert_allclose
 
 import symslds as ss
@@ -32,6 +38,26 @@ def test_a_filterpy_filters_cross_covariance_is_kept():
         peer.predict()
         peer.update_correlated(0.0)
         assert_allclose(cov, peer.P)
+
+
+@pytest.mark.parametrize("kind", ["alpha", "correlated", "class"])
+def test_a_fading_memory_filter_is_scored_on_the_system_that_it_believes(kind):
+    mode = CASE.modes[0]
+    peer = FadingKalmanFilter(1.2, 3, 1) if kind == "class" else KalmanFilter(3, 1)
+    if kind != "class":
+        peer.alpha = 1.2
+    M = np.array([[0.5], [-0.3], [0.2]]) * (kind == "correlated")
+    peer.F, peer.H, peer.M = mode.A, mode.H, M
+    result, true = ss.error_moments(ss.from_filterpy(peer), steps=4), np.eye(3)
+    for step in range(1, 5):
+        peer.predict()
+        (peer.update_correlated if M.any() else peer.update)(0.0)
+        B, K = np.eye(3) - peer.K @ mode.H, peer.K
+        true = (
+            B @ (mode.A @ true @ mode.A.T + np.eye(3)) @ B.T + K @ K.T - B @ M @ K.T - K @ M.T @ B.T
+        )
+        assert_allclose(result.claimed_cov[step], peer.P)
+        assert_allclose(result.cov[step], true)
 
 
 def test_a_filterpy_imms_mu_is_one_step_earlier():

@@ -74,6 +74,11 @@ def test_a_filter_keeps_the_input_matrix_that_it_inherits():
     assert numbers(model, ss.Kalman(G=1, Q=[1, 2]))["Q"] == [[[1, 0], [0, 2]]]
 
 
+def test_an_inherited_matrix_is_not_copied():
+    model = ss.SLDS(**CV)
+    assert resolve(model, ss.Kalman(Q=2)).members[0].model.A is model._truth.modes["only"].A
+
+
 def test_a_bad_noise_is_refused_even_where_G_hides_it():
     with pytest.raises(ss.SymsldsError, match=r"Q: .*positive semi-definite"):
         ss.SLDS(**CV | {"G": [[1, 1], [1, 1]], "Q": [2, "q"]}, parameters={"q": -1})
