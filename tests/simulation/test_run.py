@@ -17,7 +17,7 @@ def test_a_seed_fixes_the_samples_whatever_else_is_compared():
         together = ss.compare(
             STICKY, [ss.Switching(0.5), ss.IMM()], 5, runs=900, seed=3, executor=pool
         )
-    assert_array_equal(together["imm"].mse, alone.mse)
+    assert_array_equal(together.simulated["imm"].mse, alone.mse)
     assert (ss.simulate(STICKY, ss.IMM(), 5, runs=900, seed=4).mse != alone.mse).all()
 
 

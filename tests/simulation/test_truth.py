@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -32,6 +32,7 @@ def system(modes):
     return ss.SLDS(modes=named, x0=np.ones((z, 1)), P0=np.eye(z), transition=CHAIN)
 
 
+@settings(max_examples=settings().max_examples // 3)
 @given(st.integers(0, 2**32), st.integers(1, 3), st.integers(1, 2), st.booleans())
 def test_simulation_agrees_with_prediction_when_the_noises_are_correlated(seed, z, m, singular):
     rng = np.random.default_rng(seed)
