@@ -25,7 +25,7 @@ from symslds.filters.base import Filter
 from symslds.filters.parameters import filter_parameters, true_parameters
 from symslds.filters.study import Study, as_study, checked_steps
 from symslds.model.system import SLDS
-from symslds.numeric.search import ESTIMATED, EXACT, NEARLY, Point, Search
+from symslds.numeric.search import ESTIMATED, EXACT, Point, Search
 from symslds.numeric.search_axis import Axis
 from symslds.report.tables import Displayed, Report
 from symslds.report.tuning import TUNING_BASES, Context, tuning_report
@@ -148,7 +148,7 @@ def tune(
         within = {name: search.nearly_as_good(index) for index, name in enumerate(names)}
         at_bound = {name: search.limiting_side(index) for index, name in enumerate(names)}
         idle = [name for index, name in enumerate(names) if not search.has_effect(index)]
-        only_ratios = _only_ratios_matter(search, within)
+        only_ratios = search.only_ratios_matter()
         tuned = dict(zip(names, search.rounded(), strict=True))
 
     # Scored on the search's own random numbers, the result would look better than it is.
@@ -249,15 +249,3 @@ def _minimised(
             whole.visit(search.best)
             return whole
         active.append(worst)
-
-
-def _only_ratios_matter(search: Search, within: Mapping[str, tuple[float, float]]) -> bool:
-    """Whether all may be scaled by 10 together, though not singly, as a filter's Q and R may."""
-    values = search.values(search.best)
-    if len(values) == 1 or not all(values):
-        return False
-    for value, (low, high) in zip(values, within.values(), strict=True):
-        if low <= value / 10 <= high or low <= value * 10 <= high:
-            return False
-    scaled = (tuple(factor * value for value in values) for factor in (0.1, 10))
-    return any(search.mse(each) <= NEARLY * search.least for each in scaled)

@@ -121,6 +121,21 @@ class Search:
     def has_effect(self, index: int) -> bool:
         return not all(self._is_level(index, side) for side in _DIRECTIONS)
 
+    def only_ratios_matter(self) -> bool:
+        """Whether scaling all by 10 matters far less than scaling any one, as with Q and R."""
+        values = self.values(self.best)
+        if len(values) == 1 or not self.least:
+            return False
+
+        def rise(scaled: Point) -> float:
+            return self.mse(scaled) / self.least - 1
+
+        together = rise(tuple(10 * value for value in values))
+        return abs(together) < NEARLY - 1 and all(
+            rise(_moved(values, index, 10 * value)) > 10 * max(together, self._unnoticed)
+            for index, value in enumerate(values)
+        )
+
     def _is_level(self, index: int, side: Side) -> bool:
         """Whether the MSE stays as it is all the way to that end, or as far as it is finite."""
         limit = self.least * (1 + self._unnoticed)

@@ -96,7 +96,7 @@ def _bounds(tuning: Any, context: Context) -> Iterator[str]:
 
 def _notes(tuning: Any, context: Context) -> Iterator[str]:
     if context.only_ratios:
-        yield "Scaling them all by 10 changes the MSE by under 5%: it is their ratios that matter."
+        yield "Mainly their ratios matter: scaling them all by 10 changes the MSE little."
     if tuning.worst_case:
         case = ", ".join(f"{name} = {figure(value)}" for name, value in tuning.worst_case.items())
         yield f"The worst case is {case}."

@@ -44,6 +44,7 @@ def test_a_parameter_with_no_effect_and_an_error_of_zero():
     search = searched(lambda a, b: 1 + math.log(a) ** 2, positive(7), positive(3))
     assert [search.has_effect(index) for index in (0, 1)] == [True, False]
     assert (search.limiting_side(1), search.nearly_as_good(1)) == (None, (0, math.inf))
+    assert not search.only_ratios_matter()
     assert searched(lambda a: 0.0, positive(7)).rounded() == (7,)
 
 
