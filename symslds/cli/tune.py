@@ -54,10 +54,7 @@ def tune(
         check_toml_name(output)
     ranges = _ranges(free)
     grids = common.assignments(worst_over, "--worst-over")
-    try:
-        uncertain = {name: _axis(text) for name, text in grids.items()}
-    except SymsldsError as error:
-        raise SymsldsError(error.problem, error.key.replace("--vary", "--worst-over")) from None
+    uncertain = {name: _axis(text, "--worst-over") for name, text in grids.items()}
     with common.loaded(model, settings, steps) as study:
         result = ss.tune(
             study,
