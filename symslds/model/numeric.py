@@ -9,10 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from symslds.model import chain
+from symslds.model.long_series import lazy_shadow, step_by_step
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
 from symslds.model.program import ResolvedEquations
@@ -22,6 +24,9 @@ from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
+
+# A filter shares the series that it inherits from the truth.
+_SERIES_IN_USE: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
 def during(array: Array, steps: range) -> Array:
@@ -153,7 +158,9 @@ def bind_system(
         believed=believed,
         steps=steps,
         diagonal=diagonal,
-        modes=_models(list(truth.modes.values()), numbers),
+        modes=_models(
+            list(truth.modes.values()), _lazy_reader(values, steps, diagonal, arithmetic)
+        ),
         x0=numbers(truth.x0)[0],
         P0=numbers(truth.P0)[0],
         transition=transition,
@@ -169,6 +176,7 @@ def bind_filter(
     arithmetic: Arithmetic = DOUBLES,
 ) -> NumericFilter:
     numbers = _reader(values, system.steps, system.diagonal, arithmetic)
+    lazily = _lazy_reader(values, system.steps, system.diagonal, arithmetic)
     gains = [member.gain for member in design.members]
     detection = np.ones((1, system.modes.count, 1))
     if design.detection:
@@ -183,7 +191,7 @@ def bind_filter(
         kind=design.kind,
         traits=design.traits,
         key=design.key,
-        members=_models([member.model for member in design.members], numbers),
+        members=_models([member.model for member in design.members], lazily),
         gains=tuple(gain if isinstance(gain, str) else numbers(gain) for gain in gains),
         tracks=None if design.full_state else numbers(design.tracks)[0],
         x0=numbers(design.x0)[0],
@@ -224,6 +232,24 @@ def _reader(
     return numbers
 
 
+def _lazy_reader(
+    values: Mapping[str, float], steps: int, diagonal: bool, arithmetic: Arithmetic
+) -> Callable[[Matrix], Any]:
+    """As `_reader`, but it spares the memory that a long series takes."""
+    numbers = _reader(values, steps, diagonal, arithmetic)
+
+    def lazily(matrix: Matrix) -> Any:
+        if not matrix.varies:
+            return numbers(matrix)
+        key = matrix, tuple(values.items()), steps, diagonal, arithmetic
+        if (series := _SERIES_IN_USE.get(key)) is None:
+            series = None if diagonal else lazy_shadow(matrix, values, steps, arithmetic)
+            _SERIES_IN_USE[key] = series = numbers(matrix) if series is None else series
+        return series
+
+    return lazily
+
+
 @lru_cache(maxsize=256)
 def _evaluated_once(matrix: Matrix, values: Any, dense: bool, arithmetic: Arithmetic) -> Array:
     """The filters of a comparison share most of their matrices with the truth and each other."""
@@ -231,14 +257,18 @@ def _evaluated_once(matrix: Matrix, values: Any, dense: bool, arithmetic: Arithm
 
 
 def _models(models: Sequence[Mode], numbers: Callable[[Matrix], Array]) -> Models:
-    def stacked(matrices: tuple[Matrix, ...]) -> Array:
-        if all(matrix.same_as(matrices[0]) for matrix in matrices):
-            return numbers(matrices[0])[:, None]
-        parts = np.broadcast_arrays(*map(numbers, matrices))
+    def stacked(*series: Array) -> Array:
+        if len(series) == 1:
+            return series[0][:, None]
+        parts = np.broadcast_arrays(*series)
         limits.check_memory(len(parts) * parts[0].size, "the modes' matrices", "use fewer steps")
         return np.stack(parts, axis=1)
 
-    return Models(Linear(*map(stacked, zip(*models, strict=True))), len(models))
+    def by_mode(matrices: tuple[Matrix, ...]) -> Array:
+        shared = all(matrix is matrices[0] or matrix.same_as(matrices[0]) for matrix in matrices)
+        return step_by_step(stacked, *map(numbers, matrices[:1] if shared else matrices))
+
+    return Models(Linear(*map(by_mode, zip(*models, strict=True))), len(models))
 
 
 def _transitions(matrix: Matrix, values: Mapping[str, float], steps: int) -> Array:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symslds.model.long_series import unperturbed
+from symslds.model.mode import Linear
 from symslds.model.numeric import of_mode
 from symslds.numeric.problem import Problem
 from symslds.support.linalg import Array, Mask
@@ -41,14 +43,15 @@ def coupling(problem: Problem) -> Coupling:
 
 def pattern(series: Array) -> Mask:
     """(mode, row, column): where copy 0 of a series (step, mode, ...) is ever nonzero."""
-    nonzero = series[..., 0, :, :] != 0
+    nonzero = unperturbed(series)[..., 0, :, :].astype(bool, copy=False)
     return nonzero.any(axis=(0, *range(2, nonzero.ndim - 2)))
 
 
 def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
     """For each true mode, the columns of T A - Ad T and of K (H - Hd T) that can be nonzero."""
     system, filter = problem.system, problem.filter
-    truth, bank, T = system.modes.matrices, filter.members.matrices, filter.tracks
+    truth, bank = (Linear(*map(unperturbed, M.matrices)) for M in (system.modes, filter.members))
+    T = None if filter.tracks is None else unperturbed(filter.tracks)
     picks: Mask = filter.detection.any(axis=0)
     shape = system.modes.count, system.x0.shape[-2]
     in_dynamics, in_sensor = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
@@ -60,9 +63,9 @@ def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
     for j in range(filter.members.count):
         picked, gain = picks[:, 0 if filter.traits.averages_modes else j, None], filter.gains[j]
         Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
-        in_dynamics |= picked & columns(truth.A - Ad if T is None else T @ truth.A - Ad @ T)
+        in_dynamics |= picked & columns(Ad != truth.A if T is None else T @ truth.A - Ad @ T)
         if filter.equations or ((Hd if isinstance(gain, str) else gain) != 0).any():
-            in_sensor |= picked & columns(truth.H - (Hd if T is None else Hd @ T))
+            in_sensor |= picked & columns((Hd if T is None else Hd @ T) != truth.H)
     if filter.equations:
         step = filter.equations.programs.error_step
         in_dynamics |= not step.is_zero(step.results["J0"]) and (

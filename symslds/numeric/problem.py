@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from symslds.model import chain
+from symslds.model.long_series import LazySeries, step_by_step, unperturbed
 from symslds.model.mode import Linear
 from symslds.model.numeric import (
     Models,
@@ -103,7 +104,11 @@ class Problem:
     def read(read: Reader, digits: int | None, copies: int, doubt_input: bool = False) -> Problem:
         """With `doubt_input`, the last copy also perturbs the model's own last digits."""
 
-        def stacked(*versions: Array) -> Array:
+        def stacked(*versions: Array) -> Any:
+            if isinstance(versions[-1], LazySeries):
+                series = step_by_step(lambda *parts: np.stack(parts, axis=-3), *versions)
+                series.unperturbed = versions[0][..., None, :, :]
+                return series
             alike = all(np.array_equal(versions[0], other) for other in versions[1:])
             return np.stack(versions[:1] if alike else versions, axis=-3)
 
@@ -116,7 +121,8 @@ class Problem:
     @cached_property
     def kernels(self) -> ModuleType:
         if any(
-            (models.matrices.M != 0).any() for models in (self.system.modes, self.filter.members)
+            (unperturbed(models.matrices.M) != 0).any()
+            for models in (self.system.modes, self.filter.members)
         ):
             return correlated
         return diagonal if self.system.diagonal else dense
@@ -139,13 +145,15 @@ class Problem:
     @cached_property
     def has_noise_free_sensors(self) -> bool:
         """The same, but not counting a sensor that is switched off, with zeros in H and in R."""
+        if not self.has_singular_noise:
+            return False
         models = self.filter.members.matrices
-        H, R = (M[..., 0, :, :] != 0 for M in (models.H, models.R))
+        H, R = (unperturbed(M)[..., 0, :, :] != 0 for M in (models.H, models.R))
         return bool((self._without_own_noise & (H.any(axis=-1) | R.any(axis=-1))).any())
 
     @cached_property
     def _without_own_noise(self) -> Mask:
-        R = as_doubles(self.filter.members.matrices.R[..., 0, :, :])
+        R = as_doubles(unperturbed(self.filter.members.matrices.R)[..., 0, :, :])
         if self.system.diagonal:
             return R[..., 0] == 0
         return ~independent(R, RANK_TOLERANCE * R.diagonal(0, -2, -1))

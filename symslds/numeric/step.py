@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symslds.model.long_series import unperturbed
 from symslds.model.mode import Linear
 from symslds.numeric.coupling import Coupling
 from symslds.numeric.moments import Moments, mixture
@@ -36,7 +37,9 @@ class Stepper:
         truth, bank = problem.system.modes.matrices, problem.filter.members.matrices
         self.own = OwnGains(problem) if problem.filter.equations else None
         self.same_sensor = all(
-            true.shape[1] == 1 and np.array_equal(true, own)
+            true.shape[1] == 1
+            and np.array_equal(true[:1], own[:1])
+            and np.array_equal(unperturbed(true), unperturbed(own))
             for true, own in ((truth.H, bank.H), (truth.d, bank.d))
         )
 
