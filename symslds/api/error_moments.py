@@ -15,8 +15,9 @@ from symslds.model.system import SLDS
 from symslds.numeric import paths
 from symslds.numeric.best_linear import best_linear_series, stacked_work
 from symslds.numeric.budget import SOURCES, only
+from symslds.numeric.horizon import exact_series
 from symslds.numeric.problem import Reader
-from symslds.numeric.recursion import exact_series, step_work
+from symslds.numeric.recursion import step_work
 from symslds.numeric.roundoff import Stages, checked, negligible_variances, untrusted
 from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
 from symslds.numeric.series import Series, mean_square, weighted

@@ -10,9 +10,10 @@ from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericFilter, NumericSystem, of_mode
 from symslds.model.resolved_filter import Traits
 from symslds.numeric.floor import TIGHT, floor_bounds
+from symslds.numeric.horizon import exact_series
 from symslds.numeric.paths import path_work
 from symslds.numeric.problem import Reader, averaged, reader_of_doubles
-from symslds.numeric.recursion import exact_series, step_work
+from symslds.numeric.recursion import step_work
 from symslds.numeric.roundoff import checked, negligible_variances, untrusted
 from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
 from symslds.numeric.series import Series, mean_square

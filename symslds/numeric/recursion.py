@@ -10,18 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model.chain import came_from
-from symslds.model.numeric import NumericFilter, NumericSystem, during
-from symslds.numeric.coupling import Coupling, coupling
+from symslds.model.numeric import NumericFilter, NumericSystem
+from symslds.numeric.coupling import Coupling
 from symslds.numeric.gains import gains_of
 from symslds.numeric.moments import Moments, mixture
 from symslds.numeric.problem import Problem
-from symslds.numeric.roundoff import Stages
-from symslds.numeric.series import Series
 from symslds.numeric.step import Coefficients, Stepper
+from symslds.numeric.window import GainSteps, MomentSteps, Window
 from symslds.support.linalg import Array
-from symslds.support.progress import track
-from symslds.support.tolerances import SATURATED
 
 # Small models take many steps at once wherever the steps are independent.
 _WINDOW_NUMBERS = 2**15
@@ -50,23 +46,6 @@ def step_work(system: NumericSystem, filter: NumericFilter) -> float:
     return products * (z if system.diagonal else max(z, k) * k * k + 2 * k * k)
 
 
-def exact_series(stages: Stages, full: bool, negligible: Array, progress: bool = False) -> Series:
-    """`full` keeps each step's whole covariance."""
-    series, coupled = Series.blank(stages.rest, full, negligible), coupling(stages.first)
-    state = (first := Recursion(stages.first, coupled)).start()
-    series.put(0, state.moments.me[0], state.moments.Cee[0], first.gains.claimed(state.P)[0])
-    for problem, all_steps in stages:
-        recursion, converted = Recursion(problem, coupled), problem.arithmetic.converted
-        state = State(converted(state.P), Moments(*map(converted, state.moments)))
-        windows = recursion.windows(all_steps)
-        for steps in track(windows, len(windows), "recursion", progress):
-            state, errors = recursion.advance(state, steps)
-            series.put(where := slice(steps.start, steps.stop), *errors)
-            if not (series.roundoff[where] <= SATURATED).all():
-                return series.ended(problem.filter.weights)
-    return series.ended(stages.rest.filter.weights)
-
-
 class Recursion:
     def __init__(self, problem: Problem, coupled: Coupling) -> None:
         self.problem, self.stepper = problem, Stepper(problem, coupled)
@@ -75,37 +54,46 @@ class Recursion:
     def start(self) -> State:
         return State(self.gains.start(), Moments(*(M[None] for M in self.stepper.start())))
 
-    def windows(self, steps: range) -> list[range]:
+    def window_length(self, numbers: int = _WINDOW_NUMBERS) -> int:
+        """The steps whose covariances have about so many `numbers`."""
         problem = self.problem
-        numbers = problem.system.modes.count * problem.members * problem.copies
+        matrices = problem.system.modes.count * problem.members * problem.copies
         entries = problem.system.P0[..., 0, :, :].size
         entries = entries if problem.system.diagonal else max(entries, problem.size**2)
-        length = max(1, _WINDOW_NUMBERS // (numbers * entries))
+        return max(1, numbers // (matrices * entries))
+
+    def windows(self, steps: range, length: int | None = None) -> list[range]:
+        length = length or self.window_length()
         return [steps[first : first + length] for first in range(0, len(steps), length)]
 
     def advance(self, state: State, steps: range) -> tuple[State, Errors]:
-        problem, system = self.problem, self.problem.system
-        r, models = system.modes.count, problem.filter_models(steps)
-        probabilities = system.laws[steps.start - 1 : steps.stop - 1]
-        detection = during(problem.filter.detection, steps)
-        K, P = self.gains.advance(state.P, steps, models)
-        used = (probabilities[:, None] @ detection).reshape(len(steps), -1, *(1,) * (P.ndim - 2))
-        claimed = np.where(used > 0, used * self.gains.claimed(P), 0.0).sum(axis=1)
+        window = Window.of(self.problem, steps)
+        gains = self.advance_gains(state.P, window)
+        coefficients = self.stepper.pair_coefficients(steps, window.models, gains.K)
+        after = self.advance_moments(state.moments, window, coefficients)
+        return State(gains.P, after.moments), Errors(after.mean, after.cov, gains.claimed)
 
-        # One more row of weights than modes: the last mixture is the error over all modes.
-        onward = came_from(probabilities, during(system.transition, steps))
-        weights = problem.probabilities(np.concatenate([onward, probabilities[:, None]], axis=1))
-        coefficients = self.stepper.pair_coefficients(steps, models, K)
-        moments, means, covariances = state.moments, [], []
-        series = [weights, problem.probabilities(detection), *coefficients]
-        for mixing, picks, *step in _each_step(len(steps), series):
+    def advance_gains(self, P: Array, window: Window) -> GainSteps:
+        K, P = self.gains.advance(P, window.steps, window.models)
+        used = window.used.reshape(*window.used.shape, *(1,) * (P.ndim - 2))
+        return GainSteps(
+            P[-1], K, np.where(used > 0, used * self.gains.claimed(P), 0.0).sum(axis=1)
+        )
+
+    def advance_moments(
+        self, moments: Moments, window: Window, coefficients: Coefficients
+    ) -> MomentSteps:
+        problem, r = self.problem, self.problem.system.modes.count
+        means, covariances = [], []
+        series = [window.mixing, window.detection, *coefficients]
+        for mixing, picks, *step in _each_step(len(window.steps), series):
             before = Moments(*(problem.perturbed(M[:r, None]) for M in moments))
             by_mode = self._over_picks(before, Coefficients(*step), picks)
             moments = mixture(problem, mixing, Moments(*(M[None] for M in by_mode)))
             means.append(moments.me[-1])
             covariances.append(moments.Cee[-1])
-        state = State(P[-1], Moments(*(M[:r] for M in moments)))
-        return state, Errors(np.array(means), np.array(covariances), claimed)
+        after = Moments(*(M[:r] for M in moments))
+        return MomentSteps(after, np.array(means), np.array(covariances))
 
     def _over_picks(self, moments: Moments, step: Coefficients, detection: Array) -> Moments:
         """Step every pair of a mode and a member, and mix each mode's over the detector's picks."""

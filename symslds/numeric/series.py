@@ -66,14 +66,17 @@ class Series:
     def put_entries(self, where: int | slice, bias: Array, variance: Array, claimed: Array) -> None:
         """Each is (..., copy, entry). Entries past those that are reported are dropped."""
         k = len(self.overflowed)
-        bias, variance, claimed = (as_doubles(M[..., :k]) for M in (bias, variance, claimed))
-        spread = np.abs(variance[..., 0, :]) + self.negligible
-        scales = (
-            np.hypot(bias[..., 0, :], np.sqrt(spread)),
-            spread,
-            np.abs(claimed[..., 0, :]) + self.negligible,
+        # With the copies outermost, each of NumPy's loops runs over all the steps at once.
+        bias, variance, claimed = (
+            np.ascontiguousarray(np.moveaxis(as_doubles(M[..., :k]), -2, 0))
+            for M in (bias, variance, claimed)
         )
-        errors = list(map(estimated_roundoff, (bias, variance, claimed), scales))
+        spread = np.abs(variance[0]) + self.negligible
+        scales = np.hypot(bias[0], np.sqrt(spread)), spread, np.abs(claimed[0]) + self.negligible
+        errors = [
+            estimated_roundoff(values, scale, axis=0)
+            for values, scale in zip((bias, variance, claimed), scales, strict=True)
+        ]
         # The copies of an entry that has grown this far need not overflow at the same step.
         huge = np.isfinite(scales[0]) & (scales[0] ** 2 >= OVERFLOW)
         if huge.any() or self.overflowed.any():
@@ -87,10 +90,10 @@ class Series:
         results = self.bias, self.variance, self.claimed_variance
         zeros = np.sqrt(self.negligible), self.negligible, self.negligible
         for result, values, zero in zip(results, (bias, variance, claimed), zeros, strict=True):
-            main = values[..., 0, :]
+            main = values[0]
             if (small := np.abs(main) <= zero).any():
                 # What is negligible and differs between the copies is the round-off of a zero.
-                noise = estimated_roundoff(values, np.abs(main)) > ACCEPTED_ROUNDOFF
+                noise = estimated_roundoff(values, np.abs(main), axis=0) > ACCEPTED_ROUNDOFF
                 main = np.where(small & noise, 0.0, main)
             result[where] = main
 

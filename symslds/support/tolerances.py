@@ -11,6 +11,9 @@ ACCEPTED_ROUNDOFF = ACCURACY / 10
 # later agreement shows nothing.
 SATURATED = 1e-3
 
+# A recursion has settled once all its remaining steps together cannot move it by more than this.
+SETTLED = ACCURACY / 1000
+
 # A shadow run multiplies its numbers by 1 + up to this many times the arithmetic's epsilon. That
 # is enough to move a number that has absorbed a small one, as 1e16 + 1 does.
 PERTURBATION = 64
