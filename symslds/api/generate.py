@@ -101,7 +101,7 @@ def generate(
     ----------
     model : SLDS or Study
     filter : Filter or str, optional
-        A kalman, average or switching filter, or its name in a loaded Study.
+        A kalman, average, switching or equations filter, or its name in a loaded Study.
     target : {"numpy", "numba", "c", "matlab"}
     steady : bool
         Give the closed form of the limit instead, as `steady_mse(**parameters)`.
@@ -122,7 +122,7 @@ def generate(
     study, style = as_study(model), TARGETS[target].style
     title, resolved = one_filter(study, filter)
     kind, truth = resolved.kind, study.model._truth
-    subject = f"a {kind} filter" if title == kind else f"the {kind} filter {title}"
+    subject = f"the {kind} filter" if title == kind else f"the {kind} filter {title}"
     if resolved.traits.assumes_detector:
         subject += ", with its assumed detector"
     module = Module(name, source, subject, parameters_of(study.model, resolved))

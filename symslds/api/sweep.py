@@ -149,7 +149,7 @@ def sweep(
 ) -> Sweep:
     """Each filter's MSE at every combination of some parameters' values.
 
-    Kalman, average and switching filters run as generated code, and points at which doubles lose
+    Kalman, average, switching and equations filters run as generated code, and points at which doubles lose
     the digits are redone as in `error_moments`. Other filters go point by point.
 
     Parameters

@@ -155,18 +155,15 @@ class Unrolled(Entrywise):
         product = X @ Y
         if not self.is_shadow:
             return product
-        if X.shape[1] == 1:
-            return self.perturbed(key, product)
         sizes = self.absolute(X) @ self.absolute(Y)
-        return product + self.entrywise_product(sizes, self._pattern(key, product))
+        return self._off_by(key, product, sizes)
 
-    def _pattern(self, key: str, like: Any) -> Any:
-        """A relative error for each entry of a matrix that is not a known number."""
-        errors = np.empty(like.shape, dtype=object)
-        for place in np.ndindex(like.shape):
-            is_known = not isinstance(like, Node) and like[place].is_number
-            errors[place] = self.graph.zero if is_known else self._relative_error((key, place))
-        return self.from_entries("errors", errors)
+    def _off_by(self, key: str, matrix: Any, sizes: Any) -> Any:
+        result = self.perturbed(key, matrix)
+        for place, value in np.ndenumerate(matrix):
+            if value.unsigned()[1].operation in ("+", "-"):
+                result[place] = value + sizes[place] * self._relative_error((key, value))
+        return result
 
     def entrywise_product(self, a: Any, b: Any) -> Any:
         return a * b
@@ -184,13 +181,16 @@ class Unrolled(Entrywise):
         return self.from_entries("ones", np.full((rows, columns), self.graph.one))
 
     def perturbed(self, key: str, matrix: Any) -> Any:
-        """In the shadow run, each computed entry has a small relative error, fixed by `key`."""
+        """In the shadow run, each computed entry has a small relative error.
+
+        Equal entries under one `key` get equal errors, so what is computed once stays so.
+        """
         if not self.is_shadow:
             return matrix
         perturbed = matrix.copy()
         for place, value in np.ndenumerate(matrix):
             if not value.is_number:
-                perturbed[place] = self._off(value, self._relative_error((key, place)).value)
+                perturbed[place] = self._off(value, self._relative_error((key, value)).value)
         return perturbed
 
     def _off(self, value: Node, error: Fraction | float) -> Node:
@@ -248,9 +248,12 @@ class Whole(Unrolled):
         return covariance + self.entrywise_product(covariance, errors)
 
     def perturbed(self, key: str, matrix: Node) -> Node:
-        if not self.is_shadow:
-            return matrix
-        return matrix + self.entrywise_product(matrix, self._pattern(key, matrix))
+        return self._off_by(key, matrix, matrix) if self.is_shadow else matrix
+
+    def _off_by(self, key: str, matrix: Node, sizes: Node) -> Node:
+        errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
+        pattern = self.from_entries("errors", np.array(errors).reshape(matrix.shape))
+        return matrix + self.entrywise_product(sizes, pattern)
 
     def entrywise_product(self, a: Node, b: Node) -> Node:
         if a.is_zero or a.operation == b.operation == "identity":

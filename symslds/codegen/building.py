@@ -66,5 +66,6 @@ def with_recursion(
         entries=entries,
         last_step=first.last_step,
         has_shadow=first.has_shadow,
+        has_own_lines=resolved.equations is not None,
         state_names=resolved.state_names,
     )

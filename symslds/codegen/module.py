@@ -39,6 +39,7 @@ class Module:
     last_step: int | None = None
     fixed_steps: int = 0
     has_shadow: bool = False
+    has_own_lines: bool = False
     state_names: tuple[str, ...] | None = None
 
     @property
@@ -90,6 +91,12 @@ class Module:
                 "It is NaN where the formula does not hold, as when it divides by the gap between "
                 "two equal poles or its poles are complex, and where a bound on its round-off "
                 "shows that over 7 digits may have cancelled."
+            )
+        elif self.has_shadow and self.has_own_lines:
+            sentences.append(
+                "Round-off is estimated from a second run with small errors put in. The filter's "
+                "lines run as they are written, so with the usual ones doubles serve for a prior "
+                "up to about 1e6 times the sensors' variance."
             )
         elif self.has_shadow:
             sentences.append(

@@ -171,7 +171,7 @@ class OwnStepper(Stepper):
             row = unit @ S
             shares = (unit - (row - row @ unit.T @ unit)) * inverse
             X, S = (
-                M - M @ unit.T @ unit + algebra.rounded_product(f"{key} {p}", M @ unit.T, shares)
+                M - M @ unit.T @ unit + algebra.rounded_product(key, M @ unit.T, shares)
                 for M in (X, S)
             )
         return X

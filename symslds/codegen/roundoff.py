@@ -82,12 +82,12 @@ class Shadowed:
     same wrong gain. Once their innovation variances have differed grossly, nothing is believed.
     """
 
-    accepted = ACCEPTED_ROUNDOFF
-
     def __init__(self, loop: Loop) -> None:
         algebra = self.algebra = loop.algebra
         self.variables = loop.variables(settling=False)
         self.instead: dict[Node, Node] = {}
+        # The errors put into a user's lines are of mixed sign, so they may partly cancel.
+        self.accepted = ACCEPTED_ROUNDOFF / (4 if loop.runs[0].stepper.general else 1)
         plain, shadow = (
             [
                 S
