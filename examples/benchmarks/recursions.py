@@ -41,19 +41,19 @@ def dense_system(states, modes, seed=0):
 def by_hand(system, xp):
     """The start and the step of the same recursion in raw moments, all mode pairs at once."""
     A, Q, H, R, Z = (xp.asarray(system[key]) for key in ("A", "Q", "H", "R", "transition"))
-    r, I, P0, law = len(A), np.eye(len(Q)), system["P0"], system["prior"]
+    r, I, P0, mu = len(A), np.eye(len(Q)), system["P0"], system["prior"]
     picks = (np.full((r, r), (1 - DETECTION) / (r - 1)) * (1 - np.eye(r)) + DETECTION * np.eye(r))[
         ..., None, None
     ]
-    gap, share = A[:, None] - A, law[:, None, None]
+    gap, share = A[:, None] - A, mu[:, None, None]
 
     def step(state, _=None):
-        law, P, xx, ex, ee = state
+        mu, P, xx, ex, ee = state
         ahead = A @ P @ A.mT + Q
         HP = H @ ahead
         K = xp.linalg.solve(HP @ H.T + R, HP).mT
         B, from_sensor = I - K @ H, K @ R @ K.mT
-        J, G, BQ, mass = B @ gap, B @ A, B @ Q, law[:, None, None, None]
+        J, G, BQ, mass = B @ gap, B @ A, B @ Q, mu[:, None, None, None]
         with_x = J @ xx[:, None] + G @ ex[:, None]
         with_e = J @ ex[:, None].mT + G @ ee[:, None]
         after = (
@@ -62,10 +62,10 @@ def by_hand(system, xp):
             (picks * (with_x @ J.mT + with_e @ G.mT + mass * (BQ @ B.mT + from_sensor))).sum(1),
         )
         mixed = ((Z.T @ M.reshape(r, -1)).reshape(M.shape) for M in after)
-        return (law @ Z, B @ ahead @ B.mT + from_sensor, *mixed), xp.trace(after[2].sum(0))
+        return (mu @ Z, B @ ahead @ B.mT + from_sensor, *mixed), xp.trace(after[2].sum(0))
 
     raw = P0 + np.outer(system["x0"], system["x0"])
-    return (law, np.array([P0] * r), share * raw, share * P0, share * P0), step
+    return (mu, np.array([P0] * r), share * raw, share * P0, share * P0), step
 
 
 def numpy_loop(system, steps):
@@ -105,7 +105,7 @@ def long_recursion(steps):
         module = ss.generate(model, ss.Switching(DETECTION), "numba").load()
         return lambda: module.mse(steps)[1:]
 
-    found = {}
+    times = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, build in {
             "JAX `scan`": scan,
@@ -116,7 +116,7 @@ def long_recursion(steps):
             _, first = once(work)
             result, seconds = best(work)
             same(result, expected)
-            found[name] = seconds, building + first - seconds
+            times[name] = seconds, building + first - seconds
     header(
         "One model: 4 dense states, 2 modes, 10,000 steps",
         "how",
@@ -126,9 +126,9 @@ def long_recursion(steps):
         "against JAX",
     )
     row("NumPy loop", duration(plain / steps), "", "", "")
-    for name, (seconds, compiling) in found.items():
+    for name, (seconds, compiling) in times.items():
         against = (
-            (ratio(plain / seconds, 50), ratio(found["JAX `scan`"][0] / seconds, 1))
+            (ratio(plain / seconds), ratio(times["JAX `scan`"][0] / seconds))
             if "symslds" in name
             else (ratio(plain / seconds), "")
         )
@@ -162,11 +162,7 @@ def large_recursion(steps, z=200, r=4):
     )
     for name, taken in (("symslds", seconds), ("NumPy loop", plain)):
         rate = needed_flops(z, z // 2, r) * steps / taken
-        shares = [
-            f"{rate / peak:.0%}"
-            + f" (target 60%: {'met' if rate >= 0.6 * peak else 'missed'})" * (name == "symslds")
-            for peak in rates.values()
-        ]
+        shares = [f"{rate / peak:.0%}" for peak in rates.values()]
         row(name, duration(taken / steps), f"{rate / 1e9:.0f}", *shares)
 
 

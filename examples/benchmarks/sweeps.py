@@ -2,6 +2,7 @@
 
 The peers share one hand-simplified recursion: raw moments, no means, one triangle of each
 symmetric matrix, known zeros and ones left out, and pooled modes where the transitions are equal.
+They do not check their round-off or their parameters; the generated code does both.
 """
 
 import contextlib
@@ -53,7 +54,7 @@ class TwoStates:
     """Position and damped velocity, A = [1 1; 0 a], with position measured and a sticky chain."""
 
     title = "a two-state switching filter"
-    Z, law = ((0.9, 0.1), (0.3, 0.7)), (0.75, 0.25)
+    Z, stationary = ((0.9, 0.1), (0.3, 0.7)), (0.75, 0.25)
     model = ss.SLDS(
         A=[[[1, 1], [0, "a1"]], [[1, 1], [0, "a2"]]],
         Q=[[0, 0], [0, "q"]],
@@ -121,7 +122,7 @@ class TwoStates:
     @classmethod
     def mse(cls, state):
         return sum(
-            chance * (state[9 + 6 * i] + state[11 + 6 * i]) for i, chance in enumerate(cls.law)
+            share * (state[9 + 6 * i] + state[11 + 6 * i]) for i, share in enumerate(cls.stationary)
         )
 
 
@@ -207,14 +208,12 @@ def main():
         expected, ours, compiling = measured(partial(with_symslds, problem, values))
         row(problem.title, "symslds, Numba", duration(ours), duration(compiling), "")
 
-        def report(name, found, target=None, ours=ours):
-            row("", name, duration(found[1]), duration(found[2]), ratio(found[1] / ours, target))
+        def report(name, times, ours=ours):
+            _, seconds, compiling = times
+            row("", name, duration(seconds), duration(compiling), ratio(seconds / ours))
 
-        report(
-            "JAX, jit of a loop over whole arrays",
-            measured(partial(with_jax, problem, values), expected),
-            10,
-        )
+        plain = measured(partial(with_jax, problem, values), expected)
+        report("JAX, jit of a loop over whole arrays", plain)
         tuned = {
             f"JAX, best tuning: blocks of {block:,}, unroll {unroll}": measured(
                 partial(with_jax, problem, values, block, unroll), expected
@@ -222,13 +221,8 @@ def main():
             for block in ((POINTS,) if CHECK else (2**9, 2**12, 2**15, POINTS))
             for unroll in (1, 2, 5)
         }
-        report(*min(tuned.items(), key=lambda item: item[1][1]), 10)
+        report(*min(tuned.items(), key=lambda item: item[1][1]))
         with tempfile.TemporaryDirectory() as folder:
-            report(
-                "CasADi, compiled, 2 threads",
-                measured(partial(with_casadi, problem, values, folder), expected),
-                5,
-            )
-        report(
-            "`lambdify(cse=True)`", measured(partial(with_lambdify, problem, values), expected), 30
-        )
+            compiled = measured(partial(with_casadi, problem, values, folder), expected)
+        report("CasADi, compiled, 2 threads", compiled)
+        report("`lambdify(cse=True)`", measured(partial(with_lambdify, problem, values), expected))

@@ -68,7 +68,10 @@ class Sweep(Displayed):
 
     @cached_property
     def winner(self) -> NDArray[Any]:
-        """The name with the least MSE at each point; "" if any is NaN. known-mode is left out."""
+        """The name with the least MSE at each point; "" if any is NaN.
+
+        Filters that cannot be run, or that estimate something else, are left out.
+        """
         return np.array([*self._ranked, ""], dtype=object)[self._grid.winner]
 
     @property
@@ -222,7 +225,7 @@ def sweep(
         _ranked=[
             name
             for name, one in resolved.items()
-            if not one.traits.is_floor and comparable(study.model, one)
+            if one.operations is not None and not one.offset and comparable(study.model, one)
         ],
     )
 

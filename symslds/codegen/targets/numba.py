@@ -57,7 +57,11 @@ class _Numba(PythonPrinter):
         others = [v for v in program.variables if v not in own]
 
         ready = [*self._results(program.initial), *((v.node, v.first) for v in own)]
-        block = self._settled(ready) if program.settling else self._phase("before", ready)
+        block = [
+            self.helper("copy_in", f"given[{node.value}]", f"w[{self._offset(node)} :]", "start", "count")
+            for node in program.having("parameter")
+        ]
+        block += self._settled(ready) if program.settling else self._phase("before", ready)
         block.append(self.helper("copy_out", "w", "out[0]", "start", "count"))
         if program.outputs:
             results = self._results(program.outputs)
@@ -68,7 +72,7 @@ class _Numba(PythonPrinter):
             output.append(self.helper("copy_out", "w", "out[row]", "start", "count"))
             block += self.starts(others) + self.step_loop(step, output, self.moves(others))
         return [
-            f"w = np.empty({len(self.slots)} * _LANES)",
+            f"w = {self.helper('aligned', f'{len(self.slots)} * _LANES')}",
             "for start in range(first, stop, _LANES):",
             *indented(["count = min(_LANES, stop - start)", *block]),
         ]
@@ -92,10 +96,8 @@ class _Numba(PythonPrinter):
         for node in program.nodes:
             phase = program.phase(node)
             last = self.last.get(phase, 0)
-            if node not in self.own or node.operation == "variable":
+            if node not in self.own or node.operation in ("variable", "parameter"):
                 places[node] = phase, None
-            elif node.operation == "parameter":
-                places[node] = phase, 0
             else:
                 self.last[phase] = last if last % 2 == bool(node.shape) else last + 1
                 places[node] = phase, self.last[phase]
@@ -153,11 +155,7 @@ class _Numba(PythonPrinter):
         here = [node for node in self.program.nodes if self.places[node] == place]
         used = {*(o for node in here for o in node.operands), *(node for _, node in stores)}
         inputs = [n for n in used if n in self.own and not n.shape and self.places[n] != place]
-        lines = [
-            f"{code[node]} = {self.helper('at', f'given[{node.value}]', 'start + lane')}"
-            for node in here
-            if node.operation == "parameter"
-        ]
+        lines = []
         for node in sorted(inputs, key=lambda node: node.index):
             lines.append(f"{code[node]} = w[{self._offset(self.kept.get(node, node))} + lane]")
         lines += self.lines(place)
