@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from symslds.api.compare import comparable
 from symslds.api.error_moments import Options
 from symslds.api.recommend import BASES, check_basis
+from symslds.api.simulate import check_precision
 from symslds.api.sweep_jobs import Job, evaluate
 from symslds.codegen.building import parameters_of
 from symslds.filters.study import (
@@ -25,6 +26,7 @@ from symslds.filters.study import (
     resolve_named,
 )
 from symslds.model.arrays import read_array
+from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.report import grids
 from symslds.report.tables import Displayed, Report
@@ -70,7 +72,7 @@ class Sweep(Displayed):
     def winner(self) -> NDArray[Any]:
         """The name with the least MSE at each point; "" if any is NaN.
 
-        Filters that cannot be run, or that estimate something else, are left out.
+        The floor is left out, and so is a filter that estimates something else.
         """
         return np.array([*self._ranked, ""], dtype=object)[self._grid.winner]
 
@@ -146,6 +148,7 @@ def sweep(
     basis: str = "mean",
     runs: int = 2000,
     seed: int = 0,
+    precision: float | None = None,
     executor: Executor | None = None,
     compiled: bool | None = None,
     progress: bool = True,
@@ -166,6 +169,9 @@ def sweep(
         The mean MSE over steps 1..N, or the MSE at step N.
     runs, seed : int
         For the filters that are simulated, at each point.
+    precision : float, optional
+        Go on from `runs` at each point, until a simulated mean MSE has this relative standard
+        error.
     executor : concurrent.futures.Executor, optional
         Where to run chunks of the grid. The result does not depend on it.
     compiled : bool, optional
@@ -179,6 +185,8 @@ def sweep(
     study = as_study(model, filters, steps)
     checked_steps(study.steps)
     check_basis(basis)
+    if precision is not None:
+        check_precision(precision)
     if compiled:
         extras.require("numba", "a compiled sweep")
     resolved = {name: resolve_named(study, name) for name in study.filters}
@@ -199,7 +207,7 @@ def sweep(
         # A filter is evaluated only along the axes that it depends on.
         involved = [name, *filter(None, [rates_source(study, name)])]
         own = {key: axis for key, axis in axes.items() if any(key in used[n] for n in involved)}
-        job = Job(as_study(study, involved), name, own, basis, options, runs)
+        job = Job(as_study(study, involved), name, own, basis, options, runs, precision)
         values = evaluate(job, compiled, executor, progress)
         own_shape = [len(axis) if key in own else 1 for key, axis in axes.items()]
         methods[name] = values.method
@@ -211,6 +219,9 @@ def sweep(
             f"{name}: NaN at {count * points // job.points:,} of the points, where {reason}."
             for reason, count in values.why_nan.items()
         ]
+        if values.untrusted:
+            count = values.untrusted * points // job.points
+            notes.append(f"{name}: rare events make {count:,} of its estimates unreliable.")
     if failed := int(np.isnan(list(mse.values())).any(axis=0).sum()):
         warn(" ".join([f"{failed:,} of {points:,} points are NaN.", *notes]))
     return Sweep(
@@ -222,12 +233,14 @@ def sweep(
         basis=basis,
         notes=tuple(notes),
         _kinds={name: one.kind for name, one in resolved.items()},
-        _ranked=[
-            name
-            for name, one in resolved.items()
-            if one.operations is not None and not one.offset and comparable(study.model, one)
-        ],
+        _ranked=[name for name, one in resolved.items() if _is_ranked(study.model, one)],
     )
+
+
+def _is_ranked(model: SLDS, resolved: ResolvedFilter) -> bool:
+    """The known-mode filter is a rival only where the modes are observed."""
+    is_only_a_floor = resolved.traits.is_floor and resolved.operations is None
+    return not is_only_a_floor and not resolved.offset and comparable(model, resolved)
 
 
 def _axes(study: Study, used: set[str], vary: Mapping[Any, Any]) -> dict[str, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from symslds.api.compare import comparison
 from symslds.api.error_moments import Options, predict
+from symslds.api.simulated_result import is_trusted
 from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.loading import loaded
 from symslds.codegen.lowering import SUMMARY, Wanted
@@ -46,6 +47,7 @@ class Job:
     basis: str
     options: Options
     runs: int
+    precision: float | None
 
     @property
     def steps(self) -> int:
@@ -58,13 +60,17 @@ class Job:
 
 @dataclass
 class Values:
-    """A value for each point. `why_nan` counts the points that have none, by the reason."""
+    """A value for each point. `why_nan` counts the points that have none, by the reason.
+
+    `untrusted` counts the simulated points at which rare events make the estimate unreliable.
+    """
 
     mse: Array
     stderr: Array
     roundoff: Array
     method: str = "exact"
     why_nan: dict[str, int] = field(default_factory=dict)
+    untrusted: int = 0
 
     def explain(self, reason: str, count: int) -> None:
         if count:
@@ -155,6 +161,7 @@ def _by_engine(
         values.mse[point], values.stderr[point] = one.mse.item(), one.stderr.item()
         values.roundoff[point] = one.roundoff.item()
         values.method = max(values.method, one.method, key=_METHODS.index)
+        values.untrusted += one.untrusted
         for reason in one.why_nan:
             values.explain(reason, 1)
 
@@ -165,11 +172,12 @@ def _one_point(job: Job, point: int) -> Values:
         model = study.model._with_values({k: float(v) for k, v in _at(job.axes, point).items()})
         resolved = resolve_named(study := replace(study, model=model), job.name)
         if resolved.traits.is_multiple_model or len(study.filters) > 1:
-            result = comparison(study, job.options, job.runs, check=False)[job.name]
+            results = comparison(study, job.options, job.runs, False, precision=job.precision, repeats=job.points)
+            result = results[job.name]
         else:
             result = predict(model, resolved, job.steps, job.options, long_run=False)
     except SymsldsError as error:
-        if error.key in ("", "runs", *(dotted("filters", name) for name in study.filters)):
+        if error.key in ("", "runs", "precision", *(dotted("filters", name) for name in study.filters)):
             raise  # a limit, which no other point will meet either
         # Without the value, points that fail alike are counted together.
         problem = re.split(r"[,;]? got |[,;]", error.problem)[0]
@@ -181,6 +189,7 @@ def _one_point(job: Job, point: int) -> Values:
         nothing if result.roundoff is None else np.array(result.roundoff),
         result.method,
         {"the digits that it needs would take too long": 1} if math.isnan(mse) else {},
+        untrusted=int(not is_trusted(result)),
     )
 
 

@@ -6,7 +6,7 @@ from typer import Option
 
 import symslds as ss
 from symslds.cli import common
-from symslds.cli.common import Basis, Csv, Json, Model, Plot, Seed, Settings, Steps
+from symslds.cli.common import Basis, Csv, Json, Model, Plot, Precision, Seed, Settings, Steps
 from symslds.support.errors import SymsldsError, at_key, quoted
 
 
@@ -24,6 +24,7 @@ def sweep(
         int, Option(parser=common.whole, metavar="N", help="Runs at each point, for IMM and GPB.")
     ] = 2000,
     seed: Seed = 0,
+    precision: Precision = None,
     plot: Plot = None,
     csv: Csv = None,
     settings: Settings = None,
@@ -36,7 +37,7 @@ def sweep(
     if plot and len(axes) > 2:
         raise SymsldsError("a plot shows one or two parameters; use --csv for more", "--plot")
     with common.loaded(model, settings, steps) as study:
-        result = ss.sweep(study, axes, filters or None, basis=basis, runs=runs, seed=seed)
+        result = ss.sweep(study, axes, filters or None, basis=basis, runs=runs, seed=seed, precision=precision)
         if csv:
             result.to_csv(csv)
         common.draw(plot, result)

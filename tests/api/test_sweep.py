@@ -70,3 +70,8 @@ def test_a_plot_keeps_the_scales_and_ticks_of_its_axes(vary):
         "log",
         [0.01, 0.05],
     )
+
+
+def test_a_simulated_filter_is_run_to_the_precision_asked_for():
+    grid = ss.sweep(PAPER, {"q": [0.01, 0.1]}, {"imm": ss.IMM()}, runs=100, precision=0.002)
+    assert (grid.stderr["imm"] <= 0.002 * grid.mse["imm"]).all()

@@ -29,6 +29,8 @@ def unroll_up_to(operations, target, monkeypatch):
 
 def octave(code, script):
     """Run a script beside the module, saved as model.m."""
+    # Octave allows these, and MATLAB does not.
+    assert not re.search(r"[$#\"]|!=|\bend(if|for|function)\b|[-+*]=", code.source)
     if not shutil.which("octave-cli"):
         pytest.skip("needs GNU Octave")
     with tempfile.TemporaryDirectory() as folder:

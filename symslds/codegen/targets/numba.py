@@ -58,7 +58,9 @@ class _Numba(PythonPrinter):
 
         ready = [*self._results(program.initial), *((v.node, v.first) for v in own)]
         block = [
-            self.helper("copy_in", f"given[{node.value}]", f"w[{self._offset(node)} :]", "start", "count")
+            self.helper(
+                "copy_in", f"given[{node.value}]", f"w[{self._offset(node)} :]", "start", "count"
+            )
             for node in program.having("parameter")
         ]
         block += self._settled(ready) if program.settling else self._phase("before", ready)
