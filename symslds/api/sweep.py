@@ -155,8 +155,8 @@ def sweep(
 ) -> Sweep:
     """Each filter's MSE at every combination of some parameters' values.
 
-    Kalman, average, switching and equations filters run as generated code, and points at which doubles lose
-    the digits are redone as in `error_moments`. Other filters go point by point.
+    Kalman, average, switching and equations filters run as generated code, and points at which
+    doubles lose the digits are redone as in `error_moments`. Other filters go point by point.
 
     Parameters
     ----------

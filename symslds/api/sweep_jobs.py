@@ -172,12 +172,15 @@ def _one_point(job: Job, point: int) -> Values:
         model = study.model._with_values({k: float(v) for k, v in _at(job.axes, point).items()})
         resolved = resolve_named(study := replace(study, model=model), job.name)
         if resolved.traits.is_multiple_model or len(study.filters) > 1:
-            results = comparison(study, job.options, job.runs, False, precision=job.precision, repeats=job.points)
+            results = comparison(
+                study, job.options, job.runs, False, precision=job.precision, repeats=job.points
+            )
             result = results[job.name]
         else:
             result = predict(model, resolved, job.steps, job.options, long_run=False)
     except SymsldsError as error:
-        if error.key in ("", "runs", "precision", *(dotted("filters", name) for name in study.filters)):
+        filters = [dotted("filters", name) for name in study.filters]
+        if error.key in ("", "runs", "precision", *filters):
             raise  # a limit, which no other point will meet either
         # Without the value, points that fail alike are counted together.
         problem = re.split(r"[,;]? got |[,;]", error.problem)[0]

@@ -6,7 +6,8 @@ from typer import Option
 
 import symslds as ss
 from symslds.cli import common
-from symslds.cli.common import Basis, Csv, Json, Model, Plot, Precision, Seed, Settings, Steps
+from symslds.cli.common import Basis, Csv, Json, Model, Plot, Seed, Settings, Steps
+from symslds.cli.compare import Precision
 from symslds.support.errors import SymsldsError, at_key, quoted
 
 
@@ -37,7 +38,9 @@ def sweep(
     if plot and len(axes) > 2:
         raise SymsldsError("a plot shows one or two parameters; use --csv for more", "--plot")
     with common.loaded(model, settings, steps) as study:
-        result = ss.sweep(study, axes, filters or None, basis=basis, runs=runs, seed=seed, precision=precision)
+        result = ss.sweep(
+            study, axes, filters or None, basis=basis, runs=runs, seed=seed, precision=precision
+        )
         if csv:
             result.to_csv(csv)
         common.draw(plot, result)

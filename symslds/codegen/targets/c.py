@@ -14,8 +14,10 @@ from symslds.codegen.program import Program, size
 from symslds.codegen.statements import indented, number
 from symslds.codegen.workspace import Workspace
 
-# A workspace of up to this many doubles is put on the stack, and so are this many scalars.
+# A workspace of up to this many doubles is put on the stack.
 _ON_STACK = 8192
+# A function with more variables than this keeps them in the workspace.
+_MOST_LOCALS = 4096
 
 # Keywords of C and C++, and the standard headers' macros that are not in capitals.
 _KEYWORDS = """
@@ -138,7 +140,7 @@ class _C(Printer):
         work = self.work = Workspace(program, matrices, self.range_workspace)
         self.scratch = work.reserve(max(map(_scratch, program.having("gain")), default=0))
         variables = [node for node in self.code.texts if node.operation not in ("number", "step")]
-        for node in variables if len(variables) > _ON_STACK else ():
+        for node in variables if len(variables) > _MOST_LOCALS else ():
             if not node.shape:
                 self.code.texts[node] = f"work[{work.reserve(1)}]"
             elif node in work.offsets:

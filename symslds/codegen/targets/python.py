@@ -8,8 +8,6 @@ from symslds.codegen.printer import WIDTH, Printer, folded, listed, template
 from symslds.codegen.program import Program
 from symslds.codegen.statements import indented, number
 
-__all__ = ["PythonPrinter", "template"]
-
 _NUMPY_NAMES = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 _HELPERS = ("pivot", "require", "finite", "choose", "max", "in_range")
 _OWN_WORDS = "np min range n step steps every given out row w lane count start first stop"
