@@ -1,39 +1,58 @@
-"""The general recursions, for display."""
+"""The moment recursions of a filter, for symbolic sizes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import sympy
-
 from symslds.algebra import printing
-from symslds.algebra.latex import latex
-from symslds.algebra.moments import Cov, E
-from symslds.algebra.vectors import random_vector
-from symslds.closed_forms.layout import Equation, Printable, Section
-from symslds.derivation import equations as d
+from symslds.algebra.latex import distinct_names, latex
+from symslds.algebra.operators import substituted
+from symslds.closed_forms.layout import Printable, Section
+from symslds.closed_forms.recursions import OwnRecursions, kalman_sections, symbols_in
+from symslds.filters.base import Filter
+from symslds.filters.study import Study, as_study, one_filter
+from symslds.model.system import SLDS
 from symslds.report.tables import Displayed, Report, Verbatim
+from symslds.support.errors import SymsldsError, unknown
 from symslds.support.output import document
 
-_LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdR"} | {
-    "x0d": r"x_{0}^{d}",
+_LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdRU"} | {
+    "x0d": "x_{0}^{d}",
+    "P0d": "P_{0}^{d}",
     "P_ahead": "P^{-}",
     "P_next": "P^{+}",
-    "Nxx": "N_{xx}",
-    "Nex": "N_{ex}",
-    "Nee": "N_{ee}",
 }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recursions(Printable, Displayed):
-    """`definitions` is a list of (symbol, expression) in order, and `mse` uses their symbols."""
+    """`definitions` is a list of (symbol, expression) in order, and `mse` uses their symbols.
+
+    To hold one against your own derivation, build yours from `symbols`, which has each matrix,
+    random vector and noise by its name. `recursions["Cov(e_n)"]` is the right side of that line,
+    with the letters of the error (J, G, ...) written out, ready for `verify`.
+    """
 
     _parts: list[Section]
-    mse: Any
+    _letters: dict[Any, Any]
 
     @property
     def definitions(self) -> list[tuple[Any, Any]]:
-        return [(row.left, row.right) for part in self._parts for row in part.equations]
+        return [(row.left, row.right) for part in self._parts[:-1] for row in part.equations]
+
+    @property
+    def mse(self) -> Any:
+        return self._parts[-1].equations[0].right
+
+    @cached_property
+    def symbols(self) -> dict[str, Any]:
+        return {name: s for name, s in symbols_in(self._parts).items() if name != "MSE"}
+
+    def __getitem__(self, name: str) -> Any:
+        sides = {printing.text(left).replace(" ", ""): right for left, right in self.definitions}
+        if (key := str(name).replace(" ", "")) not in sides:
+            raise SymsldsError(unknown("left side", name, sides))
+        return self._written_out(sides[key])
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds derive --json` prints."""
@@ -41,13 +60,18 @@ class Recursions(Printable, Displayed):
             definitions=[list(map(str, row)) for row in self.definitions],
             mse=str(self.mse),
             conditions=[],
+            symbols=list(self.symbols),
+            shapes={name: [*map(str, s.shape)] for name, s in self.symbols.items() if s.is_Matrix},
         )
 
+    def _written_out(self, expression: Any) -> Any:
+        def replacement(part: Any) -> Any:
+            return self._written_out(self._letters[part]) if part in self._letters else None
+
+        return substituted(expression, replacement)
+
     def _sections(self) -> list[Section]:
-        return [
-            *self._parts,
-            Section("With unit weights:", [Equation(sympy.Symbol("MSE"), self.mse)]),
-        ]
+        return self._parts
 
     def _report(self) -> Report:
         return [Verbatim(lines) for lines in self._paragraphs()]
@@ -59,36 +83,41 @@ class Recursions(Printable, Displayed):
         return printing.text(expression)
 
     def _latex(self, expression: Any) -> str:
-        return latex(expression, _LATEX)
+        return latex(expression, self._latex_names)
+
+    @cached_property
+    def _latex_names(self) -> dict[str, str]:
+        return distinct_names(self.symbols) | _LATEX
 
 
-def derive() -> Recursions:
+def derive(model: SLDS | Study | None = None, filter: str | Filter | None = None) -> Recursions:
     """The mean and covariance recursions of [x; e] for symbolic sizes, as the algebra finds them.
 
     The filter's own matrices end in d, and e = T x - estimate. Bare x and e are at step n - 1.
+
+    Parameters
+    ----------
+    model : SLDS or Study, optional
+        With none, the result is that for any filter with a Kalman step.
+    filter : Filter, or its name in the Study, optional
+        One given as equations has recursions of its own. The default is the only filter, or the
+        only switching one.
     """
-    recursion = d.recursion()
-
-    def at(step: str, equations: d.Equations) -> list[tuple[Any, Any]]:
-        x, e = random_vector(f"x_{step}", d.z), random_vector(f"e_{step}", d.k)
-        return list(
-            zip(
-                [E(x), E(e), Cov(x), Cov(e, x), Cov(e)],
-                map(equations.get, d.MOMENTS.values()),
-                strict=True,
-            )
-        )
-
-    x_n, e_n = random_vector("x_n", d.z), random_vector("e_n", d.k)
-    parts = [
-        ("The filter's own covariance and gain; its matrices end in d:", list(d.RICCATI.items())),
-        ("For any gain K, with e = T x - estimate:", [*recursion.coefficients.items()]),
-        (
-            "One step, from x and e at step n - 1:",
-            [(x_n, d.next_state(d.x)), (e_n, recursion.error)],
-        ),
-        ("Its moments, given the true mode and the filter's model:", at("n", recursion.step)),
-        ("The start:", at("0", recursion.start)),
-    ]
-    sections = [Section(title, [Equation(*row) for row in rows]) for title, rows in parts]
-    return Recursions(sections, sympy.Trace(Cov(e_n)) + sympy.Trace(E(e_n) * E(e_n).T))
+    if model is None:
+        if filter is not None:
+            raise SymsldsError("needs a model", "filter")
+        return Recursions(*kalman_sections(correlated=False))
+    study = as_study(model)
+    _, design = one_filter(study, filter)
+    if design.traits.couples_coordinates:
+        raise SymsldsError(f"the error of {design.kind} has no such recursion", design.key)
+    models = [*study.model._truth.modes.values(), *(member.model for member in design.members)]
+    correlated = not all(each.M.is_zero for each in models)
+    if design.equations:
+        own = OwnRecursions(design.equations.derived, design.full_state, correlated)
+        return Recursions(own.sections(), own.letters)
+    sections, letters = kalman_sections(correlated)
+    if design.lag:
+        stacked = f"Here x stacks the states from step n - {design.lag} to n, and so does e."
+        sections.insert(0, Section(stacked))
+    return Recursions(sections, letters)

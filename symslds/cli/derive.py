@@ -31,6 +31,9 @@ def derive(
         str | None,
         Option(metavar="NAME,...", help="Sum over z coordinates that differ in these parameters."),
     ] = None,
+    recursions: Annotated[
+        bool, Option("--recursions", help="The filter's recursions, for symbolic sizes.")
+    ] = False,
     latex: Annotated[bool, Option("--latex", help="Print a LaTeX document.")] = False,
     settings: Settings = None,
     steps: Steps = None,
@@ -38,10 +41,18 @@ def derive(
 ) -> None:
     """The general recursions, or a model's MSE as a formula in its parameters."""
     result: Any
+    of_formula = any((steady, at, break_even, minimise, critical, per_coordinate))
     if model is None:
-        if any((filter_name, steady, at, break_even, minimise, critical, per_coordinate, settings)):
+        if of_formula or filter_name or settings:
             raise SymsldsError("these options need a model: symslds derive MODEL ...")
         result = ss.derive()
+    elif recursions:
+        if of_formula:
+            raise SymsldsError(
+                "is not a closed form, so it takes none of their options", "--recursions"
+            )
+        with common.loaded(model, settings, steps) as study:
+            result = ss.derive(study, filter_name)
     else:
         with common.loaded(model, settings, steps) as study:
             pinned = common.assignments(settings, "--set")

@@ -23,7 +23,7 @@ def one_coordinate(parts: list[Block], names: Collection[str]) -> Block:
     truth, design = block.truth, block.design
     if len(parts) > 1 or design.tracks.shape != (1, 1):
         raise SymsldsError("needs a model with one state, or with uncoupled states all alike", _KEY)
-    if design.traits.couples_coordinates:
+    if design.traits.couples_coordinates or design.equations:
         raise SymsldsError(f"the coordinates of {design.kind} do not add up one by one", _KEY)
     for matrix in filter(None, (truth.transition, truth.prior, design.detection)):
         for name in matrix.names.keys() & names:

@@ -11,12 +11,14 @@ from symslds.closed_forms.best_linear import best_linear_limit
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Errors, Formula, Unsolved
 from symslds.closed_forms.inlining import shortened
+from symslds.closed_forms.own_filter import specialised
 from symslds.closed_forms.steady import limit
 from symslds.closed_forms.unrolled import at_step
 from symslds.closed_forms.values import holds
 from symslds.derivation.specialised import Specialised
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.past import with_past
 from symslds.model.system import ResolvedSystem
 from symslds.model.text.expression import STEP
 
@@ -39,24 +41,26 @@ class Solution:
 
 
 def split(truth: ResolvedSystem, design: ResolvedFilter) -> list[blocks.Block]:
-    return blocks.split(truth, design, _MOST_BLOCKS, "compare and steady give the numbers")
+    return blocks.split(
+        *with_past(truth, design), _MOST_BLOCKS, "compare and steady give the numbers"
+    )
 
 
 def solve(
     parts: list[blocks.Block], definitions: Definitions, when: When | None, suffix: str = ""
 ) -> Solution:
     """With no `when`, at a symbolic step if that formula is short, and otherwise in the limit."""
-    systems = [Specialised(block, definitions) for block in parts]
+    systems = [specialised(block, definitions) for block in parts]
     design = parts[0].design
     if design.traits.stacks_modes and when in (None, LIMIT):
-        if sum(len(block.copies) for block in parts) > 1:
+        if design.tracks.shape[0] > 1:
             raise Unsolved("best-linear has a formula only for one state; steady gives the numbers")
         when = LIMIT
     elif not design.has_recursion:
         raise Unsolved(
-            "formulas are for kalman, average and switching filters whose gains do not depend on "
-            "the path, the limit of best-linear, and the critical value of known-mode; compare "
-            "gives the numbers"
+            "formulas are for filters whose gains depend on neither the data nor the path, for "
+            "the limit of best-linear, and for the critical value of known-mode; compare gives "
+            "the numbers"
         )
     if when is None:
         when = STEP if all(map(transient.is_short, systems)) else LIMIT
@@ -69,14 +73,15 @@ def solve(
         definitions.suffix = suffix + (f"_x{block.copies[0][0]}" if len(parts) > 1 else "")
         errors = _errors(system, definitions, when)
         weights = definitions.scalars(block.design.weights)[:, 0]
-        for entry, (bias, variance) in enumerate(zip(errors.bias, errors.variance, strict=True)):
-            label = f"_{entry}" if len(errors.bias) > 1 else ""
+        for entry in range(len(weights)):  # a filter may carry more than it reports
+            bias, variance = errors.bias[entry], errors.variance[entry]
+            label = f"_{entry}" if len(weights) > 1 else ""
             if errors.mean_square:
                 square = errors.mean_square[entry]
                 if len(parts) > 1:
                     square = definitions.define("MSE", square, keep=True)
             else:
-                if bias != 0 or len(errors.bias) > 1 or len(parts) > 1:
+                if bias != 0 or len(weights) > 1 or len(parts) > 1:
                     bias = definitions.renamed("bias" + label, bias)
                     variance = definitions.renamed("variance" + label, variance)
                     shown += [bias, variance]

@@ -1,5 +1,7 @@
 """The limit of the error, as a formula."""
 
+from typing import Any
+
 from symslds.closed_forms import stability
 from symslds.closed_forms.coupled import CoupledLimits
 from symslds.closed_forms.definitions import Definitions
@@ -10,11 +12,14 @@ from symslds.closed_forms.linear import Entry
 from symslds.closed_forms.moments import (
     has_true_start,
     is_matched,
+    is_plain,
     moment_equations,
 )
+from symslds.closed_forms.settling import Settled, settled
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import has_one_stationary_law
 from symslds.derivation.specialised import Specialised
+from symslds.model.mode import Linear
 
 MOST_MODES = 4
 _MOST_STATES = 4
@@ -32,30 +37,37 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
             solved.require_stable()
         return Errors([system.zero] * system.k, solved.variances())
 
-    gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
-    equations = moment_equations(
-        system,
-        definitions,
-        probabilities,
-        lambda i, j: system.coefficients(i, j, owns[j], gains[j]),
-    )
+    gains = limiting_gains(system, definitions, owns)
+    equations = moment_equations(system, definitions, probabilities, gains.letters)
     if len(equations.modes) > 1:
         stability.require_aperiodic(definitions, system.truth.transition, equations.Z)
     means, seconds = (
-        [Entry(m, a, a * (m == "Cee")) for a in range(system.k)] for m in ("me", "Cee")
+        [Entry(m, a, a * (m == "Cee")) for a in range(system.design.weights.shape[0])]
+        for m in ("me", "Cee")
     )
     blocks = equations.blocks([*means, *seconds])
-    members = zip(system.design.members, owns, strict=False)
-    is_settling = any(member.gain == "recursive" and has_gain(own) for member, own in members)
-    if is_settling and any("e" in e.letters and equations.is_constant(e) for e, *_ in blocks):
+    if not gains.is_constant and any(
+        "e" in e.letters and equations.is_constant(e) for e, *_ in blocks
+    ):
         raise Unsolved(f"its gain falls to 0, so the formula does not apply; {_NUMBERS}")
     if system.z == system.k == 1:
         known = scalar_limits(definitions, equations, blocks)
     else:
-        letters = system.coefficients(0, 0, owns[0], gains[0])
+        letters = gains.letters(0, 0)
         matrices = {"x": letters[d.A], "e": letters[d.G]}
         known = CoupledLimits(definitions, equations, matrices).solve(blocks)
     return equations.errors([known[entry] for entry in means], [known[entry] for entry in seconds])
+
+
+def limiting_gains(
+    system: Specialised, definitions: Definitions, owns: list[Linear[Any]]
+) -> Settled:
+    if not is_plain(system):
+        return settled(system, definitions)
+    gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
+    members = zip(system.design.members, owns, strict=False)
+    varies = any(member.gain == "recursive" and has_gain(own) for member, own in members)
+    return Settled(lambda i, j: system.coefficients(i, j, owns[j], gains[j]), not varies)
 
 
 def check_reach(system: Specialised) -> None:

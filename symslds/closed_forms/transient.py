@@ -9,12 +9,12 @@ from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.exponentials import TAU, Exponentials, coefficients_in
 from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains import constant_gain, has_gain, scalar_riccati
+from symslds.closed_forms.gains import has_gain, scalar_riccati
 from symslds.closed_forms.linear import Entry
-from symslds.closed_forms.moments import has_true_start, is_matched, moment_equations
+from symslds.closed_forms.moments import has_true_start, is_matched, is_plain, moment_equations
 from symslds.closed_forms.powers import DividedDifferences
 from symslds.closed_forms.riccati import ScalarRiccati
-from symslds.closed_forms.steady import MOST_MODES
+from symslds.closed_forms.steady import MOST_MODES, limiting_gains
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
@@ -24,7 +24,12 @@ _INSTEAD = "ask for a given step or the limit, or use compare for the numbers"
 
 def is_short(system: Specialised) -> bool:
     """Whether the formula at step n is a few lines that hold at all values, and so the default."""
-    if _out_of_reach(system) or len(system.modes) > 1 or len(system.members) > 1:
+    if (
+        not is_plain(system)
+        or _out_of_reach(system)
+        or len(system.modes) > 1
+        or len(system.members) > 1
+    ):
         return False
     member = system.design.members[0]
     is_optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
@@ -33,7 +38,7 @@ def is_short(system: Specialised) -> bool:
 
 def _out_of_reach(system: Specialised) -> str:
     if system.z > 1 or system.k > 1:
-        return "uncoupled states"
+        return "uncoupled states" if is_plain(system) else "a filter that carries one number"
     if max(len(system.modes), len(system.members)) > MOST_MODES:
         return f"at most {MOST_MODES} modes"
     if any(matrix.varies for matrix in (*system.truth.matrices(), *system.design.matrices())):
@@ -52,7 +57,7 @@ def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors
     if system.averages and not all(map(definitions.is_zero, np.array(prior) @ Z - prior)):
         raise _refusal("a stationary prior, or else the average model varies with the step")
     owns = system.own_models(prior)
-    settling = _settling_gain(system, definitions, owns)
+    settling = _settling_gain(system, definitions, owns) if is_plain(system) else None
     if settling and is_matched(system) and has_true_start(system):
         return Errors([system.zero], [settling.at_step(n)])
 
@@ -61,10 +66,10 @@ def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors
         equations = moment_equations(system, definitions, prior, scaled.letters)
         rate, scale = scaled.rate, scaled.scale_at(n)
     else:
-        gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
-        equations = moment_equations(
-            system, definitions, prior, lambda i, j: system.coefficients(i, j, owns[j], gains[j])
-        )
+        gains = limiting_gains(system, definitions, owns)
+        if not gains.is_constant:
+            raise _refusal("lines whose gains are constant")
+        equations = moment_equations(system, definitions, prior, gains.letters)
         rate, scale = None, system.one
         if not equations.raw:
             mean, variance = DividedDifferences(definitions, n).solve(

@@ -26,7 +26,7 @@ def at_step(system: Specialised, definitions: Definitions, step: int) -> Errors:
     suffix, definitions.step = definitions.suffix, sympy.S.One
     moments = system.first_moments()
     state, gains = system.start(moments), {}
-    if any(member.gain == "steady" for member in members):
+    if any(member.gain == "steady" for member in members) and not system.design.equations:
         gains = {
             j: constant_gain(system, definitions, own, j)
             for j, own in enumerate(system.long_run_models())

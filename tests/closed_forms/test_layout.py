@@ -6,6 +6,7 @@ import pytest
 
 import symslds as ss
 from tests.closed_forms.models import MISMATCHED, SCALAR, any_step, held_acceleration, tracker
+from tests.closed_forms.test_own_filter import FADING
 
 
 def awkward_form():
@@ -42,6 +43,7 @@ def test_the_latex_compiles_and_fits_the_page(tmp_path):
     gains = ss.Kalman(gain=["alpha", "beta/T"])
     forms = [
         ss.derive(),
+        ss.derive(SCALAR._with_values({"s": 1}), FADING),
         awkward_form(),
         any_step(SCALAR, MISMATCHED),
         ss.closed_form(paper, per_coordinate="a1,q"),
