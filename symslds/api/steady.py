@@ -38,9 +38,9 @@ class SteadyState(Displayed):
 
     def plot_states(self, figure: Any = None) -> Any:
         """Each named state's RMS error beside the claimed one. Returns the Matplotlib figure."""
-        return plots.draw_state_limits(
-            figure, *errors.rms_by_state(self.filters, self._states or {})
-        )
+        tables = errors.rms_by_state(self.filters, self._states or {})
+        rms, claimed = ({f"{n} ({self[n].method})": row for n, row in t.items()} for t in tables)
+        return plots.draw_state_limits(figure, rms, claimed)
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds steady --json` prints."""

@@ -18,7 +18,7 @@ from symslds.model.program import Instruction, Program
 from symslds.numeric.problem import Problem
 from symslds.support.arithmetic import as_doubles
 from symslds.support.errors import SymsldsError, dotted
-from symslds.support.linalg import Array, block, identity, restricted, solve, zeros
+from symslds.support.linalg import Array, Mask, block, identity, restricted, solve, zeros
 
 LETTERS = ("K", "B", "F", "J0", "c0")
 
@@ -216,5 +216,5 @@ def _finite(values: Array) -> Array:
     return np.vectorize(Decimal.is_finite, otypes=[bool])(values)
 
 
-def _finite_steps(series: Array) -> Array:
+def _finite_steps(series: Array) -> Mask:
     return _finite(series).reshape(len(series), -1).all(axis=1)

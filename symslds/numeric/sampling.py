@@ -2,9 +2,10 @@
 
 On an unstable plant that loses packets, the mean error comes from outages too rare to be drawn
 plainly. So each step takes every continuation of every kept path, and then thins them: similar
-paths are pooled, and one of each pool, drawn by probability, goes on with the probability of all.
-That is unbiased and keeps the total at 1 (the weighted ensemble of Huber and Kim, 1996).
-Independent ensembles give the standard error.
+paths are pooled (the weighted ensemble of Huber and Kim, 1996), and two of each pool go on,
+weighted so that they keep its probability and its mean error. That is unbiased. With one survivor
+it would be too, but the error would drift at each step, and the estimate get a tail that hides from
+its standard error. Independent ensembles give that standard error.
 """
 
 from collections.abc import Iterator
@@ -120,16 +121,51 @@ def _thinned(
     branches, kind = branches.take(order), kind[order]
     ensemble, p = ensembles[branches.parent], branches.probability
 
-    # A third of the places go by probability, a third by share of the error, and a third by the
-    # root of the probability, which keeps rare paths whose error has yet to grow.
+    # Each pool keeps two. A third of the pools go by probability, a third by share of the error,
+    # and a third by the root of the probability, which keeps rare paths whose error has yet to
+    # grow.
     scores = (p, p * severities[branches.parent], np.sqrt(p))
-    places = size / 3 * sum(v * reciprocal(np.bincount(ensemble, v))[ensemble] for v in scores)
+    places = size / 6 * sum(v * reciprocal(np.bincount(ensemble, v))[ensemble] for v in scores)
     place = np.floor(np.cumsum(places) - places / 2)
     opens_pool = np.append(True, (np.diff(place) != 0) | (np.diff(kind) != 0))
-    starts, pool = np.flatnonzero(opens_pool), np.cumsum(opens_pool) - 1
+    chosen, weights = _survivors(np.flatnonzero(opens_pool), p, severities[branches.parent], random)
+    return branches.take(chosen)._replace(probability=weights)
 
-    total = np.add.reduceat(p, starts)
-    edges = np.cumsum(p / total[pool])
-    drawn = np.searchsorted(edges, np.arange(len(starts)) + random.random(len(starts)))
-    chosen = np.clip(drawn, starts, np.append(starts[1:], len(p)) - 1)
-    return branches.take(chosen)._replace(probability=total)
+
+def _survivors(
+    starts: Indices, p: Array, severity: Array, random: np.random.Generator
+) -> tuple[Indices, Array]:
+    """From each pool, a path on either side of its mean severity, and their new probabilities.
+
+    A pair is drawn in proportion to both probabilities and to the gap between its severities. Then
+    each path's expected weight is its own probability.
+    """
+    ends = np.append(starts[1:], len(p))
+    pool = np.repeat(np.arange(len(starts)), ends - starts)
+
+    def pooled(values: Array) -> Array:
+        return np.add.reduceat(values, starts)
+
+    def drawn(weights: Array) -> Indices:
+        edges = np.cumsum(weights / pooled(weights)[pool])
+        uniform = np.arange(len(starts)) + random.random(len(starts))
+        return np.clip(np.searchsorted(edges, uniform), starts, ends - 1)
+
+    total = pooled(p)
+    share = p / total[pool]
+    excess = severity - pooled(share * severity)[pool]
+    above, below = share * np.maximum(excess, 0), share * np.maximum(-excess, 0)
+    differs = (pooled(above) > 0) & (pooled(below) > 0)
+    # The gap is a sum of two distances from the mean, so one of the pair is drawn by its distance.
+    high_by_distance = (random.random(len(starts)) < pooled(share * (excess <= 0)))[pool]
+    low = np.where(high_by_distance, share * (excess <= 0), below)
+    high = np.where(high_by_distance, above, share * (excess > 0))
+    low, high = (drawn(np.where(differs[pool], side, share)) for side in (low, high))
+    rise, fall = np.maximum(excess[high], 0), np.maximum(-excess[low], 0)
+    differs &= rise > 0
+    gap = np.where(differs, rise + fall, 1.0)
+    weights = (
+        np.column_stack([np.where(differs, rise, 1.0), differs * fall]) * (total / gap)[:, None]
+    )
+    kept = weights.ravel() > 0
+    return np.column_stack([low, high]).ravel()[kept], weights.ravel()[kept]

@@ -177,11 +177,26 @@ def test_known_mode_is_bounded_just_if_outages_end_soon_enough():
 def test_sampling_finds_the_outages_that_carry_the_mean():
     result = ss.compare(outages(0.7), [ss.KnownMode(), ss.IMM()], 100, runs=200)
     told = result["known-mode"]
-    assert abs(told.mse[100] - 109922.4) < 4 * told.stderr[100]
-    assert told.stderr[100] < 0.02 * told.mse[100]
+    assert told.mse[100] == pytest.approx(109922.4, abs=0.05 + 4 * told.stderr[100])
+    assert told.stderr[100] < 1e-4 * told.mse[100]
     assert told.diverging
     assert result["imm"].diverging
     assert limit(outages(0.7), ss.IMM()).bounded is False
+
+
+def test_the_standard_error_of_sampled_paths_is_true():
+    A = [[1.3, 1], [0, 0.9]]
+    modes = {"seen": {"H": [1, 0]}, "rate": {"H": [0, 1]}, "lost": {"H": [0, 0], "Q": 5}}
+    chain = [[0.8, 0.1, 0.1], [0.5, 0.4, 0.1], [0.3, 0.2, 0.5]]
+    model = ss.SLDS(modes=modes, A=A, Q=1, R=1, x0=[0, 0], P0=1, transition=chain)
+    exact = ss.error_moments(model, ss.KnownMode(), 9).mse[9]
+    estimates = (
+        ss.error_moments(model, ss.KnownMode(), 9, method="sampled", samples=512, seed=seed)
+        for seed in range(40)
+    )
+    scores = np.array([(each.mse[9] - exact) / each.stderr[9] for each in estimates])
+    assert abs(scores.mean()) < 0.6
+    assert 0.6 < scores.std() < 1.5
 
 
 def test_sampling_finds_a_mode_too_rare_to_draw():
