@@ -43,28 +43,28 @@ def checked_value(solved: Solved, reference: Callable[[int | None], Reference]) 
     count = solved.coordinates.count if solved.coordinates else 1
 
     if solved.when == LIMIT:
-        expected, found = reference(None).mse, numbers(formula, values)
+        expected, computed = reference(None).mse, numbers(formula, values)
     elif isinstance(solved.when, int):
-        expected, found = (
+        expected, computed = (
             reference(max(solved.when, 1)).mse[[solved.when]],
             numbers(formula, values),
         )
     else:
         expected = reference(_STEPS).mse
-        found = numbers(formula, {**values, n: np.arange(_STEPS + 1)}, ACCURACY / 1000)
-    found = np.broadcast_to(count * found, expected.shape)
-    if solved.when != STEP and np.isnan(found).all():
+        computed = numbers(formula, {**values, n: np.arange(_STEPS + 1)}, ACCURACY / 1000)
+    computed = np.broadcast_to(count * computed, expected.shape)
+    if solved.when != STEP and np.isnan(computed).all():
         return Check(remark="At the model's values the formula divides by zero.")
     comparable = np.isfinite(expected) if solved.when != LIMIT else ~np.isnan(expected)
-    wrong = comparable & ~np.isclose(found, expected, rtol=ACCURACY, atol=0)
+    wrong = comparable & ~np.isclose(computed, expected, rtol=ACCURACY, atol=0)
     if wrong.any():
         # The recursion's round-off hides a value that is zero, or nearly, beside the first ones.
         first = np.nan_to_num(reference(1).mse, posinf=0)
-        floor = np.where(found == 0, ACCURACY * first.max(), ACCURACY**2 * first.min())
-        wrong &= ~(np.maximum(found, expected) <= floor)
+        floor = np.where(computed == 0, ACCURACY * first.max(), ACCURACY**2 * first.min())
+        wrong &= ~(np.maximum(computed, expected) <= floor)
     for at in np.flatnonzero(wrong)[:1]:
         raise Unsolved(
-            f"at the model's values the formula gives {found[at]:.9g} and the recursion "
+            f"at the model's values the formula gives {computed[at]:.9g} and the recursion "
             f"{expected[at]:.9g}, so the formula is withheld"
         )
 

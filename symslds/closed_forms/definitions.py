@@ -141,17 +141,19 @@ class Definitions(Entrywise):
         return sympy.S.Zero if whole == 0 else part / whole
 
     def inverse(self, matrix: Any) -> Any:
-        count = len(matrix)
-        if count > 4:
+        """A zero row and column are a sensor that does not report, and stay zero."""
+        used = np.flatnonzero((matrix != 0).any(axis=0) | (matrix != 0).any(axis=1))
+        result, place = self.zeros(*matrix.shape), np.ix_(used, used)
+        if len(used) > 4:
             raise Unsolved(
                 "a formula allows up to 4 coupled measurements; compare gives the numbers"
             )
-        whole = self.named_scalar("det_S", determinant(matrix.tolist()))
-        if whole == 0:
-            if count > 1:
+        if len(used):
+            det = self.named_scalar("det_S", determinant(matrix[place].tolist()))
+            if det == 0:
                 raise Unsolved("the innovation covariance is singular; compare gives the numbers")
-            return matrix
-        return adjugate(matrix) / whole
+            result[place] = adjugate(matrix[place]) / det
+        return result
 
 
 def adjugate(matrix: Any) -> Any:

@@ -157,3 +157,9 @@ def test_the_slope_is_right_where_poles_meet():
 def test_correlated_noises(spec):
     model = ss.SLDS(A="a", Q="q", H="h", R="r", M="g", x0=0, P0=2)
     assert_agrees(model, spec, {"a": 1.1, "q": 1, "h": -0.7, "r": 2, "g": 0.9, "c": -0.4})
+
+
+def test_a_sensor_that_does_not_report_at_every_step():
+    model = ss.SLDS(A=0.9, Q=1, H=[[1], [2]], R=[1, 3], every=[2, 1], x0=0, P0=1)
+    expected = ss.error_moments(model, KALMAN, 3).mse[3]
+    assert ss.closed_form(model, at=3).value == pytest.approx(expected)
