@@ -26,7 +26,14 @@ from symslds.numeric.roundoff import (
 from symslds.numeric.series import OVERFLOW, weighted
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, as_doubles
-from symslds.support.linalg import Array, independent, reciprocal, restricted, right_divide
+from symslds.support.linalg import (
+    Array,
+    independent,
+    reciprocal,
+    restricted,
+    right_divide,
+    symmetrised,
+)
 
 # Bounds this close are tight enough to judge a filter by.
 TIGHT = 1e-3
@@ -154,5 +161,6 @@ def _harmonic_mean(problem: Problem, U: Array, V: Array, u: Array, v: Array) -> 
     else:
         # Leaving out a direction can only lower the result, which then is still a lower bound.
         kept = independent(between, problem.arithmetic.rank_tolerance * variances(between, False))
-        mean = right_divide(U * kept[..., None, :], restricted(between, kept)) @ V
+        # Any asymmetry would be amplified at each step.
+        mean = symmetrised(right_divide(U * kept[..., None, :], restricted(between, kept)) @ V)
     return np.where(v == 0, U, np.where(u == 0, V, mean))

@@ -67,3 +67,9 @@ def test_best_linear_is_the_regression_on_all_measurements(case):
     assert result.mse[-1] == pytest.approx(
         reference.best_linear(case, 4, wrong), rel=1e-8, abs=1e-11
     )
+
+
+def test_the_floor_of_a_turning_target_needs_no_decimals(monkeypatch):
+    monkeypatch.setattr("symslds.support.limits.DECIMAL_SECONDS", 1e-9)
+    floor = ss.compare(ss.load("air-traffic"), "straight").floor
+    assert (floor.upper < 1.02 * floor.lower).all()
