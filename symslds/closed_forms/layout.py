@@ -162,7 +162,12 @@ class Printable:
 def _pieces(expression: Any, write: Callable[[Any], str]) -> list[str]:
     """Its LaTeX, in pieces between which a line may break."""
     whole = write(expression)
-    if _width(whole) <= _LATEX_WIDTH or expression.is_Matrix:
+    if _width(whole) <= _LATEX_WIDTH:
+        return [whole]
+    if isinstance(expression, sympy.MatAdd):
+        first, *more = sorted(map(write, expression.args), key=lambda term: term.startswith("-"))
+        return [first, *(f" {term}" if term.startswith("-") else f" + {term}" for term in more)]
+    if expression.is_Matrix:
         return [whole]
     if expression.is_Add:
         pieces: list[str] = []
