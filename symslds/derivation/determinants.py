@@ -1,4 +1,4 @@
-"""Determinants and stationary laws of small matrices, with entries of any kind and no division."""
+"""Determinants and stationary distributions of small matrices, with entries of any kind and no division."""
 
 import operator
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ def has_one_stationary_law(transition: Matrix) -> bool:
 
 
 def stationary_weights(transition: Matrix, Z: Any, one: Any) -> list[Any]:
-    """The stationary law up to a factor, by the Markov chain tree theorem; `Z` is the entries."""
+    """The stationary distribution up to a factor, by the Markov chain tree theorem."""
     r = len(Z)
     if not has_one_stationary_law(transition):
         raise SymsldsError(
