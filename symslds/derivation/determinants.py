@@ -1,4 +1,4 @@
-"""Determinants and stationary distributions of small matrices, with entries of any kind and no division."""
+"""Determinants and stationary distributions of small matrices, with no division."""
 
 import operator
 from collections.abc import Sequence
