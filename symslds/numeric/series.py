@@ -91,7 +91,7 @@ class Series:
         zeros = np.sqrt(self.negligible), self.negligible, self.negligible
         for result, values, zero in zip(results, (bias, variance, claimed), zeros, strict=True):
             main = values[0]
-            if (small := np.abs(main) <= zero).any():
+            if (small := (np.abs(main) <= zero) & (main != 0)).any():
                 # What is negligible and differs between the copies is the round-off of a zero.
                 noise = estimated_roundoff(values, np.abs(main), axis=0) > ACCEPTED_ROUNDOFF
                 main = np.where(small & noise, 0.0, main)
