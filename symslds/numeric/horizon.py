@@ -26,7 +26,7 @@ _LEAST_STEPS_TO_SETTLE = 1_500
 # Settling is noticed only between windows, so they are kept short.
 _WINDOW, _COMPILED_WINDOW = 128, 1024
 # A compiled window has about so many entries of covariances, or fewer.
-_COMPILED_NUMBERS = 2**18
+_COMPILED_NUMBERS = 2**19
 
 
 def exact_series(
