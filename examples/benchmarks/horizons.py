@@ -13,10 +13,8 @@ from timing import CHECK, duration, header, ratio, row, same
 
 import symslds as ss
 
-STEPS, PEER_STEPS, STEPS_IN_NUMPY, REPEATS = (
-    (4000, 200, 400, 1) if CHECK else (60_000, 10_000, 5000, 3)
-)
 DT = 0.01
+HOUR, TEN_MINUTES, MINUTE, REPEATS = (5000, 5000, 400, 1) if CHECK else (360_000, 60_000, 6000, 3)
 
 # Inertial navigation's errors in attitude, velocity and position, and the biases of the
 # accelerometers and gyros. Velocity and position are measured.
@@ -55,10 +53,10 @@ def per_step(work, steps):
     return result, (time.process_time() - started) / steps
 
 
-def compared(title, A, own_A=None, steps=STEPS, target=None):
+def compared(title, A, steps, own_A=None, target=None):
     """The filter takes Q ten times too large and R half as large. The two sides take turns."""
     own = {"Q": 10 * Q, "R": R / 2} | ({} if own_A is None else {"A": own_A})
-    model, transitions = system(A), np.broadcast_to(own.get("A", A), (STEPS, 15, 15))
+    model, transitions = system(A), np.broadcast_to(own.get("A", A), (steps, 15, 15))
 
     def theirs(count):
         peer, y = KalmanFilter(15, 6), np.zeros(6)
@@ -71,7 +69,7 @@ def compared(title, A, own_A=None, steps=STEPS, target=None):
     def ours(count):
         return ss.error_moments(model, ss.Kalman(**own), count, covariance=False, progress=False)
 
-    count, times = min(steps, PEER_STEPS), []
+    count, times = min(steps, 400 if CHECK else 30_000), []
     for _ in range(REPEATS):
         (P, peer_time), (result, our_time) = per_step(theirs, count), per_step(ours, steps)
         times.append((our_time, peer_time))
@@ -85,11 +83,12 @@ def main():
     A = scipy.linalg.expm(DT * rates())
     settling = scipy.linalg.expm(DT * (rates() - 3 * np.eye(15)))
     header("Long horizons: 15 states, 6 sensors", "model", "steps", "a step", "FilterPy", "ratio")
-    ss.error_moments(system(A), ss.Kalman(), 4000)  # compiles, or loads the cache
-    compared("inertial, wrong Q and R", A, target=2)
-    compared("the same, A given for each step", in_a_turn(STEPS), target=2)
-    compared("inertial, wrong A too", A, scipy.linalg.expm(DT * rates(bias_time=300)), target=2)
-    compared("damped, so that it settles", settling)
+    ss.error_moments(system(A), ss.Kalman(), 5000)  # compiles, or loads the cache
+    compared("inertial, wrong Q and R", A, HOUR, target=2)
+    compared("the same, A given for each step", in_a_turn(TEN_MINUTES), TEN_MINUTES, target=2)
+    wrong = scipy.linalg.expm(DT * rates(bias_time=300))
+    compared("inertial, wrong A too", A, HOUR, wrong, target=2)
+    compared("damped, so that it settles", settling, HOUR)
     with patch("symslds.support.extras.installed", return_value=False):
-        compared("without Numba: inertial, wrong Q and R", A, steps=STEPS_IN_NUMPY)
-        compared("without Numba: damped, so that it settles", settling)
+        compared("without Numba: inertial, wrong Q and R", A, MINUTE)
+        compared("without Numba: damped, so that it settles", settling, HOUR)

@@ -137,7 +137,7 @@ import sys, symslds as ss
 model = ss.SLDS(A=0.5, Q=1, H=1, R=1, x0=0, P0=1)
 ss.error_moments(model, ss.Kalman(), 100)
 print("numba" in sys.modules)
-ss.error_moments(model, ss.Kalman(), 5000)
+ss.error_moments(model, ss.Kalman(), 10_000)
 [module] = (m for name, m in sys.modules.items() if name.startswith("symslds_recursion"))
 print(sum(module.run.stats.cache_hits.values()))
 """

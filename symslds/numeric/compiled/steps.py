@@ -26,9 +26,10 @@ from symslds.numeric.window import GainSteps, MomentSteps, Window
 from symslds.support import extras
 from symslds.support.linalg import Array
 
-# So many steps in NumPy take about as long as importing Numba. The loop that runs a tape is
-# compiled only once for all models, so that is not counted.
-_LEAST_STEPS = 4_000
+# So many steps of a tiny model in NumPy take about as long as importing Numba; on a model of so
+# much work or more, a tape saves twice as much a step. The loop that runs a tape is compiled only
+# once for all models, so that is not counted.
+_LEAST_STEPS, _DOUBLE_SAVING_WORK = 10_000, 40_000
 # Past these, NumPy's time goes into arithmetic rather than into calls, and a tape saves nothing.
 _MOST_WORK, _MOST_DIAGONAL_WORK, _MOST_CASES = 4e6, 2e4, 72
 
@@ -40,7 +41,7 @@ def worth_compiling(problem: Problem, steps: int, work: float) -> bool:
     """Whether Numba can take these `steps` of `work` multiply-adds each, and would save time."""
     system = problem.system
     return (
-        steps >= _LEAST_STEPS
+        steps * (1 + min(1, work / _DOUBLE_SAVING_WORK)) >= _LEAST_STEPS
         and work <= (_MOST_DIAGONAL_WORK if system.diagonal else _MOST_WORK)
         and system.modes.count * (system.modes.count + problem.members) <= _MOST_CASES
         and problem.arithmetic.digits is None
