@@ -249,6 +249,10 @@ class _Prediction:
             for claim in (series.claimed_variance, series.claimed_cov):
                 if claim is not None:
                     claim[:] = np.nan
+        # A singular covariance that was rounded to doubles can leave a zero just below zero.
+        np.maximum(series.variance, 0.0, out=series.variance)
+        if not self.filter.equations:
+            np.maximum(series.claimed_variance, 0.0, out=series.claimed_variance)
         mse = mean_square(series.bias, series.variance, weights)
         overflowed = np.logical_or.accumulate(~np.isfinite(mse) & ~withheld)
         if overflowed.any():

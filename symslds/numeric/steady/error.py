@@ -1,8 +1,10 @@
 """The limit of a filter's error: follow it by doubling, judge it, and check it by the recursion."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +16,11 @@ from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.recursion import Recursion, State
 from symslds.numeric.roundoff import estimated_roundoff, finest_variances
 from symslds.numeric.series import OVERFLOW
+from symslds.numeric.steady.attempts import Attempt, decided
 from symslds.numeric.steady.cycle import Cycle, in_blocks
 from symslds.numeric.steady.own_filter import OwnLongRun
-from symslds.numeric.steady.sequences import LongRun, Sample
-from symslds.numeric.steady.verdicts import Fate, Verdicts, decided, judged, sampled
+from symslds.numeric.steady.sequences import LongRun
+from symslds.numeric.steady.verdicts import CONVINCING, Fate, Verdicts, judged, sampled
 from symslds.support.arithmetic import DOUBLES, as_doubles
 from symslds.support.limits import DECIMAL_SECONDS
 from symslds.support.linalg import Array, Mask
@@ -88,39 +91,35 @@ def error_limits(
     weights, finest = filter.weights.reshape(count, -1), finest_variances(read).reshape(count, -1)
     kind = OwnLongRun if filter.equations else LongRun
 
-    def long_run(problem: Problem, blocks: Array, from_zero: bool, freeze: int) -> LongRun:
-        cycle, share = Cycle(budget.only(source, problem), period), most_seconds / DECIMAL_SECONDS
-        return kind(cycle, finest[blocks], from_zero, freeze, share)
+    def long_run(attempt: Attempt, blocks: Array, freeze: int = _FREEZES[0]) -> LongRun:
+        cycle = Cycle(budget.only(source, attempt.problem), period)
+        early = Cycle(budget.only(source, attempt.early), period) if attempt.early else None
+        share = most_seconds / DECIMAL_SECONDS
+        return kind(cycle, finest[blocks], attempt.from_zero, freeze, share, early)
 
-    def follow(problem: Problem, blocks: Array, from_zero: bool) -> Limits:
-        table, run = (
-            Table(weights[blocks], finest[blocks, : weights.shape[1]]),
-            long_run(problem, blocks, from_zero, _FREEZES[0]),
-        )
+    def follow(attempt: Attempt, blocks: Array) -> Limits:
+        table = Table(weights[blocks], finest[blocks, : weights.shape[1]])
+        run = long_run(attempt, blocks)
         limits = _followed(run, table)
         if run.freezes and np.isinf(run.opening):
-            later = _followed(long_run(problem, blocks, from_zero, _FREEZES[1]), table)
+            later = _followed(long_run(attempt, blocks, _FREEZES[1]), table)
             return _as_gains_vanish(limits, later, table)
         return limits
 
     parts, wanted = [], slice(None if entries else -1, None)
     distinct, copy_of = _distinct(read)
-    starts = (True,) if filter.equations else (True, False)
     for group in _groups(read, distinct):
         with DOUBLES.context():
-            work = long_run(
-                Problem.read(in_blocks(read, group[:1]), None, 1), group[:1], True, 1
-            ).work
+            one = long_run(Attempt(Problem.read(in_blocks(read, group[:1]), None, 1)), group[:1])
+            work, early_work = one.work, None if filter.equations else one.early_work
         count = max(1, int(2e7 // work))
         for first in range(0, len(group), count):
             blocks = group[first : first + count]
             share = most_seconds * max(len(blocks) / len(distinct), 0.02)
-            parts.append(
-                (
-                    blocks,
-                    decided(read, blocks, follow, work, share, wanted, entries, starts),
-                )
+            limits = decided(
+                read, blocks, follow, work, early_work, share, wanted, entries, one.cycle.length
             )
+            parts.append((blocks, limits))
     rows = np.concatenate([blocks for blocks, _ in parts]).argsort()[copy_of]
     return Limits(
         **{
@@ -160,7 +159,8 @@ def _followed(run: LongRun, table: Table) -> Limits:
     own = OwnGains(problem) if problem.filter.equations else None
     used = problem.system.laws[-1] @ problem.filter.detection[-1]
     used = used.reshape(-1, 1, 1, 1, 1)
-    rows, kept, believed = [], None, np.ones_like(table.own_scale, dtype=bool)
+    rows, believed = [], np.ones_like(table.own_scale, dtype=bool)
+    before = kept = ahead = None
     for sample in run.samples():
         P = own.claimed(sample.state.P) if own else sample.state.P
         claimed = np.where(used > 0, used * sampled(P), 0.0).sum(axis=0)
@@ -169,13 +169,17 @@ def _followed(run: LongRun, table: Table) -> Limits:
         grown = np.abs(rows[-1][:, 0]) >= OVERFLOW
         forgotten = np.repeat(sample.error_forgets[:, None], noise.shape[1], axis=1)
         forgotten[:, at["claimed"]] = sample.claim_forgets[:, None]
-        kept = _last_good(kept, sample, forgotten | grown | (noise <= ACCEPTED_ROUNDOFF), at)
+        now = _Restart(sample.state, rows[-1][:, 0])
+        good = forgotten | grown | (noise <= ACCEPTED_ROUNDOFF)
+        kept = _last_good(kept, now, np.delete(good, at["claimed"], axis=1))
+        ahead = _last_good(ahead, now.extrapolated(before or now), good[:, at["mse"]])
+        before = now
         believed &= ~grown & np.isfinite(rows[-1][:, 0])
         believed[:, at["bias"]] = believed[:, at["variance"]] = believed[:, at["square"]]
         lost = len(rows) > 20 and noise > SATURATED
         if (forgotten | ~believed | lost).all() and (forgotten.any() or not believed.any()):
             break
-    if kept is None:
+    if kept is None or ahead is None:
         return _unknown(table, run.cycle.length)
     values = np.array(rows)
     in_decimals = bool(problem.arithmetic.digits)
@@ -187,6 +191,12 @@ def _followed(run: LongRun, table: Table) -> Limits:
     ):
         values[:, at[column]][grows] = values[:, at["square"]][grows]
     limits = _checked_by_recursion(run, table, verdicts, kept)
+    if (withdrawn := (limits.fate == Fate.UNKNOWN) & (verdicts.fate == Fate.SETTLES)).any():
+        # The last state that is accurate in every column may still be far from the limit.
+        again = _checked_by_recursion(run, table, verdicts, ahead)
+        for name in ("fate", "value", "roundoff", "forgotten"):
+            getattr(limits, name)[withdrawn] = getattr(again, name)[withdrawn]
+        limits.phases.swapaxes(1, 2)[withdrawn] = again.phases.swapaxes(1, 2)[withdrawn]
     if run.skips_opening:
         # Only growth by a factor at each step is sure not to depend on the steps that were skipped.
         unsure = ~forgotten & ~verdicts.explodes
@@ -208,23 +218,37 @@ def _unknown(table: Table, length: int) -> Limits:
     )
 
 
-def _last_good(kept: State | None, sample: Sample, good: Mask, at: Columns) -> State:
-    """For each block, the latest state that round-off and overflow have left alone."""
+class _Restart(NamedTuple):
+    """A state to take ordinary steps from, with its columns (block, column)."""
+
+    state: State
+    values: Array
+
+    def extrapolated(self, before: "_Restart") -> "_Restart":
+        """Without the part that decays like 1/n; `before` is after half as many cycles."""
+        moments = (2 * a - b for a, b in zip(self.state.moments, before.state.moments, strict=True))
+        state = State(2 * self.state.P - before.state.P, Moments(*moments))
+        return _Restart(state, 2 * self.values - before.values)
+
+
+def _last_good(kept: _Restart | None, new: _Restart, good: Mask) -> _Restart:
+    """For each block, the latest state that has not overflowed and whose columns are `good`."""
     if kept is None:
-        return sample.state
-    good = np.delete(good, at["claimed"], axis=1).all(axis=1)[:, None, None, None]
-    finite = (np.abs(as_doubles(sample.state.P)) < OVERFLOW).all(axis=(-3, -2, -1), keepdims=True)
-    for M in sample.state.moments:
+        return new
+    good = good.all(axis=1)[:, None, None, None]
+    finite = (np.abs(as_doubles(new.state.P)) < OVERFLOW).all(axis=(-3, -2, -1), keepdims=True)
+    for M in new.state.moments:
         fits: Mask = np.abs(as_doubles(M)) < OVERFLOW
         good = good & fits.all(axis=(0, -3, -2, -1), keepdims=True)[0]
-    moments = (
-        np.where(good, new, old)
-        for new, old in zip(sample.state.moments, kept.moments, strict=True)
-    )
-    return State(np.where(good & finite, sample.state.P, kept.P), Moments(*moments))
+    pairs = zip(new.state.moments, kept.state.moments, strict=True)
+    moments = Moments(*(np.where(good, *pair) for pair in pairs))
+    state = State(np.where(good & finite, new.state.P, kept.state.P), moments)
+    return _Restart(state, np.where(good[..., 0, 0], new.values, kept.values))
 
 
-def _checked_by_recursion(run: LongRun, table: Table, verdicts: Verdicts, state: State) -> Limits:
+def _checked_by_recursion(
+    run: LongRun, table: Table, verdicts: Verdicts, restart: _Restart
+) -> Limits:
     """Take ordinary steps from the limit. They must come back to it after each cycle.
 
     This checks the residual against the derived recursion, gives the phases of a cycle, and shows
@@ -232,7 +256,7 @@ def _checked_by_recursion(run: LongRun, table: Table, verdicts: Verdicts, state:
     """
     length = run.cycle.length
     problem = run.cycle.in_long_run(2 if length > 1 else 3)
-    recursion, rows = Recursion(problem, run.coupled), []
+    recursion, state, rows = Recursion(problem, run.coupled), restart.state, []
     for steps in recursion.windows(range(1, problem.system.steps + 1)):
         state, errors = recursion.advance(state, steps)
         rows.append(table.values(*errors))
@@ -249,14 +273,16 @@ def _checked_by_recursion(run: LongRun, table: Table, verdicts: Verdicts, state:
     phases[-1], noise = verdicts.value, estimated_roundoff(values[:, :, :2], scale)[: length - 1]
     noise = np.where(phases[:-1] == 0, 0.0, noise).max(axis=0, initial=0.0)
     limits = Limits(
-        **vars(verdicts), phases=np.where(settled, phases, verdicts.value).swapaxes(0, 1)
+        **deepcopy(vars(verdicts)), phases=np.where(settled, phases, verdicts.value).swapaxes(0, 1)
     )
     limits.roundoff[settled] = np.maximum(limits.roundoff, noise)[settled]
     # With one step to a cycle, the limit stands without a state to restart from.
     lacks_phases = (verdicts.forgotten | (length > 1)) & ~returns
     oscillates = settled & ~verdicts.forgotten & swings & np.isfinite(main).all(axis=0)
     _withdraw(limits, settled & (lacks_phases | oscillates | ~(noise <= ACCEPTED_ROUNDOFF)))
-    limits.fate[oscillates & (verdicts.reach >= 14)] = Fate.OSCILLATES
+    # Steps from anywhere but the limit may only be on their way to it.
+    leaves = np.abs(restart.values - limit) <= allowed[0]
+    limits.fate[oscillates & leaves & (verdicts.reach >= CONVINCING)] = Fate.OSCILLATES
     return limits
 
 

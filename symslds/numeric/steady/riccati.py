@@ -20,8 +20,9 @@ from symslds.model.numeric import Models, at, of_mode
 from symslds.numeric.gains import Gains, innovation, riccati_step
 from symslds.numeric.problem import Numbers, Problem, Reader
 from symslds.numeric.roundoff import finest_variances
+from symslds.numeric.steady.attempts import Attempt, decided
 from symslds.numeric.steady.cycle import Cycle
-from symslds.numeric.steady.verdicts import Fate, Verdicts, decided, judged, most_doublings, sampled
+from symslds.numeric.steady.verdicts import Fate, Verdicts, judged, most_doublings, sampled
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.errors import SymsldsError, dotted
@@ -131,6 +132,14 @@ def advanced(cycle: Cycle, P: Array, cycles: int) -> Array:
     return Gains(problem).advance(P, steps, problem.filter_models(steps))[1][-1]
 
 
+def first_covariance(cycle: Cycle, early: Cycle | None, cycles: int) -> Array:
+    """The covariance after so many ordinary cycles from P0, in the arithmetic of `early` if any."""
+    first = early or cycle
+    with first.problem.arithmetic.context():
+        P = advanced(first, Gains(first.problem).start(), cycles)
+    return cycle.problem.arithmetic.converted(P)
+
+
 def doublings(cycle: Cycle, P: Array, from_zero: bool) -> Iterator[tuple[Array, Mask]]:
     """The covariance 1, 2, 4, ... cycles after P, and the blocks in which P is forgotten."""
     problem = cycle.in_long_run()
@@ -175,6 +184,7 @@ def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
     """Member j's, as a series of one step; with no j, that of the long-run average model."""
     system, filter = read(DOUBLES)
     finest = finest_variances(read).reshape(-1, 1 if system.diagonal else len(filter.x0))
+    k = finest.shape[1]
 
     def alone(arithmetic: Arithmetic) -> Numbers:
         system, filter = read(arithmetic)
@@ -191,12 +201,13 @@ def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
             filter, members=Models(member, 1), gains=("recursive",), equations=None
         )
 
-    def follow(problem: Problem, blocks: Array, from_zero: bool) -> Verdicts:
-        cycle = Cycle(problem, 1)
+    def follow(attempt: Attempt, blocks: Array) -> Verdicts:
+        problem = attempt.problem
+        cycle, early = Cycle(problem, 1), Cycle(attempt.early, 1) if attempt.early else None
         twice, rows = cycle.in_long_run(2), []
         models, own = twice.filter_models(range(1, 3)), gain_scale(twice, finest[blocks])[0]
-        first = advanced(cycle, Gains(problem).start(), rank_settles_after(cycle))
-        for P, forgets in doublings(cycle, first, from_zero):
+        first = first_covariance(cycle, early, k + 1 if early else rank_settles_after(cycle))
+        for P, forgets in doublings(cycle, first, attempt.from_zero):
             # The gain one step on is the residual check: a gain can pause, or repeat in pairs.
             K = sampled(Gains(twice).advance(P, range(1, 3), models)[0][:, 0])
             rows.append(np.moveaxis(K, 0, 2).reshape(len(blocks), problem.copies, -1))
@@ -214,10 +225,8 @@ def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
         verdicts.fate[(verdicts.fate == Fate.SETTLES) & ~repeats] = Fate.OSCILLATES
         return verdicts
 
-    k = finest.shape[1]
-    verdicts = decided(
-        alone, np.arange(len(finest)), follow, 20.0 * k**3 + 100, limits.DECIMAL_SECONDS
-    )
+    blocks, early_work = np.arange(len(finest)), 6.0 * k**3 * (k + 1)
+    verdicts = decided(alone, blocks, follow, 20.0 * k**3 + 100, early_work, limits.DECIMAL_SECONDS)
     if (verdicts.fate != Fate.SETTLES).any():
         problem = "the Riccati recursion's gain does not settle, so there is no 'steady' gain"
         if not (verdicts.fate > Fate.SETTLES).any():

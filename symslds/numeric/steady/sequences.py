@@ -48,14 +48,21 @@ class LongRun:
 
     A filter with one model is followed exactly, with its changing gains. For one that switches
     between models, the gains are frozen once they have settled, or else after 2^`freeze` cycles.
+    `from_zero` and `early` are those of an `Attempt`.
     """
 
     def __init__(
-        self, cycle: Cycle, finest: Array, from_zero: bool, freeze: int, share_of_time: float = 1.0
+        self,
+        cycle: Cycle,
+        finest: Array,
+        from_zero: bool,
+        freeze: int,
+        share_of_time: float = 1.0,
+        early: Cycle | None = None,
     ) -> None:
         self.cycle, self.finest, self.from_zero, self.freeze = cycle, finest, from_zero, freeze
         self.problem = problem = cycle.in_long_run()
-        self.share_of_time = share_of_time
+        self.share_of_time, self.early = share_of_time, early
         self.scores = problem.size if self.adapts and problem.members == 1 else 0
         self.freezes = self.adapts and problem.members > 1
         self.coupled = _coupling(cycle, problem)
@@ -75,6 +82,18 @@ class LongRun:
         of_error = self.span.work(self.problem.system.modes.count, inputs, inputs + self.scores)
         return of_error + 20.0 * self.problem.members * self.problem.size**3
 
+    @property
+    def early_work(self) -> float:
+        """Roughly the multiply-adds of the early cycles of one block."""
+        problem = self.problem
+        return (problem.size + 1) * self.cycle.length * step_work(problem.system, problem.filter)
+
+    @property
+    def least_cycles(self) -> int:
+        """The ordinary cycles that are always taken. Measurements see all that they can by then."""
+        early = min(self.problem.size + 1, int(self._most_cycles)) if self.early else 0
+        return max(early, riccati.rank_settles_after(self.cycle))
+
     @cached_property
     def span(self) -> Any:
         """AffineSpan where the modes differ only in their noise, and the chain settles in time."""
@@ -86,7 +105,7 @@ class LongRun:
     @cached_property
     def opening(self) -> float:
         """The cycles before the long run begins; inf if the gains never settle."""
-        cycle, needed = self.cycle, [float(riccati.rank_settles_after(self.cycle))]
+        cycle, needed = self.cycle, [float(self.least_cycles)]
         if self.span is AffineSpan:
             needed.append(self._cycles(cycle.doublings_to_mix(least=CONVERGED**2)))
         if self.problem.filter.traits.averages_modes:
@@ -98,7 +117,7 @@ class LongRun:
     @property
     def skips_opening(self) -> bool:
         """Then a limit is right only if it does not depend on the start."""
-        return self.opening > max(self._most_cycles, riccati.rank_settles_after(self.cycle))
+        return self.opening > max(self._most_cycles, self.least_cycles)
 
     @cached_property
     def frozen(self) -> tuple[Array, float]:
@@ -106,7 +125,7 @@ class LongRun:
         cycle, problem = self.cycle, self.problem
         gains, steps = Gains(problem), range(1, cycle.length + 1)
         models, own = problem.filter_models(steps), riccati.gain_scale(problem, self.finest)
-        first = riccati.advanced(cycle, gains.start(), riccati.rank_settles_after(cycle))
+        first = riccati.first_covariance(cycle, self.early, self.least_cycles)
         covariances = (P for P, _ in riccati.doublings(cycle, first, self.from_zero))
         pairs = ((P, gains.advance(P, steps, models)[0][..., 0, :, :]) for P in covariances)
         calm = 0
@@ -200,12 +219,17 @@ class LongRun:
 
     def _after_opening(self) -> tuple[State, Array]:
         """The state, and the probabilities of the coming mode."""
-        cycles = riccati.rank_settles_after(self.cycle) if self.skips_opening else int(self.opening)
-        problem = self.cycle.from_start(max(1, cycles * self.cycle.length))
-        state = Recursion(problem, self.first_coupled).start()
-        return (
-            _run(problem, self.first_coupled, state) if cycles else (state, problem.system.laws[0])
-        )
+        length, coupled = self.cycle.length, self.first_coupled
+        steps = length * (self.least_cycles if self.skips_opening else int(self.opening))
+        problem = self.cycle.from_start(max(1, steps))
+        if not steps:
+            return Recursion(problem, coupled).start(), problem.system.laws[0]
+        first = (self.early or self.cycle).from_start(max(1, length * self.least_cycles))
+        with first.arithmetic.context():
+            state, _ = _run(first, coupled, Recursion(first, coupled).start())
+        converted = problem.arithmetic.converted
+        state = State(converted(state.P), Moments(*map(converted, state.moments)))
+        return _run(problem, coupled, state, first.system.steps)
 
     def _pair_step(
         self, n: int, model: Linear[Array], K: Array, to_score: Array | None
@@ -289,8 +313,9 @@ def _coupling(cycle: Cycle, problem: Problem) -> Coupling:
     return Coupling(by_mode, coupled.carried)
 
 
-def _run(problem: Problem, coupled: Coupling, state: State) -> tuple[State, Array]:
+def _run(problem: Problem, coupled: Coupling, state: State, done: int = 0) -> tuple[State, Array]:
+    """The state after the steps that follow step `done`, and the coming mode's probabilities."""
     recursion, system = Recursion(problem, coupled), problem.system
-    for steps in recursion.windows(range(1, system.steps + 1)):
+    for steps in recursion.windows(range(done + 1, system.steps + 1)):
         state, _ = recursion.advance(state, steps)
     return state, system.laws[-1] @ system.transition[-1]
