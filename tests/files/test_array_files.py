@@ -1,5 +1,4 @@
 import json
-import sys
 
 import matio
 import numpy as np
@@ -165,7 +164,7 @@ def test_strings_and_version_7_3(tmp_path, monkeypatch, version, words):
     assert (study.model.state_names, list(study.filters)) == (("p", "v"), ["mine"])
     assert value(study.model, "Q") == [[[6, 0], [0, 6]]]
 
-    monkeypatch.setitem(sys.modules, "matio", None)
+    monkeypatch.setattr("symslds.support.extras.installed", lambda package: False)
     with pytest.raises(ss.SymsldsError, match=words + ".*pip install mat-io"):
         ss.load(tmp_path / "m.mat")
 

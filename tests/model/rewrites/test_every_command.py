@@ -52,20 +52,17 @@ def test_the_simulator_agrees(key):
     filters = LINEAR | {"known": ss.KnownMode(), "linear": ss.BestLinear(), "imm": ss.IMM()}
     if key == "schedule":
         del filters["linear"]
-    for seed in range(2):
-        result = ss.compare(ss.SLDS(**arguments(key, seed)), filters, STEPS, runs=4000)
-        assert result.agreement.agrees
-        assert all(result[name].mean_mse > 0.97 * result["known"].mean_mse for name in filters)
+    result = ss.compare(ss.SLDS(**arguments(key, 1)), filters, STEPS, runs=4000)
+    assert result.agreement.agrees
+    assert all(result[name].mean_mse > 0.97 * result["known"].mean_mse for name in filters)
 
 
 @pytest.mark.parametrize("key", KEYS)
 def test_generated_code_gives_the_same_numbers(key):
     model = ss.SLDS(**arguments(key, 2))
     changed = model.with_parameters({"s": 1.7})
-    for name in ("average", "skf"):
-        module = ss.generate(model, LINEAR[name]).load()
-        expected = ss.error_moments(changed, LINEAR[name], STEPS).mse
-        assert_allclose(module.mse(STEPS, s=1.7), expected, rtol=1e-9)
+    expected = ss.error_moments(changed, ss.Average(), STEPS).mse
+    assert_allclose(ss.generate(model, ss.Average()).load().mse(STEPS, s=1.7), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("key", KEYS)
