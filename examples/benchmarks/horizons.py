@@ -53,7 +53,7 @@ def per_step(work, steps):
     return result, (time.process_time() - started) / steps
 
 
-def compared(title, A, steps, own_A=None, target=None):
+def compared(title, A, steps, own_A=None):
     """The filter takes Q ten times too large and R half as large. The two sides take turns."""
     own = {"Q": 10 * Q, "R": R / 2} | ({} if own_A is None else {"A": own_A})
     model, transitions = system(A), np.broadcast_to(own.get("A", A), (steps, 15, 15))
@@ -75,7 +75,7 @@ def compared(title, A, steps, own_A=None, target=None):
         times.append((our_time, peer_time))
     same(result.claimed_variance[count], P.diagonal(), 1e-6)
     our_time, peer_time = np.min(times, axis=0)
-    speed = ratio(peer_time / our_time, target)
+    speed = ratio(peer_time / our_time)
     row(title, f"{steps:,}", duration(our_time), duration(peer_time), speed)
 
 
@@ -84,10 +84,10 @@ def main():
     settling = scipy.linalg.expm(DT * (rates() - 3 * np.eye(15)))
     header("Long horizons: 15 states, 6 sensors", "model", "steps", "a step", "FilterPy", "ratio")
     ss.error_moments(system(A), ss.Kalman(), 5000)  # compiles, or loads the cache
-    compared("inertial, wrong Q and R", A, HOUR, target=2)
-    compared("the same, A given for each step", in_a_turn(TEN_MINUTES), TEN_MINUTES, target=2)
+    compared("inertial, wrong Q and R", A, HOUR)
+    compared("the same, A given for each step", in_a_turn(TEN_MINUTES), TEN_MINUTES)
     wrong = scipy.linalg.expm(DT * rates(bias_time=300))
-    compared("inertial, wrong A too", A, HOUR, wrong, target=2)
+    compared("inertial, wrong A too", A, HOUR, wrong)
     compared("damped, so that it settles", settling, HOUR)
     with patch("symslds.support.extras.installed", return_value=False):
         compared("without Numba: inertial, wrong Q and R", A, MINUTE)

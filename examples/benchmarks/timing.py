@@ -48,10 +48,5 @@ def header(title, *cells):
     row(*["---"] * len(cells))
 
 
-def ratio(value, target=None):
-    text = f"{value:,.0f}x" if value >= 20 else f"{value:.1f}x"
-    return (
-        text
-        if target is None
-        else f"{text} (target {target:,g}x: {'met' if value >= target else 'missed'})"
-    )
+def ratio(value):
+    return f"{value:,.0f}x" if value >= 20 else f"{value:.1f}x"

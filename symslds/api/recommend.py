@@ -16,8 +16,7 @@ from symslds.filters.parameters import tunable_parameters
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds
-from symslds.report.advice import BASES as BASES
-from symslds.report.advice import Grounds, advice, no_advice
+from symslds.report.advice import BASES, Grounds, advice, no_advice
 from symslds.support.errors import SymsldsError, SymsldsWarning, unknown
 from symslds.support.tolerances import ACCURACY, TIE_TOLERANCE
 

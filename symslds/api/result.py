@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from symslds.numeric.series import weighted as weighted
 from symslds.report import plots
 from symslds.report.tables import Displayed, Report, Table, figure
 from symslds.support.linalg import Array

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from symslds.api.compare import comparable
 from symslds.api.error_moments import Options
-from symslds.api.recommend import BASES, check_basis
+from symslds.api.recommend import check_basis
 from symslds.api.simulate import check_precision
 from symslds.api.sweep_jobs import Job, evaluate
 from symslds.codegen.building import parameters_of
@@ -29,6 +29,7 @@ from symslds.model.arrays import read_array
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.report import grids
+from symslds.report.advice import BASES
 from symslds.report.tables import Displayed, Report
 from symslds.support import extras, limits
 from symslds.support.errors import SymsldsError, at_key, dotted, unknown, warn

@@ -3,17 +3,8 @@
 The module is named by a hash of its whole text, so no change to the simulator can meet stale code.
 """
 
-import atexit
-import contextlib
-import hashlib
-import importlib.util
-import os
-import shutil
-import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -21,15 +12,14 @@ import numpy as np
 from symslds.simulation.arrays import map_arrays
 from symslds.simulation.experiment import Record
 from symslds.simulation.program import LANES, Kernel, flattened
+from symslds.support import machine_code
 from symslds.support.linalg import Array
 
-_KEPT_KERNELS = 100
 _ENDING = """
 
 step = jit(step)
 advance = entry_point(advance)
 """
-_loading = Lock()
 
 
 class CompiledStepper:
@@ -57,8 +47,7 @@ class CompiledStepper:
 
 
 def is_compiled(kernel: Kernel) -> bool:
-    name = _name(_source(kernel))
-    return name in sys.modules or os.path.isdir(_cache_folder() / name)
+    return machine_code.is_stored("simulation", _source(kernel))
 
 
 def _source(kernel: Kernel) -> str:
@@ -66,48 +55,8 @@ def _source(kernel: Kernel) -> str:
     return f"{fixed}\n\n{kernel.text}{_ENDING}"
 
 
-def _name(source: str) -> str:
-    return "symslds_simulation_" + hashlib.sha256(source.encode()).hexdigest()[:32]
-
-
-def _cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "symslds")
-
-
 def _loaded(kernel: Kernel) -> Callable[..., None]:
-    source = _source(kernel)
-    name = _name(source)
-    with _loading:
-        if name not in sys.modules:
-            try:
-                path = _stored(_cache_folder() / name, source)
-            except OSError:
-                temporary = tempfile.mkdtemp(prefix="symslds-")
-                atexit.register(shutil.rmtree, temporary, ignore_errors=True)
-                path = _stored(Path(temporary, name), source)
-            spec = importlib.util.spec_from_file_location(name, path)
-            assert spec
-            assert spec.loader
-            module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-            sys.modules[name] = module
-        return sys.modules[name].advance
-
-
-def _stored(folder: Path, source: str) -> Path:
-    """Numba recompiles a file whose date has changed, so one that is right is left alone."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / "step.py"
-    with tempfile.TemporaryDirectory(dir=folder) as draft:
-        if not (path.exists() and path.read_bytes() == source.encode()):
-            Path(draft, path.name).write_bytes(source.encode())
-            Path(draft, path.name).replace(path)
-    with contextlib.suppress(OSError):
-        others = sorted(folder.parent.glob("symslds_simulation_*"), key=os.path.getmtime)
-        for unused in others[:-_KEPT_KERNELS]:
-            shutil.rmtree(unused)
-    return path
+    return machine_code.imported("simulation", _source(kernel)).advance
 
 
 def _aligned_zeros(size: int) -> Array:

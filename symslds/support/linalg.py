@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from symslds.support.arithmetic import Array as Array
-from symslds.support.tolerances import RANK_TOLERANCE as RANK_TOLERANCE
 
 # An array of booleans. NumPy's types make each reduction of one a union with a scalar.
 Mask: TypeAlias = Any

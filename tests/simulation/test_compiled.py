@@ -10,6 +10,7 @@ from symslds.api.simulate import simulate_together
 from symslds.filters.base import resolve
 from symslds.simulation import choice, compiled
 from symslds.simulation.straight_line import straight_line
+from symslds.support import machine_code
 from tests.strategies import make_case
 
 MIXED_GAINS = [ss.Kalman(0), ss.Kalman(1, gain=np.full((3, 2), 0.1))]
@@ -66,10 +67,10 @@ def test_straight_line_code_is_compiled_once_for_models_that_are_alike(monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(choice, "interpreted", straight_line)
         check_against_numpy(scalar(), [ss.IMM()])
-    folders = set(compiled._cache_folder().iterdir())
+    folders = set(machine_code._cache_folder().iterdir())
     monkeypatch.setattr(choice, "interpreted", None)
     check_against_numpy(scalar(A=[0.8, 0.25], Q=0.6), [ss.IMM()], runs=70)
-    assert set(compiled._cache_folder().iterdir()) == folders
+    assert set(machine_code._cache_folder().iterdir()) == folders
 
 
 def kernel_of(monkeypatch, *arguments, **options):
