@@ -19,7 +19,7 @@ from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
 from symslds.numeric.series import Series, mean_square
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import SymsldsError
-from symslds.support.linalg import Array
+from symslds.support.linalg import Array, Mask, reciprocal
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF
 
 _SAMPLED_PATHS = 256
@@ -46,9 +46,7 @@ def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
     # Where the chain next is inside, from each mode that can get there.
     landing = np.diag(inside.astype(float))
     outside = ~inside & chain.reachable(Z)[:, inside].any(axis=1)
-    landing[outside] = np.linalg.solve(
-        np.eye(outside.sum()) - Z[np.ix_(outside, outside)], Z[outside] * inside
-    )
+    landing[outside] = _skipping(Z, outside)[outside] * inside
     transition = chain.rescaled(weights @ Z @ landing @ member.T, np.eye(len(groups)))
     prior = chain.rescaled(system.laws[:1] @ landing @ member.T)[0]
 
@@ -69,6 +67,20 @@ def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
         transition=transition[None],
         laws=chain.mode_laws(transition[None], prior, system.steps),
     )
+
+
+def _skipping(Z: Array, skipped: Mask) -> Array:
+    """The probabilities of the next mode that is not `skipped`.
+
+    Modes are eliminated in turn with no subtraction, so a rate of 1e-17 keeps its digits.
+    """
+    Z = Z.copy()
+    for mode in np.flatnonzero(skipped):
+        Z[mode, mode] = 0
+        Z[mode] *= reciprocal(Z[mode].sum(keepdims=True))
+        Z += np.outer(Z[:, mode], Z[mode])
+        Z[:, mode] = 0
+    return Z
 
 
 def gain_of_switching(
