@@ -17,8 +17,9 @@ from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS, ResolvedSystem
 from symslds.numeric.budget import SOURCES
-from symslds.numeric.problem import Reader, reader
+from symslds.numeric.problem import Problem, Reader, reader
 from symslds.numeric.series import weighted
+from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.error import error_limits
 from symslds.numeric.steady.known_mode import floor_limit, unbounded_states
 from symslds.numeric.steady.riccati import with_steady_gains
@@ -267,24 +268,30 @@ def _known_mode(model: SLDS, resolved: ResolvedFilter, period: int, seconds: flo
     if not (resolved.x0.same_as(truth.x0) and resolved.P0.same_as(truth.P0)):
         return without_limit(resolved, "its start is not the true one")
 
-    def linear_limit() -> float:
+    def linear_limit() -> Array:
         for written in (Switching(1), Average()):
             rival = replace(resolve(model, written), weights=resolved.weights)
-            if np.isfinite(mse := steady_filter(model, rival, most_seconds=seconds / 4).mse):
-                return mse
-        return np.inf
+            limit = steady_filter(model, rival, most_seconds=seconds / 4)
+            if np.isfinite(limit.mse):
+                return np.nan_to_num(limit.bias**2 + limit.variance, nan=np.inf, posinf=np.inf)
+        return np.full(model.states, np.inf)
 
     def read_for(steps: int) -> Reader:
         return reader(truth, resolved, model.parameters, steps, is_diagonal(truth))
 
-    limit = floor_limit(read_for, period, linear_limit)
+    is_small = period == 1 and model.states <= _MOST_CHECKED_STATES
+    dense = reader(truth, resolved, model.parameters, 2, False) if is_small else None
+    length = Cycle(Problem.read(read_for(period + 1), None, 1), period).length
+    limit = floor_limit(read_for, dense, length, linear_limit)
     if np.isinf(limit.upper):
         return without_limit(
             resolved, "its upper bound does not settle, and no growth can be shown"
         )
-    mse = float(weighted(limit.variance, resolved.weights.numbers(model.parameters)[0, :, 0]))
+    mse = float(np.clip(limit.mse, limit.lower, limit.upper))
     how = "the midpoint of its bounds" if limit.stderr is None else "sampled"
     note = f"its limit lies between {limit.lower:.5g} and {limit.upper:.5g}"
+    if length > period:
+        note += f", as a mean over the {length} steps after which the chain repeats"
     return SteadyFilter(
         bounded=True,
         mse=mse,

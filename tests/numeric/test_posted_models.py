@@ -56,3 +56,44 @@ def test_exponential_smoothing_has_no_negative_variance():
     assert (series.variance >= 0).all()
     assert not result.understates
     assert not series.understates
+
+
+def test_known_mode_has_a_limit_where_a_slow_state_loses_packets():
+    """P hardly moves between packets, so it is that of a sensor with the mean information."""
+    modes = {"came": {"H": 1}, "lost": {"H": 0}}
+    model = ss.SLDS(modes=modes, A=1, Q=1e-10, R=1, x0=0, P0=1e6, transition=[0.96, 0.04])
+    result, right = limit(model, ss.KnownMode()), np.sqrt(1e-10 / 0.96)
+    assert result.mse == pytest.approx(right, rel=1e-3)
+    assert 0.999 * right < result.lower <= right <= result.upper
+
+
+def test_reduce_skips_a_mode_that_is_hardly_ever_left():
+    transition = [[1, 0, 1e-17], [0.5, 0.5, 0], [0, 0.1, 0.9]]
+    model = ss.SLDS(
+        A=1, Q=1, H=1, R=[1, 100, 1], x0=0, P0=1, transition=transition, prior=[0, 0.5, 0.5]
+    )
+    assert ["mode0", "mode2"] in ss.reduce_modes(model, 6, runs=20).groups
+
+
+def test_known_mode_gives_no_limit_to_an_unweighted_state_that_drifts():
+    modes = {"fine": {"R": 1}, "coarse": {"R": 4}}
+    given = {"A": TREND, "Q": [0, 1], "H": [0, 1], "x0": [0, 0], "P0": 1, "weights": [0, 1]}
+    result = limit(ss.SLDS(modes=modes, transition=0.5, **given), ss.KnownMode())
+    assert result.lower <= result.variance[1] <= result.upper
+    assert not np.isfinite(result.variance[0])
+
+
+def test_known_mode_waits_for_a_slow_state_beside_a_fast_one():
+    modes = {"fine": {"R": [1, 1e8]}, "coarse": {"R": [1.2, 1e8]}}
+    given = {"A": np.diag([0.5, 1]), "Q": [1, 1e-8], "H": np.eye(2), "x0": [0, 0], "P0": 0}
+    result = limit(ss.SLDS(modes=modes, transition=0.5, **given), ss.KnownMode())
+    assert result.variance[1] == pytest.approx(1, rel=1e-3)
+    assert result.lower > 1.5
+
+
+def test_known_mode_counts_every_phase_of_a_periodic_chain():
+    model = ss.SLDS(A=1, Q=1, H=1, R=[1, 9], x0=0, P0=1, transition=[[0, 1], [1, 0]], prior=[1, 0])
+    variances = [1.0]
+    for R in [1, 9] * 40:
+        variances.append(1 / (1 / (variances[-1] + 1) + 1 / R))
+    assert limit(model, ss.KnownMode()).mse == pytest.approx(np.mean(variances[-2:]))

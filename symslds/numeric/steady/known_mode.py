@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from symslds.model import chain
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericSystem, of_mode
-from symslds.numeric.floor import TIGHT, floor_bracket
+from symslds.numeric.floor import TIGHT, Bracket, floor_bracket
 from symslds.numeric.paths import default_samples, path_cost, path_work
 from symslds.numeric.problem import Numbers, Reader
 from symslds.numeric.roundoff import checked, negligible_variances, untrusted
@@ -17,8 +18,9 @@ from symslds.numeric.series import weighted
 from symslds.numeric.steady.error import Columns, error_limits
 from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES, Arithmetic
-from symslds.support.linalg import Array, Mask
-from symslds.support.tolerances import ACCURACY, MARGINAL_RADIUS
+from symslds.support.limits import DECIMAL_SECONDS
+from symslds.support.linalg import Array, Mask, block
+from symslds.support.tolerances import ACCURACY, CONVERGED, MARGINAL_RADIUS, PERTURBATION
 
 # Bounds this close put their midpoint within 1% of the limit.
 _GOOD_ENOUGH = 0.02
@@ -95,61 +97,128 @@ def _staying(read: Reader, group: list[int]) -> Reader:
 
 @dataclass(frozen=True)
 class FloorLimit:
-    """Bounds on the limit of the MSE, and an estimate of each variance; NaN if there is none.
+    """Bounds on the limit of the MSE, and estimates of it and of each variance, or NaN.
 
     `stderr` is None if the estimate is the midpoint of the bounds.
     """
 
     lower: float
     upper: float
+    mse: float
     variance: Array
-    stderr: float | None
-    steps: int
+    stderr: float | None = None
 
 
 def floor_limit(
-    read_for: Callable[[int], Reader], cycle: int, linear_limit: Callable[[], float]
+    read_for: Callable[[int], Reader],
+    dense: Reader | None,
+    cycle: int,
+    linear_limit: Callable[[], Array],
 ) -> FloorLimit:
     """Follow the floor's bounds until they settle, as means over a `cycle` of steps.
 
-    `linear_limit` gives the limit of some filter that is known to be bounded, or inf. That shows
-    the floor to be bounded where the bounds settle too slowly to show it themselves.
+    `linear_limit` gives each state's mean square error under some filter that is known to be
+    bounded, or inf. That is the upper bound where the floor's own settle too slowly. The lower
+    one then comes from `dense`, which reads a constant model as full matrices.
     """
-    steps, ceiling = 256 * cycle, None
+
+    @cache
+    def by_doubling() -> FloorLimit:
+        weights, upper = read_for(1)(DOUBLES)[1].weights, linear_limit()
+        bounded = np.isfinite(weighted(upper, weights))
+        lower = _with_mean_information(dense) if bounded and dense else np.zeros_like(upper)
+        middle = np.where(upper - lower <= _GOOD_ENOUGH * lower, (lower + upper) / 2, np.nan)
+        least, most = weighted(np.array([np.minimum(lower, upper), upper]), weights)
+        mse = (least + most) / 2 if most - least <= _GOOD_ENOUGH * least else np.nan
+        return FloorLimit(least, most, mse, middle)
+
+    steps = 256 * cycle
     while True:
         read = read_for(steps)
         system, filter = read(DOUBLES)
         bracket = floor_bracket(read, 2e8)
-        early, late = (
-            bracket.variance[n - cycle + 1 : n + 1].mean(axis=0) for n in (steps // 2, steps)
-        )
         if untrusted(bracket.roundoff)[-1]:
             break
-        lower, upper = weighted(late, filter.weights)
-        change = weighted(np.abs(late - early), filter.weights)
-        if not change[1] <= ACCURACY / 1000 * upper and ceiling is None:
-            ceiling = linear_limit()
-        known = ceiling is not None and np.isfinite(ceiling)
-        if np.isfinite(upper) and (change <= (TIGHT if known else ACCURACY / 1000) * upper).all():
-            # What is left of a decay like 1/n, or any faster one, is at most its last change.
-            lower, upper = lower - 2 * change[0], upper + 2 * change[1]
-            return _estimated(read, cycle, late, lower, min(upper, ceiling or np.inf))
+        late, moved, slows = _trend(bracket, cycle, negligible_variances(read))
+        (lower, upper), change = weighted(late, filter.weights), weighted(moved, filter.weights)
+        if not np.isfinite(upper):
+            break
+        nears_limit = slows[:, filter.weights > 0].all()
+        settled = nears_limit and change[1] <= ACCURACY / 1000 * upper
+        ceiling = np.inf if settled else by_doubling().upper
+        bounded = settled or np.isfinite(ceiling)
+        if bounded and nears_limit and (change <= _GOOD_ENOUGH / 8 * upper).all():
+            limit = _estimated(
+                read, late, lower - 2 * change[0], min(upper + 2 * change[1], ceiling)
+            )
+            # A state that adds little to the MSE may still be far from its own limit.
+            arrived = (slows & (moved <= _GOOD_ENOUGH / 8 * late)).all(axis=0)
+            instead = np.nan if settled else by_doubling().variance
+            return replace(limit, variance=np.where(arrived, limit.variance, instead))
         steps *= 4
         if steps > _MOST_STEPS or steps * path_cost(system) * system.modes.count > 2e9:
             break
-        if not np.isfinite(upper):
+        if not settled and np.isfinite(by_doubling().mse):
             break
-    unknown = np.full(len(filter.x0), np.nan)
-    return FloorLimit(0.0, linear_limit() if ceiling is None else ceiling, unknown, None, steps)
+    return by_doubling()
 
 
-def _estimated(read: Reader, cycle: int, late: Array, lower: float, upper: float) -> FloorLimit:
+def _trend(bracket: Bracket, cycle: int, negligible: Array) -> tuple[Array, Array, Mask]:
+    """The last bounds, how far they moved in the later half of the steps, and whether they slow.
+
+    If each such move is at most 2/3 of the one before, as in a decay like 1/n or any faster one,
+    those to come add up to at most twice the last.
+    """
+    steps = len(bracket.variance) - 1
+    ends = steps // 4, steps // 2, steps
+    means = np.array([bracket.variance[n - cycle + 1 : n + 1].mean(axis=0) for n in ends])
+    before, moved = np.abs(np.diff(means, axis=0))
+    noise = (CONVERGED + PERTURBATION * bracket.roundoff[-1]) * means[-1] + negligible
+    return means[-1], moved, moved <= 2 / 3 * before + noise
+
+
+def _with_mean_information(read: Reader) -> Array:
+    """A lower bound on the limit of each variance, if only the sensors switch; otherwise zeros.
+
+    The Riccati map is concave in the information, so by Jensen's inequality it is better to get
+    the mean information at every step: that of all the modes' sensors, each with its R divided by
+    its mode's probability. That is one Kalman filter, whose limit is found however slow it is.
+    """
+    system = read(DOUBLES)[0]
+    model, none = system.modes.matrices, np.zeros(len(system.x0))
+    if model.A.shape[1] > 1 or model.Q.shape[1] > 1 or model.M.any():
+        return none
+    shares = chain.long_run_laws(system.transition[0], system.laws[0]).mean(axis=0)
+    modes = np.flatnonzero(shares).tolist()
+
+    def numbers(arithmetic: Arithmetic) -> Numbers:
+        system, filter = read(arithmetic)
+        model, one, weights = system.modes.matrices, np.ones((1, 1, 1)), arithmetic.array(shares)
+        H = block([[of_mode(model.H, i)] for i in modes])
+        R = block(
+            [[of_mode(model.R, i) / weights[i] if i == j else None for j in modes] for i in modes]
+        )
+        stacked = Linear(
+            A=model.A, b=of_mode(model.b, 0), Q=model.Q, H=H, d=0 * H[..., :1], R=R, M=0 * H.mT
+        )
+        alone = Models(stacked, 1)
+        return (
+            replace(system, modes=alone, transition=one, laws=one[0]),
+            replace(filter, members=alone, gains=("recursive",), detection=one),
+        )
+
+    limits, at = error_limits(numbers, 1, DECIMAL_SECONDS / 4), Columns(len(none))["claimed"]
+    # A limit that remembers the start also remembers the first steps' probabilities.
+    holds = limits.forgotten[0, at] | np.allclose(system.laws[0], shares, rtol=ACCURACY, atol=0)
+    return np.where(holds & (limits.fate[0, at] == Fate.SETTLES), limits.value[0, at], 0.0)
+
+
+def _estimated(read: Reader, late: Array, lower: float, upper: float) -> FloorLimit:
     system, filter = read(DOUBLES)
     close = late[1] - late[0] <= _GOOD_ENOUGH * late[0]
     if close[filter.weights > 0].all():
-        return FloorLimit(
-            lower, upper, np.where(close, late.mean(axis=0), np.nan), None, system.steps
-        )
+        middle = np.where(close, late.mean(axis=0), np.nan)
+        return FloorLimit(lower, upper, float(weighted(middle, filter.weights)), middle)
     samples, negligible = max(64, default_samples(system) // 4), negligible_variances(read)
     estimate = checked(
         read,
@@ -162,4 +231,5 @@ def _estimated(read: Reader, cycle: int, late: Array, lower: float, upper: float
     variance = np.clip(estimate.series.variance[later].mean(axis=0), *late)
     if untrusted(estimate.roundoff, ACCEPTED_IN_ESTIMATES)[later].any():
         variance[:] = np.nan
-    return FloorLimit(lower, upper, variance, float(estimate.stderr(later)), system.steps)
+    mse = float(weighted(variance, filter.weights))
+    return FloorLimit(lower, upper, mse, variance, float(estimate.stderr(later)))
