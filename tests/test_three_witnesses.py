@@ -173,12 +173,14 @@ def equation_13_as_printed(monkeypatch, case):
 
 
 def transposed_transition(monkeypatch, _):
-    laws, came_from = chain.mode_laws, chain.came_from
+    distributions, came_from = chain.mode_distributions, chain.came_from
 
     def turned(Z):
         return Z.mT / Z.mT.sum(axis=-1, keepdims=True)
 
-    monkeypatch.setattr(chain, "mode_laws", lambda Z, prior, steps: laws(turned(Z), prior, steps))
+    monkeypatch.setattr(
+        chain, "mode_distributions", lambda Z, prior, steps: distributions(turned(Z), prior, steps)
+    )
     monkeypatch.setattr(recursion, "came_from", lambda law, Z: came_from(law, turned(Z)))
 
 

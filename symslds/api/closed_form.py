@@ -319,7 +319,7 @@ def closed_form(
         Give these parameters of a scalar model an index k, and sum the MSE over k = 1..z.
     """
     study = as_study(model)
-    name, design = one_filter(study, filter)
+    name, resolved = one_filter(study, filter)
     questions = {"break_even": break_even, "minimise": minimise, "critical": critical}
     asked = [key for key, value in questions.items() if value is not None]
     if per_coordinate is not None and asked:
@@ -328,25 +328,27 @@ def closed_form(
         raise SymsldsError(f"cannot be combined with {asked[1]}", "break_even")
     if critical is not None and at is not None:
         raise SymsldsError("is a property of the limit; leave out the step", "critical")
-    if critical is not None and design.traits.stacks_modes:
-        raise Unsolved(f"{design.kind} has no formula for it; sweep gives the numbers", "critical")
+    if critical is not None and resolved.traits.stacks_modes:
+        raise Unsolved(
+            f"{resolved.kind} has no formula for it; sweep gives the numbers", "critical"
+        )
     when = read_when(steady or (at is None and (minimise, critical) != (None, None)), at)
     rival = None if break_even is None else one_filter(study, break_even)
-    problem = Problem(study, name, design, pin, rival)
+    problem = Problem(study, name, resolved, pin, rival)
     best = None if minimise is None else problem.free_symbol(minimise, "minimise")
     edge = None if critical is None else problem.free_symbol(critical, "critical")
 
     solved = problem.solve(
-        when, per_coordinate, stability_only=design.traits.is_floor and bool(edge) and not best
+        when, per_coordinate, stability_only=resolved.traits.is_floor and bool(edge) and not best
     )
     formula, least, boundary = solved.formula, None, None
-    check = checked_value(solved, lambda steps: _reference(problem.model, problem.design, steps))
+    check = checked_value(solved, lambda steps: _reference(problem.model, problem.resolved, steps))
     if best is not None:
         formula, least = minimum(formula, best, solved.axis(best), problem.symbols)
     if edge is not None:
 
         def is_bounded(value: float) -> bool | None:
-            reference = _reference(problem.model._with_values({edge.name: value}), design, None)
+            reference = _reference(problem.model._with_values({edge.name: value}), resolved, None)
             return reference.bounded
 
         formula, boundary = critical_value(
@@ -369,15 +371,15 @@ def closed_form(
     )
 
 
-def _reference(model: SLDS, design: ResolvedFilter, steps: int | None) -> Reference:
+def _reference(model: SLDS, resolved: ResolvedFilter, steps: int | None) -> Reference:
     """The numeric engine's MSE at steps 0..`steps`, or with None its limit."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if steps is None:
-                limit = steady_filter(model, design)
+                limit = steady_filter(model, resolved)
                 return Reference(np.array([limit.mse]), limit.bounded)
-            series = predict(model, design, steps, Options(progress=False), long_run=False)
+            series = predict(model, resolved, steps, Options(progress=False), long_run=False)
             return Reference(series.mse, None)
     except SymsldsError:
         return Reference(np.full((steps or 0) + 1, np.nan), None)

@@ -108,16 +108,16 @@ def derive(model: SLDS | Study | None = None, filter: str | Filter | None = None
             raise SymsldsError("needs a model", "filter")
         return Recursions(*kalman_sections(correlated=False))
     study = as_study(model)
-    _, design = one_filter(study, filter)
-    if design.traits.couples_coordinates:
-        raise SymsldsError(f"the error of {design.kind} has no such recursion", design.key)
-    models = [*study.model._truth.modes.values(), *(member.model for member in design.members)]
+    _, resolved = one_filter(study, filter)
+    if resolved.traits.couples_coordinates:
+        raise SymsldsError(f"the error of {resolved.kind} has no such recursion", resolved.key)
+    models = [*study.model._truth.modes.values(), *(member.model for member in resolved.members)]
     correlated = not all(each.M.is_zero for each in models)
-    if design.equations:
-        own = OwnRecursions(design.equations.derived, design.full_state, correlated)
+    if resolved.equations:
+        own = OwnRecursions(resolved.equations.derived, resolved.full_state, correlated)
         return Recursions(own.sections(), own.letters)
     sections, letters = kalman_sections(correlated)
-    if design.lag:
-        stacked = f"Here x stacks the states from step n - {design.lag} to n, and so does e."
+    if resolved.lag:
+        stacked = f"Here x stacks the states from step n - {resolved.lag} to n, and so does e."
         sections.insert(0, Section(stacked))
     return Recursions(sections, letters)

@@ -112,7 +112,7 @@ def error_moments(
 
 def keeps_covariance(wanted: bool | None, steps: int, size: int) -> bool:
     full = (size <= 64 and steps * size**2 <= _KEPT_BY_DEFAULT) if wanted is None else wanted
-    remedy = "use fewer steps" + ", or leave out the full covariance" * full
+    remedy = "use fewer steps, or leave out the full covariance" if full else "use fewer steps"
     limits.check_memory((steps + 1) * size * (5 + 2 * full * size), "the result", remedy)
     return full
 

@@ -184,7 +184,9 @@ def _by_its_own_method(
     parts = [blocks.Block(truth, resolved, [list(range(size))])]
     if not diagonal:
         parts = blocks.split(truth, resolved, limits.DENSE_STATES, INSTEAD)
-    reads = [_with_gains(p.truth, p.design, model.parameters, period + 1, diagonal) for p in parts]
+    reads = [
+        _with_gains(p.truth, p.resolved, model.parameters, period + 1, diagonal) for p in parts
+    ]
 
     def limit(source: str | None) -> Summary:
         seconds = most_seconds / len(parts)
@@ -200,18 +202,18 @@ def _by_its_own_method(
     if (
         summary.bounded
         and traits.averages_modes
-        and any(_outruns(read, period) for read, _ in reads)
+        and any(_grows_faster_than_average_settles(read, period) for read, _ in reads)
     ):
         return without_limit(resolved, "the state grows faster than the average model settles")
     summary = replace(summary, roundoff=max(summary.roundoff, *(error for _, error in reads)))
     return _exact(model, resolved, summary, limit if budget else None)
 
 
-def _outruns(read: Reader, period: int) -> bool:
+def _grows_faster_than_average_settles(read: Reader, period: int) -> bool:
     # Imported here since it needs SciPy, which would double a small job's start-up.
-    from symslds.numeric.steady.radius import outruns_its_average
+    from symslds.numeric.steady.radius import grows_faster_than_average_settles
 
-    return outruns_its_average(read, period)
+    return grows_faster_than_average_settles(read, period)
 
 
 def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -> SteadyFilter:

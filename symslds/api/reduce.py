@@ -209,4 +209,4 @@ def _bank(system: NumericSystem, groups: list[Group], model: SLDS) -> Filter:
         members[unused(title, members, " ")] = from_resolved(model, names[group[0]], own)
     if len(groups) == 1:
         return next(iter(members.values()))
-    return IMM(bank=members, transition=system.transition[0], prior=system.laws[0])
+    return IMM(bank=members, transition=system.transition[0], prior=system.distributions[0])

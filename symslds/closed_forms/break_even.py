@@ -32,16 +32,16 @@ class BreakEven:
 
 def with_free_rate(
     model: SLDS,
-    design: ResolvedFilter,
+    resolved: ResolvedFilter,
     rival: ResolvedFilter,
     symbols: dict[str, Any],
     pinned: set[str],
 ) -> tuple[ResolvedFilter, str]:
     """The filter with one symbolic rate for all modes: its own parameter, if that is all it has."""
-    detection = design.detection
-    if not (design.traits.assumes_detector and detection) or rival.traits.assumes_detector:
+    detection = resolved.detection
+    if not (resolved.traits.assumes_detector and detection) or rival.traits.assumes_detector:
         raise SymsldsError("compares a switching filter with a kalman or average one", "break_even")
-    matrices = (*model._truth.matrices(), *design.matrices(), *rival.matrices())
+    matrices = (*model._truth.matrices(), *resolved.matrices(), *rival.matrices())
     taken = {STEP, *pinned, *(name for M in matrices if M is not detection for name in M.names)}
     own = [
         name for name in detection.names if name not in taken and Name(name) in detection.entries
@@ -49,8 +49,8 @@ def with_free_rate(
     fresh = (name for i in range(99) if (name := "p" + "_d" * i) not in {*symbols, *taken})
     rate = own[0] if len(own) == 1 else next(fresh)
     symbols.setdefault(rate, sympy.Symbol(rate))
-    detection = read_detection(model, Name(rate), design.members, detection.key)
-    return replace(design, detection=detection), rate
+    detection = read_detection(model, Name(rate), resolved.members, detection.key)
+    return replace(resolved, detection=detection), rate
 
 
 def break_even(

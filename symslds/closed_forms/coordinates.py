@@ -20,12 +20,12 @@ _KEY = "per_coordinate"
 def one_coordinate(parts: list[Block], names: Collection[str]) -> Block:
     """The coordinate that all of the model's are copies of."""
     block = parts[0]
-    truth, design = block.truth, block.design
-    if len(parts) > 1 or design.tracks.shape != (1, 1):
+    truth, resolved = block.truth, block.resolved
+    if len(parts) > 1 or resolved.tracks.shape != (1, 1):
         raise SymsldsError("needs a model with one state, or with uncoupled states all alike", _KEY)
-    if design.traits.couples_coordinates or design.equations:
-        raise SymsldsError(f"the coordinates of {design.kind} do not add up one by one", _KEY)
-    for matrix in filter(None, (truth.transition, truth.prior, design.detection)):
+    if resolved.traits.couples_coordinates or resolved.equations:
+        raise SymsldsError(f"the coordinates of {resolved.kind} do not add up one by one", _KEY)
+    for matrix in filter(None, (truth.transition, truth.prior, resolved.detection)):
         for name in matrix.names.keys() & names:
             problem = f"{quoted(name)} is in {matrix.key}, which all coordinates share"
             raise SymsldsError(problem, _KEY)

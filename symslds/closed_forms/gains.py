@@ -20,7 +20,7 @@ def has_gain(model: Linear[Any]) -> bool:
 
 def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any], j: int) -> Any:
     """Member j's fixed gain, or else the limit of its Kalman gain. `own` is its model."""
-    gain = system.design.members[j].gain
+    gain = system.resolved.members[j].gain
     if isinstance(gain, Matrix):
         return definitions.matrix(gain)
     if not has_gain(own):
@@ -32,7 +32,7 @@ def steady_riccati(
     system: Specialised, definitions: Definitions, own: Linear[Any], j: int
 ) -> ScalarRiccati | TwoStateRiccati:
     """Where member j's Riccati recursion ends."""
-    P0, label = definitions.matrix(system.design.P0), system.members[j]
+    P0, label = definitions.matrix(system.resolved.P0), system.members[j]
     if own.H.shape == (1, 2):
         return TwoStateRiccati(definitions, own, P0, label)
     solved = scalar_riccati(definitions, own, P0, label)

@@ -111,23 +111,25 @@ def _mean(cases: list[tuple[Any, dict[Entry, Row]]]) -> dict[Entry, Row]:
 
 
 def has_true_start(system: Specialised) -> bool:
-    return system.truth.x0.same_as(system.design.x0) and system.truth.P0.same_as(system.design.P0)
+    return system.truth.x0.same_as(system.resolved.x0) and system.truth.P0.same_as(
+        system.resolved.P0
+    )
 
 
 def is_plain(system: Specialised) -> bool:
     """Whether it takes the plain Kalman step, with no lines of its own and no lag."""
-    return not system.design.equations and system.design.weights.shape[0] == system.k
+    return not system.resolved.equations and system.resolved.weights.shape[0] == system.k
 
 
 def is_matched(system: Specialised) -> bool:
     """One mode, and the optimal filter for it."""
-    (true, *others), (member, *more) = system.truth.modes.values(), system.design.members
+    (true, *others), (member, *more) = system.truth.modes.values(), system.resolved.members
     same = all(a.same_as(b) for a, b in zip(true, member.model, strict=True))
     is_optimal = member.gain in ("recursive", "steady")
     return (
         same
         and is_plain(system)
         and not (others or more)
-        and system.design.full_state
+        and system.resolved.full_state
         and is_optimal
     )

@@ -40,9 +40,9 @@ class Solution:
     shown: list[Any] = field(default_factory=list)
 
 
-def split(truth: ResolvedSystem, design: ResolvedFilter) -> list[blocks.Block]:
+def split(truth: ResolvedSystem, resolved: ResolvedFilter) -> list[blocks.Block]:
     return blocks.split(
-        *with_past(truth, design), _MOST_BLOCKS, "compare and steady give the numbers"
+        *with_past(truth, resolved), _MOST_BLOCKS, "compare and steady give the numbers"
     )
 
 
@@ -51,12 +51,12 @@ def solve(
 ) -> Solution:
     """With no `when`, at a symbolic step if that formula is short, and otherwise in the limit."""
     systems = [specialised(block, definitions) for block in parts]
-    design = parts[0].design
-    if design.traits.stacks_modes and when in (None, LIMIT):
-        if design.tracks.shape[0] > 1:
+    resolved = parts[0].resolved
+    if resolved.traits.stacks_modes and when in (None, LIMIT):
+        if resolved.tracks.shape[0] > 1:
             raise Unsolved("best-linear has a formula only for one state; steady gives the numbers")
         when = LIMIT
-    elif not design.has_recursion:
+    elif not resolved.has_recursion:
         raise Unsolved(
             "formulas are for filters whose gains depend on neither the data nor the path, for "
             "the limit of best-linear, and for the critical value of known-mode; compare gives "
@@ -72,7 +72,7 @@ def solve(
     for block, system in zip(parts, systems, strict=True):
         definitions.suffix = suffix + (f"_x{block.copies[0][0]}" if len(parts) > 1 else "")
         errors = _errors(system, definitions, when)
-        weights = definitions.scalars(block.design.weights)[:, 0]
+        weights = definitions.scalars(block.resolved.weights)[:, 0]
         for entry in range(len(weights)):  # a filter may carry more than it reports
             bias, variance = errors.bias[entry], errors.variance[entry]
             label = f"_{entry}" if len(weights) > 1 else ""
@@ -110,7 +110,7 @@ def _errors(system: Specialised, definitions: Definitions, when: When) -> Errors
         return at_step(system, definitions, when)
     if when == STEP:
         return transient.at_any_step(system, definitions, definitions.symbols[STEP])
-    if system.design.traits.stacks_modes:
+    if system.resolved.traits.stacks_modes:
         return best_linear_limit(system, definitions)
     return limit(system, definitions)
 

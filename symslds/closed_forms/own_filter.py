@@ -24,7 +24,7 @@ from symslds.model.program import Instruction, Program
 
 
 def specialised(block: Block, definitions: Definitions) -> Specialised:
-    return (OwnFilter if block.design.equations else Specialised)(block, definitions)
+    return (OwnFilter if block.resolved.equations else Specialised)(block, definitions)
 
 
 class OwnFilter(Specialised):
@@ -34,8 +34,8 @@ class OwnFilter(Specialised):
 
     def __init__(self, block: Block, definitions: Definitions) -> None:
         super().__init__(block, definitions)
-        assert block.design.equations
-        self.equations = block.design.equations
+        assert block.resolved.equations
+        self.equations = block.resolved.equations
         self.general_sizes = self.sizes | {d.s: self.equations.size}
         self.k = self.equations.size
         self.sizes = self.sizes | {d.k: self.k}
@@ -46,7 +46,7 @@ class OwnFilter(Specialised):
         Lambda, s0 = (start[program.results[name]] for name in ("Lambda", "s0"))
         values = {d.x0: matrix(self.truth.x0), d.P0: matrix(self.truth.P0), d.x0d: s0}
         evaluate = Evaluator(
-            self.algebra, values | {d.T: Lambda @ matrix(self.design.tracks)}, self.sizes
+            self.algebra, values | {d.T: Lambda @ matrix(self.resolved.tracks)}, self.sizes
         )
         return {name: evaluate(self.recursion.start[moment]) for name, moment in d.MOMENTS.items()}
 
@@ -69,7 +69,7 @@ class OwnFilter(Specialised):
 
     def _coefficients(self, i: int, j: int, of_filter: dict[Any, Any]) -> dict[Any, Any]:
         true = true_values(self.model(list(self.truth.modes.values())[i]), self.correlated)
-        values = true | of_filter | {d.T: self.algebra.matrix(self.design.tracks)}
+        values = true | of_filter | {d.T: self.algebra.matrix(self.resolved.tracks)}
         evaluate = Evaluator(self.algebra, values, self.general_sizes)
         letters = {letter.name: letter for letter in self.recursion.coefficients}
         for symbol, expression in d.recursion(self.correlated, general=True).coefficients.items():
@@ -95,11 +95,11 @@ class OwnFilter(Specialised):
 
     def _input(self, name: str, j: int) -> Any:
         """With a lag the members are stacked, but the lines read them as they were written."""
-        equations, member = self.equations, self.design.members[j]
+        equations, member = self.equations, self.resolved.members[j]
         model = equations.members[j] if equations.members else member.model
         if name == "gain" and name not in equations.inputs:
             return constant_gain(self, self.algebra, self.model(model), j)
-        starts = {"x0": equations.x0 or self.design.x0, "P0": equations.P0 or self.design.P0}
+        starts = {"x0": equations.x0 or self.resolved.x0, "P0": equations.P0 or self.resolved.P0}
         return self.algebra.matrix((model._asdict() | starts | dict(equations.inputs))[name])
 
 

@@ -70,23 +70,28 @@ class Solved:
 class Problem:
     """The filter `name` of a study, with the parameters in `pin` replaced by numbers.
 
-    With a `rival`, which is another filter's name and design, the detection rate is left free.
+    With a `rival`, which is another filter's name and resolved form, the detection rate is left
+    free.
     """
 
     def __init__(
         self,
         study: Study,
         name: str,
-        design: ResolvedFilter,
+        resolved: ResolvedFilter,
         pin: Mapping[Any, Any] | None,
         rival: tuple[str, ResolvedFilter] | None,
     ) -> None:
         if not isinstance(pin or {}, Mapping):
             raise SymsldsError(f"expected names with numbers, got {quoted(pin)}", "pin")
-        self.name, self.design, self.rival, self.steps = name, design, rival, study.steps
+        self.name, self.resolved, self.rival, self.steps = name, resolved, rival, study.steps
         self.pinned = {str(key): exact(read_entry(value)) for key, value in (pin or {}).items()}
         truth = study.model._truth
-        matrices = [*truth.matrices(), *design.matrices(), *(rival[1].matrices() if rival else ())]
+        matrices = [
+            *truth.matrices(),
+            *resolved.matrices(),
+            *(rival[1].matrices() if rival else ()),
+        ]
         # The caller's own SymPy symbols where there are any, else plain ones.
         self.symbols = {name: sympy.Symbol(name) for name in (*study.model.parameters, STEP)}
         for key, mention in (item for matrix in matrices for item in matrix.names.items()):
@@ -98,10 +103,10 @@ class Problem:
             self.model = study.model._with_values(numbers)
         self.defaults = {k: v for k, v in self.model.parameters.items() if k not in self.pinned}
         if rival:
-            self.design, self.rate = with_free_rate(
-                self.model, design, rival[1], self.symbols, set(self.pinned)
+            self.resolved, self.rate = with_free_rate(
+                self.model, resolved, rival[1], self.symbols, set(self.pinned)
             )
-        self.matrices = [*truth.matrices(), *self.design.matrices()]
+        self.matrices = [*truth.matrices(), *self.resolved.matrices()]
 
     def free_symbol(self, name: Any, key: str) -> Any:
         """The symbol of a parameter that the model or the filter uses, and that is not pinned."""
@@ -119,8 +124,8 @@ class Problem:
         self, when: When | None, per_coordinate: str | Sequence[Any] | None, stability_only: bool
     ) -> Solved:
         definitions, indexed = Definitions(self.symbols, self.pinned), self._indexed(per_coordinate)
-        with at_key(self.design.key):
-            parts = mse.split(self.model._truth, self.design)
+        with at_key(self.resolved.key):
+            parts = mse.split(self.model._truth, self.resolved)
             count = len(parts[0].copies)
             if indexed:
                 parts = [one_coordinate(parts, [symbol.name for symbol in indexed])]
@@ -184,5 +189,5 @@ class Problem:
         if solution.mse is None:
             return f"The MSE of {self.name} has no formula, but its stability has."
         where = "in the limit" if solution.when == LIMIT else f"at step {solution.when}"
-        assumed = ", with its assumed detector" if self.design.traits.assumes_detector else ""
+        assumed = ", with its assumed detector" if self.resolved.traits.assumes_detector else ""
         return f"The MSE of {self.name} {where}{assumed}:"

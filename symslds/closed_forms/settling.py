@@ -44,19 +44,19 @@ class _Unnamed(Definitions):
 
 
 def settled(system: Specialised, definitions: Definitions) -> Settled:
-    design = system.design
-    if design.equations is None:
+    resolved = system.resolved
+    if resolved.equations is None:
         # A smoother's steady gain is the limit of its recursive one.
         members = [
-            replace(m, gain="recursive") if m.gain == "steady" else m for m in design.members
+            replace(m, gain="recursive") if m.gain == "steady" else m for m in resolved.members
         ]
-        design = replace(design, members=members)
-    block = Block(system.truth, design, [])
+        resolved = replace(resolved, members=members)
+    block = Block(system.truth, resolved, [])
     system, scratch = (
         specialised(block, algebra)
         for algebra in (definitions, _Unnamed(definitions.symbols, definitions.pinned))
     )
-    P0 = scratch.algebra.matrix(design.P0)
+    P0 = scratch.algebra.matrix(resolved.P0)
     of_filters, is_constant = [], True
     for j, (own, plain) in enumerate(
         zip(system.own_models([]), scratch.own_models([]), strict=True)

@@ -17,7 +17,7 @@ from symslds.closed_forms.moments import (
 )
 from symslds.closed_forms.settling import Settled, settled
 from symslds.derivation import equations as d
-from symslds.derivation.determinants import has_one_stationary_law
+from symslds.derivation.determinants import has_one_stationary_distribution
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
 
@@ -28,11 +28,11 @@ _NUMBERS = "steady gives the numbers"
 
 def limit(system: Specialised, definitions: Definitions) -> Errors:
     check_reach(system)
-    probabilities = system.stationary_law()
+    probabilities = system.stationary_distribution()
     owns = system.own_models(probabilities)
     if is_matched(system) and has_gain(owns[0]):
         solved = steady_riccati(system, definitions, owns[0], 0)
-        if system.design.members[0].gain == "steady" or not has_true_start(system):
+        if system.resolved.members[0].gain == "steady" or not has_true_start(system):
             # The gain may settle on 0, and then a wrong start is not forgotten.
             solved.require_stable()
         return Errors([system.zero] * system.k, solved.variances())
@@ -42,7 +42,7 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
     if len(equations.modes) > 1:
         stability.require_aperiodic(definitions, system.truth.transition, equations.Z)
     means, seconds = (
-        [Entry(m, a, a * (m == "Cee")) for a in range(system.design.weights.shape[0])]
+        [Entry(m, a, a * (m == "Cee")) for a in range(system.resolved.weights.shape[0])]
         for m in ("me", "Cee")
     )
     blocks = equations.blocks([*means, *seconds])
@@ -65,14 +65,14 @@ def limiting_gains(
     if not is_plain(system):
         return settled(system, definitions)
     gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
-    members = zip(system.design.members, owns, strict=False)
+    members = zip(system.resolved.members, owns, strict=False)
     varies = any(member.gain == "recursive" and has_gain(own) for member, own in members)
     return Settled(lambda i, j: system.coefficients(i, j, owns[j], gains[j]), not varies)
 
 
 def check_reach(system: Specialised) -> None:
-    truth, design = system.truth, system.design
-    for matrix in (*truth.matrices(), *design.matrices()):
+    truth, resolved = system.truth, system.resolved
+    for matrix in (*truth.matrices(), *resolved.matrices()):
         if matrix.varies:
             raise Unsolved(
                 "varies with the step, so there is no limit; ask for a given step, or use compare",
@@ -86,7 +86,7 @@ def check_reach(system: Specialised) -> None:
             f"a formula for the limit needs uncoupled states, or one mode and up to {_MOST_STATES} "
             f"states; here {coupled} are coupled. Ask for a given step, or: {_NUMBERS}"
         )
-    if not has_one_stationary_law(truth.transition):
+    if not has_one_stationary_distribution(truth.transition):
         raise Unsolved(
             f"where this chain ends depends on where it starts; {_NUMBERS}", "transition"
         )

@@ -31,7 +31,7 @@ def is_short(system: Specialised) -> bool:
         or len(system.members) > 1
     ):
         return False
-    member = system.design.members[0]
+    member = system.resolved.members[0]
     is_optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
     return is_optimal or member.gain != "recursive" or not (member.model.H.entries != 0).any()
 
@@ -41,7 +41,7 @@ def _out_of_reach(system: Specialised) -> str:
         return "uncoupled states" if is_plain(system) else "a filter that carries one number"
     if max(len(system.modes), len(system.members)) > MOST_MODES:
         return f"at most {MOST_MODES} modes"
-    if any(matrix.varies for matrix in (*system.truth.matrices(), *system.design.matrices())):
+    if any(matrix.varies for matrix in (*system.truth.matrices(), *system.resolved.matrices())):
         return "matrices that do not vary with the step"
     return ""
 
@@ -92,7 +92,7 @@ def _settling_gain(
     system: Specialised, definitions: Definitions, owns: list[Linear[Any]]
 ) -> ScalarRiccati | None:
     """The Riccati recursion that gives the gain, or None if all gains are constant."""
-    members = system.design.members[: len(owns)]
+    members = system.resolved.members[: len(owns)]
     varying = [
         m.gain == "recursive" and has_gain(own) for m, own in zip(members, owns, strict=True)
     ]
@@ -103,7 +103,7 @@ def _settling_gain(
     differs = any((getattr(own, k) != getattr(owns[0], k)).any() for own in owns for k in keys)
     if differs or not all(varying):
         raise _refusal('one recursive gain, or constant ones such as gain = "steady"')
-    return scalar_riccati(definitions, owns[0], definitions.matrix(system.design.P0), "")
+    return scalar_riccati(definitions, owns[0], definitions.matrix(system.resolved.P0), "")
 
 
 class _ScaledError:

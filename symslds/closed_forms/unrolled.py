@@ -12,8 +12,8 @@ _MOST_WORK = 1000
 
 
 def at_step(system: Specialised, definitions: Definitions, step: int) -> Errors:
-    truth, members = system.truth, system.design.members
-    for matrix in (*truth.matrices(), *system.design.matrices()):
+    truth, members = system.truth, system.resolved.members
+    for matrix in (*truth.matrices(), *system.resolved.matrices()):
         if matrix.per_step and len(matrix.entries) < step - (matrix is truth.transition):
             raise SymsldsError(
                 f"per_step has {len(matrix.entries)} values, too few for step {step}", matrix.key
@@ -26,7 +26,7 @@ def at_step(system: Specialised, definitions: Definitions, step: int) -> Errors:
     suffix, definitions.step = definitions.suffix, sympy.S.One
     moments = system.first_moments()
     state, gains = system.start(moments), {}
-    if any(member.gain == "steady" for member in members) and not system.design.equations:
+    if any(member.gain == "steady" for member in members) and not system.resolved.equations:
         gains = {
             j: constant_gain(system, definitions, own, j)
             for j, own in enumerate(system.long_run_models())

@@ -43,7 +43,9 @@ def with_recursion(
     truth, resolved = with_past(truth, resolved)
     remedy = "generate one coordinate's model and pass arrays for its parameters"
     parts = blocks.split(truth, resolved, _MOST_BLOCKS, remedy)
-    sizes = [(*part.design.tracks.shape, *part.design.members[0].model.H.shape) for part in parts]
+    sizes = [
+        (*part.resolved.tracks.shape, *part.resolved.members[0].model.H.shape) for part in parts
+    ]
     if max(map(max, sizes)) > _MOST_COUPLED:
         raise SymsldsError(
             f"over {_MOST_COUPLED} coupled states is past the limit for generated code"

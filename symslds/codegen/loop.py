@@ -71,7 +71,7 @@ class Loop:
         self.runs = []
         for position, (block, stepper) in enumerate(steppers):
             stepper.algebra.section("The model's matrices")
-            for mode in (*block.truth.modes.values(), *(m.model for m in block.design.members)):
+            for mode in (*block.truth.modes.values(), *(m.model for m in block.resolved.members)):
                 stepper.model(mode)
             stepper.algebra.section("The moments at step 0")
             start = stepper.first_moments()
@@ -124,7 +124,7 @@ class Loop:
         return state
 
     def _steady_gains(self, position: int, stepper: Stepper) -> dict[int, Any]:
-        members = stepper.design.members[: len(stepper.members)]
+        members = stepper.resolved.members[: len(stepper.members)]
         steady = [j for j, member in enumerate(members) if member.gain == "steady"]
         models = stepper.long_run_models() if steady else []
         return {j: self._settled(position, stepper, models[j], stepper.members[j]) for j in steady}
@@ -140,7 +140,7 @@ class Loop:
         algebra.section("The steady gain" + label.replace("_steady", "").replace("_", " of model "))
         no_gain, patience = algebra.zeros(stepper.k, stepper.sizes[d.m]), number(2 * stepper.k + 2)
         first = {
-            "P" + label: algebra.matrix(stepper.design.P0),
+            "P" + label: algebra.matrix(stepper.resolved.P0),
             "K" + label: no_gain,
             "K_peak" + label: no_gain,
             "wait" + label: patience,
@@ -186,17 +186,17 @@ def _raw_is_safe(block: Block) -> bool:
     With no offsets they obey the covariance recursion. They keep their digits for one state, or if
     the state starts near the origin.
     """
-    truth, design = block.truth, block.design
-    models = [*truth.modes.values(), *(member.model for member in design.members)]
+    truth, resolved = block.truth, block.resolved
+    models = [*truth.modes.values(), *(member.model for member in resolved.members)]
     if any((offset.entries != 0).any() for model in models for offset in (model.b, model.d)):
         return False
-    if design.equations:
-        step = design.equations.error_step
+    if resolved.equations:
+        step = resolved.equations.error_step
         if not step.is_zero(step.results["c0"]):
             return False
-    if max(design.tracks.shape) == 1:
+    if max(resolved.tracks.shape) == 1:
         return True
-    if truth.x0.formulas or truth.P0.formulas or not design.x0.same_as(truth.x0):
+    if truth.x0.formulas or truth.P0.formulas or not resolved.x0.same_as(truth.x0):
         return False
     x0, P0 = truth.x0.numbers({})[0, :, 0], truth.P0.numbers({})[0]
     return bool((np.abs(x0) <= _NEAR_ORIGIN * np.sqrt(P0.diagonal())).all())

@@ -85,8 +85,8 @@ def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
         except TooLarge:
             return None
 
-    largest = max(max(block.design.tracks.shape) for block in problem.blocks)
-    own = problem.blocks[0].design.equations
+    largest = max(max(block.resolved.tracks.shape) for block in problem.blocks)
+    own = problem.blocks[0].resolved.equations
     if largest == 1 and (not own or own.size == 1):
         # The bound holds for the Riccati recursion, and not for whatever a user's lines carry.
         is_known = not (own and own.error_step.carried)
@@ -108,14 +108,14 @@ def _stepper(problem: Problem, block: Block, algebra: Unrolled) -> Stepper:
     one_of_many = len(problem.blocks) > 1
 
     def suffixes(size: int, names: tuple[str, ...] | None) -> list[str]:
-        places = block.copies[0] if block.design.goes_by_coordinate else range(size)
+        places = block.copies[0] if block.resolved.goes_by_coordinate else range(size)
         if names:
             return identifiers((names[place][:16] for place in places), "_")
         return [f"_{place}" for place in places] if one_of_many else numbered(size)
 
-    entries = suffixes(block.design.weights.shape[0], problem.entry_names)
-    states = suffixes(block.design.tracks.shape[1], problem.state_names)
-    kind = OwnStepper if block.design.equations else Stepper
+    entries = suffixes(block.resolved.weights.shape[0], problem.entry_names)
+    states = suffixes(block.resolved.tracks.shape[1], problem.state_names)
+    kind = OwnStepper if block.resolved.equations else Stepper
     return kind(block, algebra, {d.z: states, d.k: entries, d.s: entries})
 
 

@@ -41,7 +41,7 @@ def _of_one_run(runs: list[Run], at_start: bool, instead: Mapping[Node, Node]) -
     terms, negligible, biases, variances = [], [], [], []
     for run in runs:
         means, spreads = run.stepper.outputs(run.start if at_start else run.end)
-        weights = algebra.scalars(run.block.design.weights)[:, 0]
+        weights = algebra.scalars(run.block.resolved.weights)[:, 0]
         for a, suffix in enumerate(run.stepper.axes[d.k]):
             bias, variance = (instead.get(node, node) for node in (means[a], spreads[a]))
             weight = weights[a] * algebra.number(len(run.block.copies))
@@ -71,7 +71,7 @@ def _negligible_variance(run: Run, entry: int) -> Node:
         return algebra.graph.call("pivot", variance, zero)
 
     precisions = [zero]
-    for member in run.block.design.members:
+    for member in run.block.resolved.members:
         H, R, Q = map(algebra.entries, (member.model.H, member.model.R, member.model.Q))
         precisions += [h * h * inverse(r) for h, r in zip(H[:, entry], R.diagonal(), strict=True)]
         precisions.append(inverse(Q[entry, entry]))

@@ -31,14 +31,14 @@ class OwnStepper(Stepper):
 
     def __init__(self, block: Block, algebra: Unrolled, axes: dict[Any, list[str]]) -> None:
         super().__init__(block, algebra, axes)
-        assert self.design.equations
-        self.equations = self.design.equations
+        assert self.resolved.equations
+        self.equations = self.resolved.equations
         self.sizes[d.s] = self.equations.size
 
     def first_moments(self) -> Moments:
         program, values = self.equations.error_start, self._started(0)
         Lambda, s0 = (values[program.results[name]] for name in ("Lambda", "s0"))
-        x0, P0, T = map(self.algebra.matrix, (self.truth.x0, self.truth.P0, self.design.tracks))
+        x0, P0, T = map(self.algebra.matrix, (self.truth.x0, self.truth.P0, self.resolved.tracks))
         evaluate = Evaluator(self.algebra, {d.x0: x0, d.P0: P0, d.x0d: s0, d.T: Lambda @ T}, {})
         return {name: evaluate(d.recursion().start[moment]) for name, moment in d.MOMENTS.items()}
 
@@ -76,9 +76,9 @@ class OwnStepper(Stepper):
 
     def _input(self, name: str, j: int) -> Matrix:
         """With a lag, the lines still read the member's own matrices, and not the stacked ones."""
-        equations, member = self.equations, self.design.members[j]
+        equations, member = self.equations, self.resolved.members[j]
         model = equations.members[j] if equations.members else member.model
-        start = {"x0": equations.x0 or self.design.x0, "P0": equations.P0 or self.design.P0}
+        start = {"x0": equations.x0 or self.resolved.x0, "P0": equations.P0 or self.resolved.P0}
         matrix = (start | model._asdict() | {"gain": member.gain} | dict(equations.inputs))[name]
         assert isinstance(matrix, Matrix)
         return matrix
@@ -177,5 +177,7 @@ class OwnStepper(Stepper):
         return X
 
     def _has_silent_sensors(self) -> bool:
-        noises = (self.algebra.entries(member.model.R).diagonal() for member in self.design.members)
+        noises = (
+            self.algebra.entries(member.model.R).diagonal() for member in self.resolved.members
+        )
         return any(noise.is_zero or noise.moves for diagonal in noises for noise in diagonal)

@@ -98,8 +98,8 @@ class Stepper(Specialised):
         ]
         return self.algebra.inflated_by(evaluate(recursion.step[moment]), terms)
 
-    def stationary_law(self) -> list[Any]:
-        return [self.algebra.off_by_its_bound(value) for value in super().stationary_law()]
+    def stationary_distribution(self) -> list[Any]:
+        return [self.algebra.off_by_its_bound(value) for value in super().stationary_distribution()]
 
     def filter_step(
         self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]

@@ -29,7 +29,7 @@ def determinant(rows: Sequence[Sequence[Any]]) -> Any:
     return reduce(operator.sub, terms[1::2], add(terms[::2]))
 
 
-def has_one_stationary_law(transition: Matrix) -> bool:
+def has_one_stationary_distribution(transition: Matrix) -> bool:
     """Taking every entry that is a formula to be positive."""
     pattern = (transition.full()[0] != 0).astype(float)
     return not transition.varies and len(chain.closed_classes(pattern)) == 1
@@ -38,9 +38,9 @@ def has_one_stationary_law(transition: Matrix) -> bool:
 def stationary_weights(transition: Matrix, Z: Any, one: Any) -> list[Any]:
     """The stationary distribution up to a factor, by the Markov chain tree theorem."""
     r = len(Z)
-    if not has_one_stationary_law(transition):
+    if not has_one_stationary_distribution(transition):
         raise SymsldsError(
-            "missing, and this chain has no unique stationary law to assume", "prior"
+            "missing, and this chain has no unique stationary distribution to assume", "prior"
         )
     if r > MOST_SYMBOLIC_MODES:
         raise SymsldsError(

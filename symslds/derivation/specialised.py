@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from symslds.algebra.evaluate import Arithmetic, Evaluator
 from symslds.algebra.vectors import SymmetricSymbol
 from symslds.derivation import equations as d
-from symslds.derivation.determinants import add, has_one_stationary_law, stationary_weights
+from symslds.derivation.determinants import add, has_one_stationary_distribution, stationary_weights
 from symslds.model.blocks import Block
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
@@ -81,17 +81,17 @@ class Specialised:
     general = False
 
     def __init__(self, block: Block, algebra: Algebra) -> None:
-        self.truth, self.design, self.algebra = block.truth, block.design, algebra
+        self.truth, self.resolved, self.algebra = block.truth, block.resolved, algebra
         self.modes = labels(list(self.truth.modes))
-        self.averages = self.design.traits.averages_modes
+        self.averages = self.resolved.traits.averages_modes
         self.members = labels(
-            [""] if self.averages else [member.name for member in self.design.members]
+            [""] if self.averages else [member.name for member in self.resolved.members]
         )
-        self.k, self.z = self.design.tracks.shape
-        self.sizes = {d.z: self.z, d.k: self.k, d.m: self.design.members[0].model.H.shape[0]}
+        self.k, self.z = self.resolved.tracks.shape
+        self.sizes = {d.z: self.z, d.k: self.k, d.m: self.resolved.members[0].model.H.shape[0]}
         self.zero, self.one = (algebra.number(Fraction(n)) for n in (0, 1))
 
-        models = [*self.truth.modes.values(), *(member.model for member in self.design.members)]
+        models = [*self.truth.modes.values(), *(member.model for member in self.resolved.members)]
         self.correlated = not all(model.M.is_zero for model in models)
         self.recursion = d.recursion(self.correlated, self.general)
         # The recursion's own symbol for each of MOMENTS.
@@ -134,7 +134,7 @@ class Specialised:
 
     def own_models(self, probabilities: Sequence[Any]) -> list[Linear[Any]]:
         """Each member's model. An average filter has one, the modes' mean by `probabilities`."""
-        models = [self.model(member.model) for member in self.design.members]
+        models = [self.model(member.model) for member in self.resolved.members]
         if not self.averages:
             return models
 
@@ -148,11 +148,11 @@ class Specialised:
         """The models whose gains are the steady ones."""
         if self._believed:
             return self._believed.long_run_models()
-        if self.averages and not has_one_stationary_law(self.truth.transition):
+        if self.averages and not has_one_stationary_distribution(self.truth.transition):
             raise SymsldsError("a steady average needs a chain with one stationary distribution")
-        return self.own_models(self.stationary_law() if self.averages else [])
+        return self.own_models(self.stationary_distribution() if self.averages else [])
 
-    def stationary_law(self) -> list[Any]:
+    def stationary_distribution(self) -> list[Any]:
         transition = self.truth.transition
         weights = stationary_weights(transition, self.algebra.scalars(transition), self.one)
         return [
@@ -164,11 +164,11 @@ class Specialised:
         return (
             list(self.algebra.scalars(self.truth.prior)[0])
             if self.truth.prior
-            else self.stationary_law()
+            else self.stationary_distribution()
         )
 
     def detection(self) -> Any:
-        rates = self.design.detection
+        rates = self.resolved.detection
         return self.algebra.scalars(rates) if rates else [[self.one]] * len(self.modes)
 
     def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
@@ -193,7 +193,7 @@ class Specialised:
         values = (
             true_values(true, self.correlated)
             | of_filter
-            | {d.T: self.algebra.matrix(self.design.tracks)}
+            | {d.T: self.algebra.matrix(self.resolved.tracks)}
         )
         equations = self.recursion.coefficients
         evaluate = self.solve(equations, values, label)
@@ -203,8 +203,8 @@ class Specialised:
         given = {
             d.x0: self.truth.x0,
             d.P0: self.truth.P0,
-            d.x0d: self.design.x0,
-            d.T: self.design.tracks,
+            d.x0d: self.resolved.x0,
+            d.T: self.resolved.tracks,
         }
         values = {symbol: self.algebra.matrix(matrix) for symbol, matrix in given.items()}
         evaluate = Evaluator(self.algebra, values, self.sizes)
@@ -224,15 +224,15 @@ class Specialised:
 
     def filter_start(self, j: int) -> State:
         """What member j carries from step to step, apart from the data."""
-        if self.design.members[j].gain != "recursive":
+        if self.resolved.members[j].gain != "recursive":
             return {}
-        return {"P" + self.members[j]: self.algebra.matrix(self.design.P0)}
+        return {"P" + self.members[j]: self.algebra.matrix(self.resolved.P0)}
 
     def filter_step(
         self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]
     ) -> tuple[State, Values]:
         """The part of member j's step that no data enter: what it carries on, and its values."""
-        gain, label = self.design.members[j].gain, self.members[j]
+        gain, label = self.resolved.members[j].gain, self.members[j]
         if gain != "recursive":
             K = steady_gains[j] if isinstance(gain, str) else self.algebra.matrix(gain)
             return {}, filter_values(own, self.correlated) | {d.K: K}
@@ -304,7 +304,7 @@ class Specialised:
 
     def outputs(self, moments: Moments) -> tuple[list[Any], list[Any]]:
         """The bias and variance of each entry that is reported. A smoother carries more."""
-        entry, entries = self.algebra.entry, range(self.design.weights.shape[0])
+        entry, entries = self.algebra.entry, range(self.resolved.weights.shape[0])
         biases = [entry(moments["me"], a, 0) for a in entries]
         return biases, [entry(moments["Cee"], a, a) for a in entries]
 

@@ -23,18 +23,18 @@ class Block:
     """A smaller problem. Each of `copies` lists the entries of the error that it stands for."""
 
     truth: ResolvedSystem
-    design: ResolvedFilter
+    resolved: ResolvedFilter
     copies: list[list[int]]
 
 
-def split(truth: ResolvedSystem, design: ResolvedFilter, most: int, remedy: str) -> list[Block]:
+def split(truth: ResolvedSystem, resolved: ResolvedFilter, most: int, remedy: str) -> list[Block]:
     """Refuse, naming the `remedy`, if more than `most` blocks differ."""
-    if not design.goes_by_coordinate:
-        return [Block(truth, design, [list(range(design.weights.shape[0]))])]
+    if not resolved.goes_by_coordinate:
+        return [Block(truth, resolved, [list(range(resolved.weights.shape[0]))])]
     blocks: dict[Hashable, Block] = {}
-    for states, sensors, copies in _groups(truth, design):
-        block = _part(truth, design, states, sensors)
-        matrices = [*block.truth.matrices(), *block.design.matrices()]
+    for states, sensors, copies in _groups(truth, resolved):
+        block = _part(truth, resolved, states, sensors)
+        matrices = [*block.truth.matrices(), *block.resolved.matrices()]
         fingerprint = tuple((m.shape, *m.entries.ravel().tolist()) for m in matrices)
         blocks.setdefault(fingerprint, block).copies.extend(copies)
         if len(blocks) > most:
@@ -45,14 +45,14 @@ def split(truth: ResolvedSystem, design: ResolvedFilter, most: int, remedy: str)
 
 
 def _groups(
-    truth: ResolvedSystem, design: ResolvedFilter
+    truth: ResolvedSystem, resolved: ResolvedFilter
 ) -> Iterator[tuple[list[int], list[int], list[list[int]]]]:
     """The states and the sensors of each block, and the copies of it that are plain to see."""
-    models = [*truth.modes.values(), *(member.model for member in design.members)]
-    gains = [member.gain for member in design.members if isinstance(member.gain, Matrix)]
+    models = [*truth.modes.values(), *(member.model for member in resolved.members)]
+    gains = [member.gain for member in resolved.members if isinstance(member.gain, Matrix)]
     m, z = models[0].H.shape
-    if is_diagonal(truth, design):
-        starts = [truth.x0, truth.P0, truth.weights, design.x0, design.P0, design.weights]
+    if is_diagonal(truth, resolved):
+        starts = [truth.x0, truth.P0, truth.weights, resolved.x0, resolved.P0, resolved.weights]
         matrices = {id(M): M for M in [*starts, *gains, *(M for mode in models for M in mode)]}
         rows = [row[:, 0].tolist() for M in matrices.values() for row in M.entries]
         equal: dict[Hashable, list[list[int]]] = {}
@@ -65,7 +65,7 @@ def _groups(
 
     linked = np.zeros((z + m, z + m), dtype=bool)
     axes = {"state": slice(z), "noise": slice(z), "measurement": slice(z, None)}
-    named = [("P0", truth.P0), ("P0", design.P0), *(("gain", gain) for gain in gains)]
+    named = [("P0", truth.P0), ("P0", resolved.P0), *(("gain", gain) for gain in gains)]
     for name, matrix in [*named, *(item for mode in models for item in mode._asdict().items())]:
         if KEYS[name].layout != "vector":
             place = tuple(axes[axis] for axis in KEYS[name].shape or ())
@@ -76,7 +76,7 @@ def _groups(
         yield states, np.flatnonzero(labels[z:] == label).tolist(), [states]
 
 
-def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[int]) -> Block:
+def _part(truth: ResolvedSystem, resolved: ResolvedFilter, x: list[int], y: list[int]) -> Block:
     indices = {"state": x, "noise": x, "measurement": y, "one": [0]}
 
     def part(name: str, matrix: Matrix) -> Matrix:
@@ -100,11 +100,11 @@ def _part(truth: ResolvedSystem, design: ResolvedFilter, x: list[int], y: list[i
             model=model(m.model),
             gain=m.gain if isinstance(m.gain, str) else part("gain", m.gain),
         )
-        for m in design.members
+        for m in resolved.members
     ]
     modes = {name: model(mode) for name, mode in truth.modes.items()}
     return Block(
         replace(truth, modes=modes, **start(truth)),
-        replace(design, members=members, tracks=design.tracks.part(x, x), **start(design)),
+        replace(resolved, members=members, tracks=resolved.tracks.part(x, x), **start(resolved)),
         [],
     )

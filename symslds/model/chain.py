@@ -24,10 +24,12 @@ def closed_classes(Z: Array) -> list[list[int]]:
     return [list(c) for c in sorted({tuple(np.flatnonzero(row).tolist()) for row in reach[closed]})]
 
 
-def stationary_law(Z: Array, key: str) -> Array:
+def stationary_distribution(Z: Array, key: str) -> Array:
     classes = closed_classes(Z)
     if len(classes) > 1:
-        raise SymsldsError("missing, and this chain has no unique stationary law to assume", key)
+        raise SymsldsError(
+            "missing, and this chain has no unique stationary distribution to assume", key
+        )
     return _class_law(Z, classes[0])
 
 
@@ -40,22 +42,24 @@ def _class_law(Z: Array, modes: list[int]) -> Array:
     mass = np.ones(len(P))
     for k in range(1, len(P)):
         mass[k] = mass[:k] @ P[:k, k]
-    law = np.zeros(len(Z))
-    law[modes] = mass / mass.sum()
-    return law
+    distribution = np.zeros(len(Z))
+    distribution[modes] = mass / mass.sum()
+    return distribution
 
 
-def long_run_laws(Z: Array, prior: Array) -> Array:
-    """The cycle of laws that the chain settles into, as rows: one row unless it is periodic."""
+def long_run_distributions(Z: Array, prior: Array) -> Array:
+    """The distributions that the chain settles into, as rows: one row unless it is periodic."""
     period = math.lcm(*(_period(Z[np.ix_(modes, modes)]) for modes in closed_classes(Z)))
     power = np.linalg.matrix_power(Z, period)
     for _ in range(80):
         power = power @ power
         power /= power.sum(axis=1, keepdims=True)
-    laws = [prior @ power]
-    while len(laws) < period and not np.allclose(laws[-1] @ Z, laws[0], rtol=1e-12, atol=0):
-        laws.append(laws[-1] @ Z)
-    return np.array(laws)
+    distributions = [prior @ power]
+    while len(distributions) < period and not np.allclose(
+        distributions[-1] @ Z, distributions[0], rtol=1e-12, atol=0
+    ):
+        distributions.append(distributions[-1] @ Z)
+    return np.array(distributions)
 
 
 def _period(Z: Array) -> int:
@@ -68,16 +72,20 @@ def _period(Z: Array) -> int:
     return period
 
 
-def mode_laws(transitions: Array, prior: Array, steps: int) -> Array:
-    """Row n - 1 is the law of S_n."""
-    laws = np.empty((steps, len(prior)))
-    laws[0] = prior
+def mode_distributions(transitions: Array, prior: Array, steps: int) -> Array:
+    """Row n - 1 is the distribution of S_n."""
+    distributions = np.empty((steps, len(prior)))
+    distributions[0] = prior
     for n in range(1, steps):
-        laws[n] = laws[n - 1] @ transitions[min(n, len(transitions)) - 1]
-        if len(transitions) == 1 and n % 16 == 1 and (laws[n] == laws[n - 1]).all():
-            laws[n:] = laws[n]
+        distributions[n] = distributions[n - 1] @ transitions[min(n, len(transitions)) - 1]
+        if (
+            len(transitions) == 1
+            and n % 16 == 1
+            and (distributions[n] == distributions[n - 1]).all()
+        ):
+            distributions[n:] = distributions[n]
             break
-    return laws
+    return distributions
 
 
 def rescaled(rows: Array, otherwise: Array | float = 1.0) -> Array:
@@ -86,8 +94,8 @@ def rescaled(rows: Array, otherwise: Array | float = 1.0) -> Array:
     return rows / rows.sum(axis=-1, keepdims=True)
 
 
-def came_from(law: Array, Z: Array) -> Array:
+def came_from(distribution: Array, Z: Array) -> Array:
     """[..., k, i] = P(S_n = i | S_{n+1} = k); a row of zeros for a mode k that cannot occur."""
-    joint = (law[..., :, None] * Z).mT
+    joint = (distribution[..., :, None] * Z).mT
     following = joint.sum(axis=-1, keepdims=True)
     return joint / np.where(following > 0, following, 1.0)

@@ -59,7 +59,7 @@ class Models:
 
 @dataclass(frozen=True)
 class NumericSystem:
-    """Row n - 1 of `laws` is the distribution of S_n; `transition[n - 1]` leads on from S_n.
+    """Row n - 1 of `distributions` is that of S_n; `transition[n - 1]` leads on from S_n.
 
     Where those are a schedule, `believed` is the transition and the prior that filters see.
     """
@@ -70,14 +70,14 @@ class NumericSystem:
     x0: Array
     P0: Array
     transition: Array
-    laws: Array
+    distributions: Array
     weights: Array
     believed: tuple[Array, Array] | None = None
 
     def entering(self, step: int) -> Array:
         """P(S_step = k | S_{step - 1} = i); every row is the prior at the first step."""
         if step == 1:
-            return np.broadcast_to(self.laws[0], self.transition.shape[1:])
+            return np.broadcast_to(self.distributions[0], self.transition.shape[1:])
         return at(self.transition, step - 1)
 
 
@@ -126,15 +126,15 @@ class NumericFilter:
         return any(isinstance(gain, str) and gain == "path" for gain in self.gains)
 
 
-def is_diagonal(truth: ResolvedSystem, design: ResolvedFilter | None = None) -> bool:
+def is_diagonal(truth: ResolvedSystem, resolved: ResolvedFilter | None = None) -> bool:
     """Whether the coordinates are coupled by nothing but the mode, and the noises not at all."""
     models = list(truth.modes.values())
     matrices = [truth.P0]
-    if design:
-        if not design.goes_by_coordinate:
+    if resolved:
+        if not resolved.goes_by_coordinate:
             return False
-        models += [member.model for member in design.members]
-        matrices += [design.P0, *(m.gain for m in design.members if isinstance(m.gain, Matrix))]
+        models += [member.model for member in resolved.members]
+        matrices += [resolved.P0, *(m.gain for m in resolved.members if isinstance(m.gain, Matrix))]
     matrices += [matrix for model in models for matrix in (model.A, model.Q, model.H, model.R)]
     return all(matrix.diagonal for matrix in matrices) and all(model.M.is_zero for model in models)
 
@@ -164,53 +164,53 @@ def bind_system(
         x0=numbers(truth.x0)[0],
         P0=numbers(truth.P0)[0],
         transition=transition,
-        laws=chain.mode_laws(transition, prior, steps),
+        distributions=chain.mode_distributions(transition, prior, steps),
         weights=truth.weights.numbers(values)[0, :, 0],
     )
 
 
 def bind_filter(
-    design: ResolvedFilter,
+    resolved: ResolvedFilter,
     values: Mapping[str, float],
     system: NumericSystem,
     arithmetic: Arithmetic = DOUBLES,
 ) -> NumericFilter:
     numbers = _reader(values, system.steps, system.diagonal, arithmetic)
     lazily = _lazy_reader(values, system.steps, system.diagonal, arithmetic)
-    gains = [member.gain for member in design.members]
+    gains = [member.gain for member in resolved.members]
     detection = np.ones((1, system.modes.count, 1))
-    if design.detection:
-        detection = design.detection.numbers(values, system.steps)
-    transition, prior = system.transition, system.laws[0]
-    traits = design.traits
+    if resolved.detection:
+        detection = resolved.detection.numbers(values, system.steps)
+    transition, prior = system.transition, system.distributions[0]
+    traits = resolved.traits
     if system.believed:
         transition, prior = system.believed
     if traits.is_multiple_model:
-        transition, prior = _chain_of_bank(design, values, system.steps, transition, prior)
+        transition, prior = _chain_of_bank(resolved, values, system.steps, transition, prior)
     return NumericFilter(
-        kind=design.kind,
-        traits=design.traits,
-        key=design.key,
-        members=_models([member.model for member in design.members], lazily),
+        kind=resolved.kind,
+        traits=resolved.traits,
+        key=resolved.key,
+        members=_models([member.model for member in resolved.members], lazily),
         gains=tuple(gain if isinstance(gain, str) else numbers(gain) for gain in gains),
-        tracks=None if design.full_state else numbers(design.tracks)[0],
-        x0=numbers(design.x0)[0],
-        P0=numbers(design.P0)[0],
-        weights=design.weights.numbers(values)[0, :, 0],
+        tracks=None if resolved.full_state else numbers(resolved.tracks)[0],
+        x0=numbers(resolved.x0)[0],
+        P0=numbers(resolved.P0)[0],
+        weights=resolved.weights.numbers(values)[0, :, 0],
         detection=detection,
         transition=transition,
         prior=prior,
-        equations=_equations(design, numbers),
+        equations=_equations(resolved, numbers),
     )
 
 
 def _equations(
-    design: ResolvedFilter, numbers: Callable[[Matrix], Array]
+    resolved: ResolvedFilter, numbers: Callable[[Matrix], Array]
 ) -> NumericEquations | None:
-    if not (own := design.equations):
+    if not (own := resolved.equations):
         return None
-    models = _models(own.members or [member.model for member in design.members], numbers)
-    others = {"x0": own.x0 or design.x0, "P0": own.P0 or design.P0, **own.inputs}
+    models = _models(own.members or [member.model for member in resolved.members], numbers)
+    others = {"x0": own.x0 or resolved.x0, "P0": own.P0 or resolved.P0, **own.inputs}
     inputs = {name: numbers(matrix)[:, None] for name, matrix in others.items()}
     return NumericEquations(own, models.matrices._asdict() | inputs)
 
@@ -283,17 +283,23 @@ def _prior(
     if prior:
         return prior.numbers(values)[0, 0]
     if transition.varies:
-        raise SymsldsError("missing; a chain that varies with the step has no stationary law", key)
-    return chain.stationary_law(transition.numbers(values)[0], key)
+        raise SymsldsError(
+            "missing; a chain that varies with the step has no stationary distribution", key
+        )
+    return chain.stationary_distribution(transition.numbers(values)[0], key)
 
 
 def _chain_of_bank(
-    design: ResolvedFilter, values: Mapping[str, float], steps: int, transition: Array, prior: Array
+    resolved: ResolvedFilter,
+    values: Mapping[str, float],
+    steps: int,
+    transition: Array,
+    prior: Array,
 ) -> tuple[Array, Array]:
     """A multiple-model filter's own chain, or else the modes' chain restricted to its members."""
-    if design.transition:
-        prior = _prior(design.prior, design.transition, values, dotted(design.key, "prior"))
-        return _transitions(design.transition, values, steps), prior
-    kept = np.array(design.stands_for)
-    prior = design.prior.numbers(values)[0, 0] if design.prior else prior[kept]
+    if resolved.transition:
+        prior = _prior(resolved.prior, resolved.transition, values, dotted(resolved.key, "prior"))
+        return _transitions(resolved.transition, values, steps), prior
+    kept = np.array(resolved.stands_for)
+    prior = resolved.prior.numbers(values)[0, 0] if resolved.prior else prior[kept]
     return chain.rescaled(transition[:, kept][:, :, kept]), chain.rescaled(prior)

@@ -33,7 +33,7 @@ def coupling(problem: Problem) -> Coupling:
         return of & A[..., 0] if system.diagonal else (of[:, None] @ A)[:, 0]
 
     in_dynamics, in_sensor = _mismatch(problem)
-    possible: Mask = system.laws.any(axis=0)
+    possible: Mask = system.distributions.any(axis=0)
     direct = (in_dynamics | sources(in_sensor)) & possible[:, None]
     needed = np.zeros_like(direct)
     while ((wider := follows @ (direct | sources(needed))) != needed).any():

@@ -29,7 +29,7 @@ Group = tuple[int, ...]
 
 def shares(system: NumericSystem, groups: list[Group]) -> Array:
     """[g, i] = mode i's share of the time spent in group g, over the horizon."""
-    occupancy = np.maximum(system.laws.mean(axis=0), 1e-300)
+    occupancy = np.maximum(system.distributions.mean(axis=0), 1e-300)
     inside = np.array([np.isin(np.arange(len(occupancy)), group) for group in groups]) * occupancy
     return inside / inside.sum(axis=1, keepdims=True)
 
@@ -48,7 +48,7 @@ def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
     outside = ~inside & chain.reachable(Z)[:, inside].any(axis=1)
     landing[outside] = _skipping(Z, outside)[outside] * inside
     transition = chain.rescaled(weights @ Z @ landing @ member.T, np.eye(len(groups)))
-    prior = chain.rescaled(system.laws[:1] @ landing @ member.T)[0]
+    prior = chain.rescaled(system.distributions[:1] @ landing @ member.T)[0]
 
     def by_group(matrices: Array) -> Array:
         if matrices.shape[1] == 1:
@@ -65,7 +65,7 @@ def merged(system: NumericSystem, groups: list[Group]) -> NumericSystem:
         system,
         modes=Models(Linear(*map(by_group, system.modes.matrices)), len(groups)),
         transition=transition[None],
-        laws=chain.mode_laws(transition[None], prior, system.steps),
+        distributions=chain.mode_distributions(transition[None], prior, system.steps),
     )
 
 
@@ -93,7 +93,11 @@ def gain_of_switching(
     """
 
     def reader(members: Models, detection: Array, gain: str = "recursive", **more: Any) -> Reader:
-        chain = {"transition": pair.transition, "prior": pair.laws[0], "traits": Traits()} | more
+        chain = {
+            "transition": pair.transition,
+            "prior": pair.distributions[0],
+            "traits": Traits(),
+        } | more
         gains = (gain,) * members.count
         filter = replace(told, members=members, gains=gains, detection=detection[None], **chain)
         return reader_of_doubles(pair, filter)

@@ -161,7 +161,9 @@ class Problem:
     @cached_property
     def believed(self) -> Array:
         """The probabilities that the filter gives the modes at each step, as rows."""
-        return chain.mode_laws(self.filter.transition, self.filter.prior, self.system.steps)
+        return chain.mode_distributions(
+            self.filter.transition, self.filter.prior, self.system.steps
+        )
 
     def perturbed(self, X: Array) -> Array:
         """X, with each entry of its shadow copies off by a few units in the last place."""

@@ -47,7 +47,7 @@ def _given_series(problem: Problem) -> Iterator[Array]:
     system, filter = problem.system, problem.filter
     yield from map(unperturbed, (*system.modes.matrices, *filter.members.matrices))
     yield from (gain for gain in filter.gains if not isinstance(gain, str))
-    yield from (system.transition, system.laws, filter.detection)
+    yield from (system.transition, system.distributions, filter.detection)
     if filter.traits.averages_modes:
         yield problem.believed
 

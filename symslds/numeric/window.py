@@ -28,15 +28,15 @@ class Window(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, steps: range) -> "Window":
-        laws = problem.system.laws[steps.start - 1 : steps.stop - 1]
+        distributions = problem.system.distributions[steps.start - 1 : steps.stop - 1]
         detection = during(problem.filter.detection, steps)
-        onward = came_from(laws, during(problem.system.transition, steps))
+        onward = came_from(distributions, during(problem.system.transition, steps))
         return Window(
             steps=steps,
             models=problem.filter_models(steps),
             detection=problem.probabilities(detection),
-            used=(laws[:, None] @ detection)[:, 0],
-            mixing=problem.probabilities(np.concatenate([onward, laws[:, None]], axis=1)),
+            used=(distributions[:, None] @ detection)[:, 0],
+            mixing=problem.probabilities(np.concatenate([onward, distributions[:, None]], axis=1)),
         )
 
 

@@ -112,7 +112,11 @@ def test_bad_models(changes, words):
         (ss.Kalman(0, gain="steady"), {"R": "n"}, "no 'steady' gain"),
         (ss.Switching(0.9, bank=[0, ss.Kalman(0)]), {}, "exactly one bank member for each mode"),
         (ss.Switching([[0.9, 0.1]]), {}, "detection: expected a 2 x 2 matrix"),
-        (ss.Average(), {"transition": np.eye(2)}, "prior: missing.*no unique stationary law"),
+        (
+            ss.Average(),
+            {"transition": np.eye(2)},
+            "prior: missing.*no unique stationary distribution",
+        ),
         (ss.Average(), {"R": "3 - n"}, r"R: .*\(at step 4\)"),
         (ss.Average(), {"R": "r"}, "R: unknown parameter 'r'"),
         (ss.IMM(), {}, "use simulate"),

@@ -159,11 +159,11 @@ def test_a_chain_and_a_detector_that_vary_with_the_step():
 @given(cases(own_bank=False))
 def test_the_average_filter_is_the_kalman_filter_of_the_averaged_matrices(case):
     case = case.floats()
-    laws = [case.prior @ np.linalg.matrix_power(case.Z, n) for n in range(4)]
+    distributions = [case.prior @ np.linalg.matrix_power(case.Z, n) for n in range(4)]
     own = {
         key: {
             "per_step": [
-                np.tensordot(law, [getattr(m, key) for m in case.modes], 1) for law in laws
+                np.tensordot(law, [getattr(m, key) for m in case.modes], 1) for law in distributions
             ]
         }
         for key in "AbQHdR"

@@ -67,7 +67,7 @@ def smaller_gain(update):
     [
         # In the engine.
         (ss.Average(), problem, "averaged", lambda M: np.where(np.abs(M) < 0.7, -M, M)),
-        (ss.Average(), model_chain, "mode_laws", lambda rows: rows[:, ::-1]),
+        (ss.Average(), model_chain, "mode_distributions", lambda rows: rows[:, ::-1]),
         (ss.Kalman(0), dense, "kalman_gain", lambda K: 0.6 * K),
         (ss.KnownMode(), dense, "kalman_gain", lambda K: 0.6 * K),
         (ss.BestLinear(), dense, "kalman_gain", lambda K: 0.6 * K),

@@ -71,7 +71,7 @@ def settled_stacked(
                 x0=state.bias,
                 P0=state.cov,
                 transition=one,
-                laws=one[0],
+                distributions=one[0],
                 weights=weights,
             ),
             replace(

@@ -42,10 +42,12 @@ class Cycle:
     def __init__(self, problem: Problem, period: int) -> None:
         self.problem, self.period = problem, period
         system, filter = problem.system, problem.filter
-        self._chains = [(system.transition, system.laws[0])]
+        self._chains = [(system.transition, system.distributions[0])]
         if filter.traits.averages_modes:
             self._chains.append((filter.transition, filter.prior))
-        limits = [chain.long_run_laws(self._over_period(Z), prior) for Z, prior in self._chains]
+        limits = [
+            chain.long_run_distributions(self._over_period(Z), prior) for Z, prior in self._chains
+        ]
         self.length = period * math.lcm(*map(len, limits))
         self._limits = [rows[0] for rows in limits]
 
@@ -97,7 +99,7 @@ class Cycle:
             steps=steps,
             modes=models(system.modes),
             transition=transition,
-            laws=chain.mode_laws(transition, prior, steps),
+            distributions=chain.mode_distributions(transition, prior, steps),
         )
         if equations := filter.equations:
             equations = replace(

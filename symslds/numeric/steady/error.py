@@ -148,7 +148,7 @@ def _groups(read: Reader, blocks: Array) -> Iterator[Array]:
         yield blocks
         return
     problem = Problem.read(read, None, 1)
-    anywhere = replace(problem.system, laws=Cycle(problem, 1).possible_modes()[None])
+    anywhere = replace(problem.system, distributions=Cycle(problem, 1).possible_modes()[None])
     patterns = np.vstack(coupling(replace(problem, system=anywhere))).T[blocks]
     _, labels = np.unique(patterns, axis=0, return_inverse=True)
     yield from (blocks[labels.ravel() == label] for label in range(labels.max() + 1))
@@ -157,7 +157,7 @@ def _groups(read: Reader, blocks: Array) -> Iterator[Array]:
 def _followed(run: LongRun, table: Table) -> Limits:
     problem, at = run.problem, Columns(table.weights.shape[1])
     own = OwnGains(problem) if problem.filter.equations else None
-    used = problem.system.laws[-1] @ problem.filter.detection[-1]
+    used = problem.system.distributions[-1] @ problem.filter.detection[-1]
     used = used.reshape(-1, 1, 1, 1, 1)
     rows, believed = [], np.ones_like(table.own_scale, dtype=bool)
     before = kept = ahead = None

@@ -35,7 +35,7 @@ def stable_limit(step: PairStep, z: int) -> Moments | None:
 def _solved(F: Array, c: Array, N: Array, step: PairStep) -> tuple[Array, Array]:
     """Means, then covariances about them. A periodic chain gets each mode once for each phase."""
     transition = chain.rescaled(step.transition, np.eye(len(F)))
-    by_phase = chain.long_run_laws(transition, step.probabilities)
+    by_phase = chain.long_run_distributions(transition, step.probabilities)
     phase, mode = np.nonzero(by_phase)
     follows = (phase[:, None] + 1) % len(by_phase) == phase
     arrive = chain.came_from(by_phase[phase, mode], transition[np.ix_(mode, mode)] * follows)

@@ -60,7 +60,7 @@ def unbounded_states(read: Reader, most_seconds: float) -> Mask:
 
 
 def _alike(system: NumericSystem) -> Iterator[list[int]]:
-    possible = chain.reachable(system.transition[0])[system.laws[0] > 0].any(axis=0)
+    possible = chain.reachable(system.transition[0])[system.distributions[0] > 0].any(axis=0)
     groups: dict[bytes, list[int]] = {}
     model = system.modes.matrices
     for i in np.flatnonzero(possible).tolist():
@@ -79,14 +79,14 @@ def _staying(read: Reader, group: list[int]) -> Reader:
     def numbers(arithmetic: Arithmetic) -> Numbers:
         system, filter = read(arithmetic)
         model, one = system.modes.matrices, np.ones((1, 1, 1))
-        possible = chain.reachable(system.transition[0])[system.laws[0] > 0].any(axis=0)
+        possible = chain.reachable(system.transition[0])[system.distributions[0] > 0].any(axis=0)
         before = np.flatnonzero(possible & system.transition[0][:, group].any(axis=1)).tolist()
-        P0 = system.P0 * bool(system.laws[0, group].any())
+        P0 = system.P0 * bool(system.distributions[0, group].any())
         P0 = P0 + sum(of_mode(model.Q, i)[0, 0] for i in before if i not in group)
         first = Linear(*(of_mode(M, group[0]) for M in model))
         alone = Models(first._replace(Q=np.sum([of_mode(model.Q, i) for i in group], axis=0)), 1)
         return (
-            replace(system, modes=alone, P0=P0, transition=one, laws=one[0]),
+            replace(system, modes=alone, P0=P0, transition=one, distributions=one[0]),
             replace(
                 filter, members=alone, x0=system.x0, P0=P0, gains=("recursive",), detection=one
             ),
@@ -188,7 +188,9 @@ def _with_mean_information(read: Reader) -> Array:
     model, none = system.modes.matrices, np.zeros(len(system.x0))
     if model.A.shape[1] > 1 or model.Q.shape[1] > 1 or model.M.any():
         return none
-    shares = chain.long_run_laws(system.transition[0], system.laws[0]).mean(axis=0)
+    shares = chain.long_run_distributions(system.transition[0], system.distributions[0]).mean(
+        axis=0
+    )
     modes = np.flatnonzero(shares).tolist()
 
     def numbers(arithmetic: Arithmetic) -> Numbers:
@@ -203,13 +205,15 @@ def _with_mean_information(read: Reader) -> Array:
         )
         alone = Models(stacked, 1)
         return (
-            replace(system, modes=alone, transition=one, laws=one[0]),
+            replace(system, modes=alone, transition=one, distributions=one[0]),
             replace(filter, members=alone, gains=("recursive",), detection=one),
         )
 
     limits, at = error_limits(numbers, 1, DECIMAL_SECONDS / 4), Columns(len(none))["claimed"]
     # A limit that remembers the start also remembers the first steps' probabilities.
-    holds = limits.forgotten[0, at] | np.allclose(system.laws[0], shares, rtol=ACCURACY, atol=0)
+    holds = limits.forgotten[0, at] | np.allclose(
+        system.distributions[0], shares, rtol=ACCURACY, atol=0
+    )
     return np.where(holds & (limits.fate[0, at] == Fate.SETTLES), limits.value[0, at], 0.0)
 
 

@@ -20,7 +20,7 @@ def state_radius(system: NumericSystem, period: int = 1, coordinates: Mask = sli
 
     Matrices that repeat with a `period` make each mode count once for each phase.
     """
-    modes = chain.reachable(system.transition.sum(axis=0))[system.laws[0] > 0].any(axis=0)
+    modes = chain.reachable(system.transition.sum(axis=0))[system.distributions[0] > 0].any(axis=0)
     series = system.modes.matrices.A
     period = period if max(len(series), len(system.transition)) > 1 else 1
     shape = system.modes.count, *system.P0.shape
@@ -42,13 +42,13 @@ def state_radius(system: NumericSystem, period: int = 1, coordinates: Mask = sli
         return np.nan
 
 
-def outruns_its_average(read: Reader, period: int) -> bool:
+def grows_faster_than_average_settles(read: Reader, period: int) -> bool:
     """Whether the state grows faster than an average model's distance from its limit shrinks."""
     cycle = Cycle(Problem.read(read, None, 1), period)
     if cycle.doublings_to_mix(believed=True) < 0:
         return False
     system, filter = read(DOUBLES)
-    anywhere = replace(cycle.problem.system, laws=cycle.possible_modes()[None])
+    anywhere = replace(cycle.problem.system, distributions=cycle.possible_modes()[None])
     coupled = coupling(replace(cycle.problem, system=anywhere)).carried
     rates = np.abs(np.linalg.eigvals(filter.transition[0]))
     slowest = rates[rates < 1 - MARGINAL_RADIUS].max(initial=0)

@@ -189,7 +189,9 @@ def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
     def alone(arithmetic: Arithmetic) -> Numbers:
         system, filter = read(arithmetic)
         if j is None:
-            probabilities = chain.long_run_laws(filter.transition[0], filter.prior).mean(axis=0)
+            probabilities = chain.long_run_distributions(filter.transition[0], filter.prior).mean(
+                axis=0
+            )
             return system, replace(
                 filter,
                 prior=probabilities,

@@ -223,7 +223,7 @@ class LongRun:
         steps = length * (self.least_cycles if self.skips_opening else int(self.opening))
         problem = self.cycle.from_start(max(1, steps))
         if not steps:
-            return Recursion(problem, coupled).start(), problem.system.laws[0]
+            return Recursion(problem, coupled).start(), problem.system.distributions[0]
         first = (self.early or self.cycle).from_start(max(1, length * self.least_cycles))
         with first.arithmetic.context():
             state, _ = _run(first, coupled, Recursion(first, coupled).start())
@@ -263,7 +263,7 @@ class LongRun:
             N=np.broadcast_to(N, (*stack, *N.shape[-2:])),
             detection=problem.probabilities(at(problem.filter.detection, n)),
             transition=problem.probabilities(at(system.transition, n) * possible),
-            probabilities=problem.probabilities(system.laws[n - 1]),
+            probabilities=problem.probabilities(system.distributions[n - 1]),
         )
 
     def _correction(self, F: Array, restarted: riccati.Restarted | None) -> Array:
@@ -300,7 +300,10 @@ class LongRun:
 
 def _coupling(cycle: Cycle, problem: Problem) -> Coupling:
     """For every mode that can ever occur. A settled average counts as the one model that it is."""
-    system, filter = replace(problem.system, laws=cycle.possible_modes()[None]), problem.filter
+    system, filter = (
+        replace(problem.system, distributions=cycle.possible_modes()[None]),
+        problem.filter,
+    )
     coupled = coupling(replace(problem, system=system))
     if not filter.traits.averages_modes or problem is cycle.problem:
         return coupled
@@ -318,4 +321,4 @@ def _run(problem: Problem, coupled: Coupling, state: State, done: int = 0) -> tu
     recursion, system = Recursion(problem, coupled), problem.system
     for steps in recursion.windows(range(done + 1, system.steps + 1)):
         state, _ = recursion.advance(state, steps)
-    return state, system.laws[-1] @ system.transition[-1]
+    return state, system.distributions[-1] @ system.transition[-1]
