@@ -13,6 +13,7 @@ DOCS = runpy.run_path(Path(__file__).parents[1] / "docs" / "refresh.py")
 each_page = pytest.mark.parametrize("page", DOCS["PAGES"], ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @each_page
 def test_the_page_shows_what_the_tool_prints(page):
     if "$ cc " in page.read_text(encoding="utf-8") and not shutil.which("cc"):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from symslds.api.error_moments import Options, predict
-from symslds.api.result import ErrorMoments, on_basis
+from symslds.api.result import ErrorMoments, is_mostly_start, on_basis
 from symslds.api.simulate import Simulation
 from symslds.api.simulated_result import is_trusted
 from symslds.filters.base import resolve
@@ -151,6 +151,7 @@ def recommend(
         and not any(_is_matched_bank(model, resolved) for resolved in filters.values()),
         tunable=tunable_parameters(model, filters[best]),
         diverging=results[choice].diverging,
+        mostly_start=basis == "mean" and is_mostly_start(results[choice].mse),
         borderline=borderline,
         level=level,
         unknown=[*pruned, *withheld],

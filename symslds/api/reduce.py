@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.compare import Comparison, compare
+from symslds.api.result import is_mostly_start
 from symslds.api.simulate import check_precision
 from symslds.filters.base import Filter, resolve
 from symslds.filters.imm import IMM
@@ -20,7 +21,7 @@ from symslds.numeric.merging import Group, gain_of_switching, merged
 from symslds.report.reduction import draw_modes, reduction_report
 from symslds.report.tables import Displayed, Report
 from symslds.support import limits
-from symslds.support.errors import SymsldsError
+from symslds.support.errors import SymsldsError, warn
 from symslds.support.output import document
 from symslds.support.progress import track
 from symslds.support.text import unused
@@ -173,6 +174,12 @@ def reduce_modes(
         covariance=False,
         progress=progress,
     )
+    if merges and is_mostly_start(score["full"].mse):
+        warn(
+            "the mean MSE comes mostly from the early steps, while the prior fades, so modes that "
+            "differ later may have been merged; try a smaller P0",
+            "P0",
+        )
     title = unused("reduced", study.filters, " ")
     return Reduction(
         groups=[[names[i] for i in group] for group in groups],

@@ -114,3 +114,8 @@ class ErrorMoments(Displayed):
             Table(f"{self.kind} filter, {self.method}", ["step", "MSE", "claimed"], rows, 0),
             *self.notes,
         ]
+
+
+def is_mostly_start(mse: Array) -> bool:
+    """Whether the early steps hold over 90% of the mean MSE, as they can after a vague prior."""
+    return bool(len(mse) > 2 and mse[1:].mean() > 10 * mse[(len(mse) + 1) // 2 :].mean())

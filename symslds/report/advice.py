@@ -33,6 +33,8 @@ class Grounds:
     tunable: Sequence[str]
     # Whether the chosen filter's error grows without bound.
     diverging: bool
+    # Whether its mean MSE, on which it was chosen, comes mostly from the early steps.
+    mostly_start: bool
     # Filters within the noise of the tolerance, and of the chosen filter.
     borderline: Sequence[str]
     level: Sequence[str]
@@ -102,6 +104,11 @@ def _choice(recommendation: Any, grounds: Grounds) -> Iterator[str]:
 def _doubts(recommendation: Any, grounds: Grounds) -> Iterator[str]:
     if grounds.diverging:
         yield f"But {recommendation.filter} diverges in the long run."
+    if grounds.mostly_start:
+        yield (
+            "But that mean comes mostly from the early steps, while the prior fades, and can hide "
+            "what the filters differ in later: try `--basis last`."
+        )
     for name in dict.fromkeys([recommendation.filter, recommendation.best]):
         if not recommendation.candidates[name].trusted:
             yield f"The simulation of {name} cannot be trusted, so neither can this advice."
@@ -120,6 +127,8 @@ def _gap_to_floor(recommendation: Any, grounds: Grounds) -> Iterator[str]:
     chosen = recommendation.candidates[recommendation.filter]
     # Rounded up, since it is a bound.
     percent = math.ceil(1000 * chosen.improvable - 1e-6) / 10
+    if grounds.mostly_start and not grounds.attains_floor:
+        return
     if grounds.attains_floor or (not percent and chosen.stderr is None):
         yield "No filter can do better."
     elif grounds.floor > 0 and (not recommendation.better or grounds.lacks_matched_switching):
@@ -132,7 +141,8 @@ def _gap_to_floor(recommendation: Any, grounds: Grounds) -> Iterator[str]:
 
 def _next_steps(recommendation: Any, grounds: Grounds) -> Iterator[str]:
     if grounds.lacks_switching:
-        hope = "see what it gains" if grounds.far_above_floor else "confirm that it gains little"
+        may_gain = grounds.far_above_floor or grounds.mostly_start
+        hope = "see what it gains" if may_gain else "confirm that it gains little"
         yield f"No real switching filter was tried. Add an IMM with `--add imm` to {hope}."
     elif grounds.lacks_matched_switching and grounds.far_above_floor:
         yield "An IMM with the true modes and chain may do better: try `--add imm`."

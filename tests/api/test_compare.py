@@ -35,6 +35,7 @@ def test_a_model_with_no_filters_gets_a_full_answer():
 @pytest.mark.parametrize(
     ("options", "choice"), [({}, "imm"), ({"basis": "last"}, "slow"), ({"tolerance": 0.5}, "slow")]
 )
+@pytest.mark.slow
 def test_the_cheapest_runnable_filter_within_the_tolerance(options, choice):
     advice = ss.compare(STICKY, SPECS, 40, runs=8000, **options).recommendation
     assert advice.filter == choice

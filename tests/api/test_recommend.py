@@ -85,3 +85,14 @@ def test_smoothers_and_predictors_are_not_ranked_and_a_filter_need_claim_nothing
     assert result.to_json()["filters"]["own"]["claimed_mse"][-1] is None
     assert "late: not ranked, since it estimates the state 2 step(s) back" in str(result)
     assert "understates" not in str(result)
+
+
+def test_advice_that_rests_on_a_vague_prior_says_so():
+    modes = {"a": {"R": 1}, "b": {"R": 1e4}}
+    tracker = {"A": [[1, 1], [0, 1]], "Q": [0, 1], "H": [1, 0], "x0": [0, 0], "transition": 0.9}
+    vague, ordinary = (ss.SLDS(modes=modes, P0=P0, **tracker) for P0 in (1e12, 1))
+    sentences = [str(ss.compare(m, ss.Average(), 20).recommendation) for m in (vague, ordinary)]
+    assert ["--basis last" in sentence for sentence in sentences] == [True, False]
+    assert "No filter can do better" not in sentences[0]
+    with pytest.warns(ss.SymsldsWarning, match="mostly from the early steps"):
+        ss.reduce_modes(vague, 20, runs=100)

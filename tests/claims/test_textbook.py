@@ -176,6 +176,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])
+@pytest.mark.slow
 def test_it_holds_and_its_slip_is_refuted(case):
     text, expected, (old, new), *assumptions = case
     true = verdict(text, *assumptions)

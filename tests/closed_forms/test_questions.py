@@ -12,6 +12,7 @@ from tests.closed_forms.models import held_acceleration, lost_packets, steady, t
     ("example", "when", "degree"),
     [("paper", {}, 2), ("sticky", {}, 4), ("sticky", {"at": 2}, 2), ("paper", {"at": 1}, 1)],
 )
+@pytest.mark.slow
 def test_the_filters_tie_at_the_break_even_rate(example, when, degree):
     model = ss.load(example).model
     form = ss.closed_form(model, ss.Switching(0.9), break_even=ss.Average(), **when)

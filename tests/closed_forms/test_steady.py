@@ -31,6 +31,7 @@ ALPHA_BETA = ss.Kalman(gain=["alpha", "beta/T"], b=[0, 0])
 )
 @few
 @given(seed=seeds)
+@pytest.mark.slow
 def test_each_limit_and_its_conditions_agree_with_the_engine(r, kind, seed):
     values, model = switching_values(r, seed, pole=1.6), switching_model(r)
     form, engine = limit(model, SPECS[kind]), steady(model, SPECS[kind], values)

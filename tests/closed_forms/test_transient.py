@@ -78,6 +78,7 @@ def test_a_recursive_gain_that_is_tuned_wrongly(spec, seed):
 )
 @few
 @given(seed=seeds)
+@pytest.mark.slow
 def test_two_modes_and_any_chain(model, spec, seed):
     assert_agrees(model, spec, switching_values(2, seed, pole=1.3))
 

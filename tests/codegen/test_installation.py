@@ -49,6 +49,7 @@ def many_coordinates(states):
     ],
     ids=["100 states as C++", "many scalars"],
 )
+@pytest.mark.slow
 def test_c_runs_in_a_small_stack(compiler, model, spec, tmp_path):
     if not shutil.which(compiler[0]) or os.name != "posix":
         pytest.skip("needs a compiler and ulimit")
@@ -70,6 +71,7 @@ def python(script, folder):
     return done
 
 
+@pytest.mark.slow
 def test_a_numba_module_under_other_names_and_with_no_cache(tmp_path):
     (tmp_path / "package").mkdir()
     ss.generate(SMALL, ss.Kalman(), "numba", steady=True).save(tmp_path / "package" / "model.py")

@@ -27,6 +27,7 @@ TRACKER = {"A": [[1, 1], [0, "a"]], "Q": [0, 1], "H": [[1, 0], [1, 1]], "R": [1,
     ("target", "unroll", "share"),
     [("numpy", 3000, 4), ("numpy", 1, 6), ("c", 1, 12), ("matlab", 1, 25)],
 )
+@pytest.mark.slow
 def test_random_affine_filters(target, unroll, share, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
 

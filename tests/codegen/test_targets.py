@@ -58,6 +58,7 @@ def with_parameters(case):
         ("numba", 10**5, 12),
     ],
 )
+@pytest.mark.slow
 def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
     sizes = {"modes": 2, "states": 2} if target == "numba" else {"modes": 3}
@@ -73,6 +74,7 @@ def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
 
 
 @each_target
+@pytest.mark.slow
 def test_matrices_with_a_steady_gain_and_two_sensors(target, monkeypatch):
     unroll_up_to(1, target, monkeypatch)
     case = make_case(1, r=1 if target == "numba" else 2, z=3, m=2, gain="steady")
@@ -80,6 +82,7 @@ def test_matrices_with_a_steady_gain_and_two_sensors(target, monkeypatch):
 
 
 @each_target
+@pytest.mark.slow
 def test_everything_that_varies_with_the_step(target):
     model = ss.SLDS(
         modes={
@@ -112,6 +115,7 @@ def test_steady_gains_and_parameters_that_the_chain_does_not_use(target):
 
 
 @pytest.mark.parametrize("target", ["numpy", "numba"])
+@pytest.mark.slow
 def test_parameters_broadcast(target):
     module = ss.generate(PAPER, "skf", target).load()
     p, q = np.linspace(0, 1, 131)[:, None], np.linspace(0.01, 1, 77)
@@ -132,6 +136,7 @@ def test_parameters_broadcast(target):
 
 
 @each_target
+@pytest.mark.slow
 def test_out_of_range_parameters_give_nan(target):
     values = {"c": 0, "q": 1, "p": 0.9, "z": 0.5, "r": 1}
     model = ss.SLDS(
@@ -161,6 +166,7 @@ def test_out_of_range_parameters_give_nan(target):
 
 
 @each_target
+@pytest.mark.slow
 def test_any_names_are_safe(target):
     names = ["lambda", "np", "int", "σ", "I", 'a\'"""\n*/ ??/ \\', "NAN", "p_int", "DEFAULTS", "w"]
     modes = {'*/"""\n': {"A": " + ".join(f"`{name}`" for name in names)}, "M_PI": {"A": 0.1}}
@@ -180,6 +186,7 @@ def test_any_names_are_safe(target):
 
 
 @each_target
+@pytest.mark.slow
 def test_closed_forms_can_be_generated(target):
     module = load(ss.generate(PAPER, "skf", target, steady=True))
     assert module.steady_mse() == pytest.approx(0.02269926036633331)
@@ -237,6 +244,7 @@ def test_a_larger_model_keeps_its_matrices():
     check(with_parameters(case), ss.Switching(0.9), "numpy", a=0.3)
 
 
+@pytest.mark.slow
 def test_the_text_is_the_same_under_any_hash_seed():
     script = """
 import symslds as ss

@@ -234,6 +234,7 @@ def test_every_key_is_saved_as_it_was_written(file, tmp_path):
 
 
 @given(case=cases(gains=("recursive", "fixed", "path")))
+@pytest.mark.slow
 def test_a_random_model_is_saved_and_read_back_unchanged(case, tmp_path_factory):
     filters = {
         'a "b".c\n': case.filter(),

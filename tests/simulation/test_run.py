@@ -61,6 +61,7 @@ def test_tallies_pool_without_cancellation():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_for_any_number_of_workers():
     from distributed import Client, LocalCluster
 

@@ -48,6 +48,7 @@ LINEAR = {
 
 
 @pytest.mark.parametrize("key", KEYS)
+@pytest.mark.slow
 def test_the_simulator_agrees(key):
     filters = LINEAR | {"known": ss.KnownMode(), "linear": ss.BestLinear(), "imm": ss.IMM()}
     if key == "schedule":
@@ -58,6 +59,7 @@ def test_the_simulator_agrees(key):
 
 
 @pytest.mark.parametrize("key", KEYS)
+@pytest.mark.slow
 def test_generated_code_gives_the_same_numbers(key):
     model = ss.SLDS(**arguments(key, 2))
     changed = model.with_parameters({"s": 1.7})

@@ -115,6 +115,7 @@ def test_a_tilt_that_cannot_be_told_from_an_accelerometer_bias(bias_noise):
         ),
     ],
 )
+@pytest.mark.slow
 def test_constant_biases(given, spec):
     model = ss.SLDS(A=1, x0=np.zeros(len(given["P0"])), **given)
     found = limit(model, spec, budget=len(model.modes) == 1)
@@ -166,6 +167,7 @@ def outages(stay):
     return ss.SLDS(A=-1.25, Q=1, H=[1, 0], R=2.5, x0=0, P0=1, **chain)
 
 
+@pytest.mark.slow
 def test_known_mode_is_bounded_just_if_outages_end_soon_enough():
     # The expected values carry the whole distribution of P, in bins of 0.05%.
     found = limit(outages(0.4), ss.KnownMode())

@@ -39,6 +39,7 @@ def radius(case):
 
 @settings(max_examples=settings().max_examples // 2)
 @given(cases(gains=("recursive", "fixed", "steady")))
+@pytest.mark.slow
 def test_each_limit_equals_a_long_recursion(case):
     specs = {"own": case.filter(), "average": ss.Average()}
     steady = ss.steady_state(case.system(), specs, budget=True)
@@ -191,6 +192,7 @@ def test_hard_cases_with_a_limit(spec, given):
         (ss.Kalman(gain=0, b=0), {"A": 1, "Q": 0, "b": 1e-3, "P0": 1e-3}, "like n^2"),
     ],
 )
+@pytest.mark.slow
 def test_unbounded_errors(spec, given, words):
     found, long = limit(spec, **given)
     assert (found.bounded, found.mse) == (False, np.inf)
@@ -242,6 +244,7 @@ def test_a_constant_is_learnt_exactly():
         (ss.Kalman(R="n"), {"A": 0.5}, None, "varies with the step"),
     ],
 )
+@pytest.mark.slow
 def test_it_says_when_there_is_no_limit(spec, given, bounded, words):
     found, _ = limit(spec, **given)
     assert found.bounded is bounded
@@ -269,6 +272,7 @@ def test_one_slow_large_mode():
 @pytest.mark.parametrize(
     "huge", [{"A": [[1e300, 1], [1, 1e300]]}, {"H": [0, 1e160]}, {"P0": 1e308}]
 )
+@pytest.mark.slow
 def test_numbers_near_overflow_give_a_report_and_no_foreign_error(huge):
     modes = {"a": {}, "b": {"A": 0.5}}
     given = {
