@@ -113,7 +113,9 @@ def judged(
     swings = (last >= CONVINCING) & ~monotone & (swing > 10 * ACCURACY * _at(scale, plain.best))
 
     final = estimated_roundoff(values[-1][:, : 2 if in_decimals else None], scale[-1])
-    certain = forgotten & (final <= ACCEPTED_ROUNDOFF)
+    # `sampled` holds an overflow at one value, which is no limit.
+    flat &= np.abs(limit) < OVERFLOW**2
+    certain = forgotten & (final <= ACCEPTED_ROUNDOFF) & (size[-1] < OVERFLOW**2)
     # A singular covariance that was rounded to doubles leaves a trace of either sign in a zero.
     trace = (noise[-1] > SATURATED) & (size[-1] + gap[-1] <= ACCURACY * own_scale)
     cases = [certain, forgotten, grows, vanishes, flat, swings]

@@ -285,5 +285,8 @@ def test_numbers_near_overflow_give_a_report_and_no_foreign_error(huge):
         "transition": [[0.5, 0.5]] * 2,
     }
     model = ss.SLDS(modes=modes, **given | huge)
-    for result in (ss.steady_state(model), ss.compare(model, steps=3, runs=10)):
+    filters = [ss.Switching(0.9), ss.BestLinear(), ss.KnownMode()]
+    steady = ss.steady_state(model, filters)
+    for result in (steady, ss.compare(model, filters, 3, runs=10)):
         assert "best-linear" in str(result)
+    assert not (steady["switching"].bounded and "A" in huge)
