@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "symslds.model.numeric": {"NumericFilter", "NumericSystem", "at"},
     "symslds.model.program": {"Instruction", "Program"},
     "symslds.support.errors": {"SymsldsError", "dotted"},
-    "symslds.support": {"extras", "limits", "parallel"},
+    "symslds.support": {"extras", "limits", "machine_code", "parallel"},
     "symslds.support.linalg": {"Array", "Mask"},
     "symslds.support.progress": {"track"},
     "symslds.support.tally": {"Tally"},
