@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -142,6 +142,9 @@ class PathSums:
     def __init__(self, problem: Problem, full: bool, negligible: Array) -> None:
         self.problem, self.full, self.negligible = problem, full, negligible
         self.errors = [NOTHING] * (problem.system.steps + 1)
+        # Means are pooled as offsets from the first at each step, so that a large bias hides no
+        # spread between them.
+        self.first_mean: dict[int, Array] = {}
         self.claimed: list[Array | float] = [0.0] * (problem.system.steps + 1)
 
     def add(self, step: int, paths: Paths, weights: Array) -> None:
@@ -149,7 +152,9 @@ class PathSums:
             C = as_doubles(C if self.full else variances(C, self.problem.system.diagonal))
             return C[0] * weights.sum() if len(C) == 1 else np.tensordot(weights, C, 1)
 
-        means = np.moveaxis(as_doubles(paths.moments.me[..., 0]), 0, -1)
+        means = paths.moments.me[..., 0]
+        offsets = means - self.first_mean.setdefault(step, means[0])
+        means = np.moveaxis(as_doubles(offsets), 0, -1)
         if means.shape[-1] == 1:
             between = Tally.of(means, self.full, weights.sum(keepdims=True))
         else:
@@ -163,6 +168,8 @@ class PathSums:
         series = Series.blank(self.problem, self.full, self.negligible)
         put = series.put if self.full else series.put_entries
         for step, (tally, claimed) in enumerate(zip(self.errors, self.claimed, strict=True)):
+            if step in self.first_mean:
+                tally = replace(tally, mean=tally.mean + as_doubles(self.first_mean[step]))
             if (missing := mass - tally.mass) > PROBABILITY_TOLERANCE * mass:
                 tally += Tally(missing, np.zeros_like(tally.mean), np.zeros_like(tally.scatter))
             mean = tally.mean[..., None] if self.full else tally.mean

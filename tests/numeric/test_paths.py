@@ -130,3 +130,12 @@ def test_batches_of_paths_join_up():
 def test_what_cannot_be_done_is_refused(options, words):
     with pytest.raises(ss.SymsldsError, match=words):
         ss.error_moments(PAPER, ss.KnownMode(), 50, **options)
+
+
+@pytest.mark.parametrize("other", [1, 1 + 1e-13])
+def test_a_large_bias_hides_no_small_spread_between_paths(other):
+    given = {"Q": 0, "H": 1, "R": 1e-12, "x0": 6400001.1, "P0": 0, "transition": [0.9, 0.7]}
+    model = ss.SLDS(A=[1, other], **given)
+    spec = ss.Switching(0.9, x0=0.3)
+    exact, summed = (ss.error_moments(model, spec, 4, method=m) for m in ("exact", "enumerated"))
+    np.testing.assert_allclose(summed.variance, exact.variance, rtol=1e-6, atol=1e-30)
