@@ -1,0 +1,272 @@
+"""A closed form: its expressions, its values and its display."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from symslds.algebra.latex import distinct_names, latex
+from symslds.closed_forms import sentences
+from symslds.closed_forms.break_even import BreakEven
+from symslds.closed_forms.coordinates import Coordinates
+from symslds.closed_forms.critical import Critical
+from symslds.closed_forms.formula import Formula, Unsolved, written_out
+from symslds.closed_forms.layout import Printable, Section, text
+from symslds.closed_forms.minimum import Minimum
+from symslds.closed_forms.problem import exact_values
+from symslds.closed_forms.values import LAST_DIGIT, Values, numbers
+from symslds.model.matrix import Matrix
+from symslds.model.text.expression import STEP
+from symslds.report.tables import Displayed, Report, Verbatim
+from symslds.support.errors import SymsldsError, unknown
+from symslds.support.linalg import Array
+from symslds.support.output import document
+from symslds.support.tolerances import ACCURACY
+
+# A point of `lambdify` whose bound on round-off is above this is computed with more digits.
+_LAMBDIFY_ACCURACY = ACCURACY / 1000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ClosedForm(Printable, Displayed):
+    """A filter's MSE as a formula in the model's parameters (and in `n`, at a symbolic step).
+
+    `definitions` is a list of (symbol, expression) in order, and `result` is the MSE in those
+    symbols. `mse`, `bias`, `variance` (k entries each) and `conditions` have the definitions
+    substituted, ready for SymPy's `subs`, `diff` and `lambdify`. Written out they can be very
+    long; `evaluate`, `lambdify` and `diff` below go through the definitions and stay fast.
+    The formula holds where all `conditions` do. `symbols` maps parameter names to symbols.
+
+    `value` is the MSE at the model's values (n is its `steps`), or None if it has none there.
+    `checked` says whether the formula was compared with the numeric recursion at those values.
+    `break_even`, `minimum` and `critical` are None unless they were asked for.
+    """
+
+    title: str
+    value: float | None = None
+    checked: bool = False
+    break_even: BreakEven | None = None
+    minimum: Minimum | None = None
+    critical: Critical | None = None
+    _formula: Formula
+    _parameters: dict[str, Any]
+    _defaults: dict[str, float]
+    _matrices: list[Matrix]
+    _coordinates: Coordinates | None = None
+    _steps: int | None = None
+    _remark: str = ""
+
+    @cached_property
+    def symbols(self) -> dict[str, Any]:
+        bases = {symbol: entry.base for symbol, entry in self._indexed.items()}
+        return {name: bases.get(symbol, symbol) for name, symbol in self._parameters.items()}
+
+    @cached_property
+    def definitions(self) -> list[tuple[Any, Any]]:
+        lines = replace(self._formula, transforms=[]).without_unused().definitions.items()
+        return [(s.xreplace(self._indexed), value.xreplace(self._indexed)) for s, value in lines]
+
+    @cached_property
+    def result(self) -> Any:
+        term = self._formula.result
+        return self._coordinates.total(term.xreplace(self._indexed)) if self._coordinates else term
+
+    @cached_property
+    def mse(self) -> Any:
+        return None if self.result is None else self.substitute(self.result)
+
+    @cached_property
+    def bias(self) -> list[Any]:
+        return [self.substitute(bias) for bias in self._with_indices(self._formula.bias)]
+
+    @cached_property
+    def variance(self) -> list[Any]:
+        return [
+            self.substitute(variance) for variance in self._with_indices(self._formula.variance)
+        ]
+
+    @cached_property
+    def conditions(self) -> list[Any]:
+        return [self.substitute(condition) for condition in self._conditions]
+
+    def substitute(self, expression: Any) -> Any:
+        """The expression with every definition written out."""
+        return expression.xreplace(self._written_out)
+
+    def evaluate(self, /, **values: Any) -> float:
+        """The MSE, right to the last digit of a float; NaN if a condition fails.
+
+        Parameters
+        ----------
+        **values : number, or text such as "1/3"
+            By name; the others keep the model's. An indexed parameter may be a list of z numbers.
+        """
+        given = self._values(values)
+        columns = np.broadcast_arrays(*(np.array(value, dtype=float) for value in given.values()))
+        for point in dict.fromkeys(zip(*(column.flat for column in columns), strict=True)):
+            floats = {symbol.name: value for symbol, value in zip(given, point, strict=True)}
+            for matrix in self._matrices:
+                if matrix.names and matrix.names.keys() <= floats.keys() - {STEP}:
+                    matrix.numbers(floats, dense=False)
+        return float(self._numbers(given, LAST_DIGIT))
+
+    def lambdify(self, *names: Any) -> Callable[..., Any]:
+        """A function of arrays, which broadcast. It is right to 1e-9, or NaN if a condition fails.
+
+        Parameters
+        ----------
+        *names : str or SymPy symbol
+            Its arguments, in order; the other parameters keep the model's values. The last axis
+            of an indexed parameter runs over the z coordinates.
+        """
+        symbols = [self._symbol(name) for name in names]
+        others = self._values(dict.fromkeys(map(str, symbols), 0))
+
+        def function(*arguments: Any) -> Any:
+            if len(arguments) != len(symbols):
+                raise TypeError(f"expected {len(symbols)} arguments, got {len(arguments)}")
+            arrays = (np.asarray(argument, dtype=float) for argument in arguments)
+            given = others | dict(zip(symbols, arrays, strict=True))
+            return self._numbers(given, _LAMBDIFY_ACCURACY)[()]
+
+        return function
+
+    def diff(self, name: Any) -> ClosedForm:
+        """The derivative of the MSE, by the chain rule through the definitions.
+
+        Parameters
+        ----------
+        name : str or SymPy symbol
+            The parameter. Like all parameters, it is real.
+        """
+        symbol = self._symbol(name)
+        if self._coordinates and symbol in (*self._coordinates.parameters, self._coordinates.size):
+            raise SymsldsError("expected a parameter that all coordinates share", str(name))
+        return ClosedForm(
+            title=f"Derivative by {symbol} of: {self.title}",
+            _formula=self._solved.derivative(symbol, self._parameters),
+            _parameters=self._parameters,
+            _defaults=self._defaults,
+            _matrices=self._matrices,
+            _coordinates=self._coordinates,
+            _steps=self._steps,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds derive MODEL --json` prints: expressions in SymPy's `str` form."""
+
+        def written(value: Any) -> Any:
+            return text(value) if isinstance(value, sympy.Basic) else value
+
+        formula, coordinates = self._formula, self._coordinates
+        free = formula.free_symbols | ({coordinates.size} if coordinates else set())
+        names = [name for name, symbol in self._parameters.items() if symbol in free]
+        known = self._defaults | {STEP: self._steps}
+        known |= {coordinates.size.name: coordinates.count} if coordinates else {}
+        answers = {
+            "break_even": self.break_even,
+            "minimum": self.minimum,
+            "critical": self.critical,
+        }
+        return document(
+            title=self.title,
+            definitions=[[text(symbol), text(value)] for symbol, value in self.definitions],
+            mse=written(self.result),
+            conditions=[*map(text, self._conditions)],
+            bias=[*map(text, self._with_indices(formula.bias))],
+            variance=[*map(text, self._with_indices(formula.variance))],
+            symbols=names,
+            parameters={name: known.get(name) for name in names},
+            value=self.value,
+            checked=self.checked,
+            per_coordinate=coordinates and coordinates.to_json(),
+            **{
+                key: answer and {field: written(value) for field, value in vars(answer).items()}
+                for key, answer in answers.items()
+            },
+        )
+
+    @property
+    def _solved(self) -> Formula:
+        if self._formula.result is None:
+            raise Unsolved("this filter's MSE has no formula; steady gives the numbers")
+        return self._formula
+
+    @cached_property
+    def _conditions(self) -> list[Any]:
+        return self._with_indices([*self._formula.conditions, *self._formula.distinct])
+
+    @cached_property
+    def _indexed(self) -> dict[Any, Any]:
+        return self._coordinates.indexed(self._formula) if self._coordinates else {}
+
+    @cached_property
+    def _written_out(self) -> dict[Any, Any]:
+        return written_out(dict(self.definitions))
+
+    def _with_indices(self, expressions: list[Any]) -> list[Any]:
+        return [expression.xreplace(self._indexed) for expression in expressions]
+
+    def _float_definitions(self) -> list[tuple[Any, Any]]:
+        """The definitions that generated code needs, in forms that keep their digits."""
+        formula = self._formula.in_floats()
+        lines = formula.needed_by([self.result, *self._conditions])
+        if any(line.has(sympy.I) for line in (self.result, *lines.values())):
+            raise Unsolved("its poles are complex; generate the recursion instead of the formula")
+        return list(lines.items())
+
+    def _symbol(self, name: Any) -> Any:
+        if str(name) not in self._parameters:
+            raise SymsldsError(unknown("parameter", str(name), self._parameters))
+        return self._parameters[str(name)]
+
+    def _values(self, given: Mapping[str, Any]) -> dict[Any, Any]:
+        coordinates = self._coordinates
+        lists = {
+            self._symbol(name): np.asarray(value, dtype=float)
+            for name, value in given.items()
+            if coordinates and self._symbol(name) in coordinates.parameters and np.ndim(value) == 1
+        }
+        numbers = {self._symbol(name).name: value for name, value in given.items()}
+        needed = {
+            name: symbol
+            for name, symbol in self._parameters.items()
+            if symbol not in lists
+            and (name in given or not coordinates or symbol != coordinates.size)
+        }
+        return exact_values(needed, self._defaults | numbers) | lists
+
+    def _numbers(self, values: Values, accuracy: float) -> Array:
+        evaluate = self._coordinates.numbers if self._coordinates else numbers
+        return evaluate(self._solved, values, accuracy)
+
+    def _sections(self) -> list[Section]:
+        answers = [answer for answer in (self.break_even, self.minimum, self.critical) if answer]
+        return [
+            *sentences.formula_sections(self.title, self._formula, self.result, self._indexed),
+            *sentences.condition_sections(self._formula, self._indexed),
+            *([Section(self._remark)] if self._remark else ()),
+            *(
+                part
+                for answer in answers
+                for part in sentences.answer_sections(self._formula, answer)
+            ),
+        ]
+
+    @cached_property
+    def _latex_names(self) -> dict[str, str]:
+        return distinct_names([*self._parameters, *map(str, self._formula.definitions)])
+
+    def _latex(self, expression: Any) -> str:
+        return latex(expression, self._latex_names)
+
+    def _report(self) -> Report:
+        return [Verbatim(lines) for lines in self._paragraphs()]
+
+    def _repr_html_(self) -> None:
+        return None
