@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from symslds.filters import cost
 from symslds.model.arrays import read_number
 from symslds.model.matrix import Matrix
-from symslds.model.mode import Linear
+from symslds.model.mode import Linear, Mode
+from symslds.model.program import ResolvedEquations
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted
@@ -63,24 +65,19 @@ def with_lines(
     equations = replace(equations, inputs=inputs | dict(matrices))
     if resolved.traits.assumes_detector:
         return replace(resolved, equations=equations)
-    # A covariance that is only claimed need not be computed, nor what never changes.
+    return replace(resolved, equations=equations, **_costs(equations, models[0]))
+
+
+def _costs(equations: ResolvedEquations, model: Mode) -> Any:
+    """A covariance that is only claimed need not be computed, nor what never changes."""
     loop = equations.step
-    varying = [name for name, M in {**models[0]._asdict(), **equations.inputs}.items() if M.varies]
-    wanted = [loop.results["estimate"], *(loop.carried[name] for name in equations.data)]
-    while len(wanted) < len(wanted := sorted({*loop.needed(wanted), *_feeding(loop, wanted)})):
-        pass
-    changing = loop.depending_on(["y", *loop.carried, *varying])
-    operations = loop.operations(changing.intersection(wanted))
-    stored = loop.operations(loop.depending_on(["y", *equations.data]).intersection(wanted))
-    return replace(resolved, equations=equations, operations=operations, stored_operations=stored)
-
-
-def _feeding(loop: Any, indices: list[int]) -> list[int]:
-    """The instructions of the step before whose results these read."""
-    steps = (loop.instructions[index] for index in indices)
-    return [
-        loop.carried[s.value] for s in steps if s.operator == "input" and s.value in loop.carried
-    ]
+    varying = [name for name, M in {**model._asdict(), **equations.inputs}.items() if M.varies]
+    wanted = loop.ever_needed(
+        [loop.results["estimate"], *(loop.carried[name] for name in equations.data)]
+    )
+    operations = loop.operations(wanted & loop.depending_on(["y", *loop.carried, *varying]))
+    on_data = loop.operations(wanted & loop.depending_on(["y", *equations.data]))
+    return cost.costs(on_data, storable=operations - on_data)
 
 
 def predicting(resolved: ResolvedFilter, ahead: Any) -> ResolvedFilter:

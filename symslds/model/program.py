@@ -59,6 +59,14 @@ class Program:
                 kept.update(self.instructions[index].operands)
         return sorted(kept)
 
+    def ever_needed(self, wanted: Iterable[int]) -> set[int]:
+        """`needed`, and also what feeds those from the steps before."""
+        kept = set(self.needed(wanted))
+        inputs = (self.instructions[index] for index in kept)
+        names = {step.value for step in inputs if step.operator == "input"}
+        fed = {index for name, index in self.carried.items() if name in names}
+        return kept if fed <= kept else self.ever_needed(kept | fed)
+
     def depending_on(self, inputs: Iterable[str]) -> set[int]:
         names, found = set(inputs), set[int]()
         for index, step in enumerate(self.instructions):
