@@ -28,9 +28,11 @@ REQUIRES = "requires "
 PROTOCOLS = ("__getitem__", "__iter__", "__len__", "__call__", "_repr_html_", "_repr_latex_")
 # JSON objects whose keys are the user's names.
 NAMED_BY_USER = ("filters", "candidates", "claims", "examples", "axes", "sizes", "values")
+NAMED_BY_USER += ("parameters", "parameters_before", "within", "at_bound", "worst_case")
 
 MODEL = """
 steps = 3
+states = ["level"]
 x0 = [1]
 P0 = 1
 Q = 1
@@ -60,6 +62,11 @@ COMMANDS = [
     "sweep MODEL --vary a=0.5:0.9:2 --runs 50",
     "reduce MODEL --runs 50 --threshold 1",
     "example",
+    "tune MODEL --free p=0.6:0.9 --worst-over a=0.8:0.9:2",
+    "derive MODEL --filter single --steady --minimise a",
+    "derive MODEL --filter single --steady --critical a",
+    "derive MODEL --filter single --recursions",
+    "verify --draft TEXT",
 ]
 
 
@@ -118,6 +125,7 @@ def results(study):
         "BestLinear": ss.BestLinear(),
         "IMM": ss.IMM(),
         "GPB": ss.GPB(),
+        "Equations": ss.Equations({"xh": "x0"}, "xh = y", "xh"),
         "SymsldsError": ss.SymsldsError("problem"),
         "error_moments": ss.error_moments(study, "single"),
         "simulate": ss.simulate(study, "imm", runs=50),
@@ -132,6 +140,8 @@ def results(study):
         "verify": verification,
         "verify.claims": list(verification.claims.values())[-1],
         "derive": ss.derive(),
+        "derive for a filter": ss.derive(study, "single"),
+        "tune": ss.tune(study, {"p": (0.6, 0.9)}),
         "closed_form": ss.closed_form(study, "single", steady=True),
         "closed_form with break_even": break_even,
         "closed_form.break_even": break_even.break_even,
@@ -178,6 +188,7 @@ def add_options(facts):
 
 def add_json_keys(facts, model):
     files = {"MODEL": model, "CLAIMS": HERE / "claims-1.toml", "OUTPUT": model.with_name("out.c")}
+    files["TEXT"] = HERE / "claims-1-full.tex"
     for command in COMMANDS:
         words = [str(files.get(word, word)) for word in command.split()]
         with contextlib.redirect_stdout(io.StringIO()) as output:
