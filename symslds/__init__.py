@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from symslds.api.simulate import simulate
     from symslds.api.steady import steady_state
     from symslds.api.sweep import sweep
-    from symslds.api.tune import tune
+    from symslds.api.tuning.tune import tune
     from symslds.api.verify import verify
     from symslds.files.examples import example
     from symslds.files.libraries import from_control, from_filterpy
@@ -79,7 +79,7 @@ _HOMES = {
     "api.simulate": "simulate",
     "api.steady": "steady_state",
     "api.sweep": "sweep",
-    "api.tune": "tune",
+    "api.tuning.tune": "tune",
     "api.verify": "verify",
     "files.examples": "example",
     "files.libraries": "from_control from_filterpy",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from symslds.api.tuning.axis import Axis
 from symslds.filters.base import Filter
 from symslds.filters.parameters import (
     filter_parameters,
@@ -18,7 +19,6 @@ from symslds.filters.study import Study, one_filter, resolve_named
 from symslds.model.arrays import is_sequence, read_array, read_number
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.numeric.search_axis import Axis
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown
 

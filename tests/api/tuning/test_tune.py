@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import symslds as ss
-from symslds.api import tuning_score
+from symslds.api.tuning import score
 
 
 def random_walk(q=1.0, r=1.0, p0=1.0, **parameters):
@@ -91,13 +91,13 @@ def test_it_says_when_the_filter_is_told_the_uncertain_value():
 
 
 def test_an_imm_is_tuned_on_common_random_numbers_and_scored_on_fresh_ones(monkeypatch):
-    calls, simulate = [], tuning_score.simulate_together
+    calls, simulate = [], score.simulate_together
 
     def recorded(model, filters, steps, runs, seed, **options):
         calls.append((runs, seed))
         return simulate(model, filters, steps, runs, seed, **options)
 
-    monkeypatch.setattr(tuning_score, "simulate_together", recorded)
+    monkeypatch.setattr(score, "simulate_together", recorded)
     model = ss.SLDS(A=[0.9, -0.9], Q=1, H=1, R=1, x0=2, P0=1, transition=0.9, parameters={"s": 0.2})
     result = ss.tune(model, {"s": (0, 1)}, ss.IMM(transition="s"), 6, runs=500, seed=4)
     assert (set(calls[:-2]), calls[-2:]) == ({(500, 4)}, [(5000, 5)] * 2)

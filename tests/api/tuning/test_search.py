@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from symslds.numeric.search import EXACT, Search
-from symslds.numeric.search_axis import Axis
+from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.search import EXACT, Search
 
 
 def positive(start):

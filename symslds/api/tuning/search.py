@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from symslds.numeric.search_axis import Axis
+from symslds.api.tuning.axis import Axis
 from symslds.support.tolerances import ACCURACY
 
 Point = tuple[float, ...]

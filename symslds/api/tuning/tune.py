@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from symslds.api.simulate import check_precision
-from symslds.api.tuning_problem import (
+from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.request import (
     Free,
     chosen_filter,
     read_axis,
@@ -19,14 +20,13 @@ from symslds.api.tuning_problem import (
     read_free,
     users_of,
 )
-from symslds.api.tuning_score import Score, Scorer
+from symslds.api.tuning.score import Score, Scorer
+from symslds.api.tuning.search import ESTIMATED, EXACT, Point, Search
 from symslds.files.editing import save_like
 from symslds.filters.base import Filter
 from symslds.filters.parameters import filter_parameters, true_parameters
 from symslds.filters.study import Study, as_study, checked_steps
 from symslds.model.system import SLDS
-from symslds.numeric.search import ESTIMATED, EXACT, Point, Search
-from symslds.numeric.search_axis import Axis
 from symslds.report.tables import Displayed, Report
 from symslds.report.tuning import TUNING_BASES, Context, tuning_report
 from symslds.support import limits
