@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from symslds.files.keys import proper_key, with_keys
-from symslds.files.mat_variables import INSTALL, Variable, variables
+from symslds.files.mat_variables import INSTALL, MatVariable, variables
 from symslds.model.keys import FILE_KEYS, KEYS, MODE_MATRICES
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, dotted, warn
@@ -40,7 +40,7 @@ def mat_tables(data: bytes) -> dict[str, Any]:
     return _with_modes(tables)
 
 
-def _model_struct(workspace: dict[str, Variable]) -> str | None:
+def _model_struct(workspace: dict[str, MatVariable]) -> str | None:
     """The name of the struct that holds the whole model, if there is one."""
     structs = [
         name
@@ -62,7 +62,7 @@ def _model_struct(workspace: dict[str, Variable]) -> str | None:
     return models[0] if models else None
 
 
-def _keys_among(workspace: dict[str, Variable]) -> list[str]:
+def _keys_among(workspace: dict[str, MatVariable]) -> list[str]:
     """An exact spelling wins over another letter case. `dt` counts only beside a `time` in text."""
     spellings: dict[str, list[str]] = {}
     for name, variable in workspace.items():

@@ -26,7 +26,7 @@ _HDF5_START = 512
 
 
 @dataclass(frozen=True)
-class Variable:
+class MatVariable:
     """`kind` is MATLAB's class, such as "double" or "struct"."""
 
     shape: tuple[int, ...]
@@ -40,7 +40,7 @@ class Variable:
 
 
 @contextmanager
-def variables(data: bytes) -> Iterator[dict[str, Variable]]:
+def variables(data: bytes) -> Iterator[dict[str, MatVariable]]:
     if data.startswith((b"\x89HDF", b"# Created by Octave")):
         raise SymsldsError("this is one of Octave's own formats; run save('-v7', 'model.mat')")
     is_hdf5 = data.startswith(b"MATLAB 7.3") or data.startswith(b"\x89HDF", _HDF5_START)
@@ -57,7 +57,7 @@ def variables(data: bytes) -> Iterator[dict[str, Variable]]:
             yield _by_scipy(data)
 
 
-def _by_mat_io(path: str) -> dict[str, Variable]:
+def _by_mat_io(path: str) -> dict[str, MatVariable]:
     matio = import_module("matio")
 
     def read(name: str) -> Any:
@@ -69,11 +69,13 @@ def _by_mat_io(path: str) -> dict[str, Variable]:
 
     listed = matio.whosmat(path).items()
     return {
-        name: Variable(shape, kind, partial(read, name)) for name, (shape, kind) in listed if name
+        name: MatVariable(shape, kind, partial(read, name))
+        for name, (shape, kind) in listed
+        if name
     }
 
 
-def _by_scipy(data: bytes) -> dict[str, Variable]:
+def _by_scipy(data: bytes) -> dict[str, MatVariable]:
     from scipy.io import matlab
 
     def read(stream: io.BytesIO, name: str) -> Any:
@@ -88,8 +90,8 @@ def _by_scipy(data: bytes) -> dict[str, Variable]:
         if name == "None":
             opaque = read(stream, name)
             name, _, kind, _ = opaque.item()
-            result[name.decode()] = Variable((), kind.decode(), partial(read, stream, "None"))
+            result[name.decode()] = MatVariable((), kind.decode(), partial(read, stream, "None"))
         elif name:
             for name, shape, kind in matlab.whosmat(stream):
-                result[name] = Variable(shape, kind, partial(read, stream, name))
+                result[name] = MatVariable(shape, kind, partial(read, stream, name))
     return result

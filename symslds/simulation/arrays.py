@@ -1,8 +1,8 @@
 """The array operations that every step of a simulation is written in.
 
 The runs are on the last axis: a vector is (..., rows, runs) and a matrix (..., rows, columns,
-runs). That axis has length 1 for what all runs share. Entries are floats, or `Term`s while a step
-is being traced, so a step must not branch on the numbers.
+runs). That axis has length 1 for what all runs share. Entries are floats, or `TracedValue`s
+while a step is being traced, so a step must not branch on the numbers.
 
 A choice among modes or members is an indicator: (choices, runs), with a single 1 for each run.
 """
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.simulation.tracing import Term
+from symslds.simulation.tracing import TracedValue
 from symslds.support.linalg import Array
 
 # Up to so many choices, multiplying by every matrix is quicker than sorting the runs by choice.
@@ -27,7 +27,7 @@ def _entrywise(name: str, count: int, on_floats: Callable[..., Any]) -> Callable
     """`name` is that of the same function in `numba_functions`."""
 
     def on_entries(*values: Any) -> Any:
-        terms = [value for value in values if isinstance(value, Term)]
+        terms = [value for value in values if isinstance(value, TracedValue)]
         return terms[0].trace.term(name, *values) if terms else float(on_floats(*values))
 
     on_terms = np.frompyfunc(on_entries, count, 1)

@@ -13,7 +13,7 @@ from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import map_arrays, product, times
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
-from symslds.simulation.kalman import Model, factored, optimal_update
+from symslds.simulation.kalman import FactoredModel, factored, optimal_update
 from symslds.simulation.running import Output, RunningFilter
 from symslds.simulation.truth import Sample
 from symslds.support import limits
@@ -71,7 +71,7 @@ def _design(estimator: NumericFilter, steps: int) -> Iterator[_Series]:
         noise = np.sqrt(p)[:, None, None] * now.noise.root()[..., 0]
         process = np.pad(noise[:, :z], [(0, 0), (0, 1), (0, 0)])
         carried = np.einsum("kab,ibc->kaic", F, roots)
-        model = Model(
+        model = FactoredModel(
             A=np.einsum("ik,kab->kaib", Z, F).reshape(size, size, 1),
             b=np.zeros((size, 1)),
             H=np.hstack(list(np.concatenate([H, seen], axis=2)))[..., None],

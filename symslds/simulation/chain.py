@@ -9,7 +9,7 @@ from symslds.model.numeric import NumericFilter, NumericSystem, at
 from symslds.support.linalg import Array
 
 
-class Chain(NamedTuple):
+class ModeChain(NamedTuple):
     """`prior` is the distribution of S_1, and entry n - 1 of `transition` leads on from S_n."""
 
     prior: Array  # (r,)
@@ -35,13 +35,13 @@ class Chain(NamedTuple):
         return self.prior @ power
 
 
-def true_chain(system: NumericSystem) -> Chain:
+def true_chain(system: NumericSystem) -> ModeChain:
     """Only the sampling may use it: with a schedule it gives away the mode."""
-    return Chain(system.entering(1)[0], system.transition)
+    return ModeChain(system.entering(1)[0], system.transition)
 
 
-def believed_chain(estimator: NumericFilter) -> Chain:
-    return Chain(estimator.prior, estimator.transition)
+def believed_chain(estimator: NumericFilter) -> ModeChain:
+    return ModeChain(estimator.prior, estimator.transition)
 
 
 def average_model(modes: Linear[Array], probabilities: Array) -> Linear[Array]:

@@ -2,7 +2,7 @@
 
 from symslds.simulation.compiled import is_compiled
 from symslds.simulation.experiment import Experiment
-from symslds.simulation.program import Kernel, traced
+from symslds.simulation.program import StepCode, traced
 from symslds.simulation.straight_line import straight_line
 from symslds.simulation.tape import interpreted
 from symslds.support import extras
@@ -17,7 +17,7 @@ _MOST_PASSES = 40
 _MOST_PRINTED_OPERATIONS, _MOST_TRACED_OPERATIONS = 4_000, 300_000
 
 
-def kernel_for(experiment: Experiment, runs: int, wanted: bool | None) -> Kernel | None:
+def kernel_for(experiment: Experiment, runs: int, wanted: bool | None) -> StepCode | None:
     """None stands for NumPy. By default, Numba is used if so many `runs` repay its start-up."""
     if wanted:
         extras.require("numba", "a compiled simulation")

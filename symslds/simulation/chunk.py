@@ -18,7 +18,7 @@ import numpy as np
 from symslds.simulation.arrays import arrays_in, map_arrays
 from symslds.simulation.compiled import CompiledStepper
 from symslds.simulation.experiment import Experiment, Record
-from symslds.simulation.program import Kernel
+from symslds.simulation.program import StepCode
 from symslds.simulation.stepper import NumpyStepper
 from symslds.support import extras
 from symslds.support.linalg import Array
@@ -85,7 +85,7 @@ class Outcome:
 @np.errstate(all="ignore")
 def run_chunk(
     experiment: Experiment,
-    kernel: Kernel | None,
+    kernel: StepCode | None,
     seed: np.random.SeedSequence,
     numbers: range,
     stop: Event | None = None,
@@ -108,7 +108,7 @@ def run_chunk(
 
 def _records(
     experiment: Experiment,
-    kernel: Kernel | None,
+    kernel: StepCode | None,
     seed: np.random.SeedSequence,
     runs: int,
     shadows: int,

@@ -11,7 +11,7 @@ import numpy as np
 
 from symslds.simulation.arrays import map_arrays
 from symslds.simulation.experiment import Record
-from symslds.simulation.program import LANES, Kernel, flattened
+from symslds.simulation.program import LANES, StepCode, flattened
 from symslds.support import machine_code
 from symslds.support.linalg import Array
 
@@ -25,7 +25,7 @@ advance = entry_point(advance)
 class CompiledStepper:
     """As `NumpyStepper`, with the same results but for round-off."""
 
-    def __init__(self, kernel: Kernel, state: Any, runs: int, window: int) -> None:
+    def __init__(self, kernel: StepCode, state: Any, runs: int, window: int) -> None:
         self.kernel, self.function = kernel, _loaded(kernel)
         self.state = flattened(state, runs)[kernel.carried]
         # Copies are writable, whatever an executor sent, so Numba sees one type and compiles once.
@@ -46,16 +46,16 @@ class CompiledStepper:
         return map_arrays(lambda part: self.record[: len(steps), part], kernel.layout)
 
 
-def is_compiled(kernel: Kernel) -> bool:
+def is_compiled(kernel: StepCode) -> bool:
     return machine_code.is_stored("simulation", _source(kernel))
 
 
-def _source(kernel: Kernel) -> str:
+def _source(kernel: StepCode) -> str:
     fixed = Path(__file__).with_name("numba_module.py").read_text(encoding="utf-8")
     return f"{fixed}\n\n{kernel.text}{_ENDING}"
 
 
-def _loaded(kernel: Kernel) -> Callable[..., None]:
+def _loaded(kernel: StepCode) -> Callable[..., None]:
     return machine_code.imported("simulation", _source(kernel)).advance
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.simulation.arrays import index_of, join, map_arrays, product, times
-from symslds.simulation.chain import Chain
+from symslds.simulation.chain import ModeChain
 from symslds.simulation.factors import Factors
 from symslds.simulation.path_gain import Estimate, PathGainFilter
 from symslds.simulation.running import Output, RunningFilter
@@ -14,7 +14,7 @@ from symslds.simulation.truth import Truth
 from symslds.support.linalg import Array
 
 
-class Errors(NamedTuple):
+class RunErrors(NamedTuple):
     """A filter's error in each run, and what goes with it. Each is (rows, runs).
 
     `cell` is J times the true mode plus the member picked. With the known-mode filter beside
@@ -37,7 +37,7 @@ class Record(NamedTuple):
 
     x: Array
     y: Array
-    filters: tuple[Errors, ...]
+    filters: tuple[RunErrors, ...]
     squared: Array
     expected: Array | None
     known_covariance: Array | None
@@ -67,7 +67,7 @@ class Experiment:
     def __init__(
         self,
         system: NumericSystem,
-        chain: Chain,
+        chain: ModeChain,
         estimators: list[NumericFilter],
         filters: list[RunningFilter],
         known_mode: PathGainFilter | None = None,
@@ -157,7 +157,7 @@ class Experiment:
                 P = known.P if T is None else Factors(product(T, known.P.L), known.P.D)
                 variances = P.variances()
                 expected.append(times(weights, variances + gap * gap))
-            filters.append(Errors(error, output.claimed, cell, gap, variances))
+            filters.append(RunErrors(error, output.claimed, cell, gap, variances))
         covariance = None
         if known and self.full:
             covariance = known.P.covariance().reshape(self.states**2, -1)

@@ -20,7 +20,7 @@ from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
 _CERTAINTY = 1000.0
 
 
-class Model(NamedTuple):
+class FactoredModel(NamedTuple):
     """A linear model whose arrays have an axis for the runs. `noise` is that of [nu; omega].
 
     `noise_free` is 1 for a sensor whose noise is determined by the noises before it, as one with
@@ -35,12 +35,12 @@ class Model(NamedTuple):
     noise_free: Array | None
 
 
-def factored(matrices: Linear[Array]) -> Model:
+def factored(matrices: Linear[Array]) -> FactoredModel:
     """The same models, whatever axes their matrices have in front."""
     Q, R, M = matrices.Q, matrices.R, matrices.M
     noise = factorise(join([join([Q, M], -1), join([M.mT, R], -1)], -2))
     noise_free = noise.D[..., Q.shape[-1] :, :] == 0
-    return Model(
+    return FactoredModel(
         A=matrices.A[..., None],
         b=matrices.b,
         H=matrices.H[..., None],
@@ -71,7 +71,7 @@ class Update(NamedTuple):
         return substitute(self.S.L, innovation[..., None, :])[..., 0, :]
 
 
-def _sources(P: Factors, model: Model) -> tuple[Array, Array, Array]:
+def _sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
     """The rows of the innovation, those of the predicted error, and their columns' variances."""
     k, last = model.A.shape[-2], P.L.shape[-2]
     ahead = join([product(model.A, P.L), model.noise.L[..., :k, :, :]], -2)
@@ -80,7 +80,7 @@ def _sources(P: Factors, model: Model) -> tuple[Array, Array, Array]:
     return innovation, ahead, join([P.D, model.noise.D], -2)
 
 
-def _floors(P: Factors, model: Model) -> Array | None:
+def _floors(P: Factors, model: FactoredModel) -> Array | None:
     """Noise-free sensors make variances exactly 0. These are the sizes of the round-off in them."""
     if model.noise_free is None:
         return None
@@ -90,7 +90,7 @@ def _floors(P: Factors, model: Model) -> Array | None:
     return RANK_TOLERANCE**2 * join([sensors * model.noise_free, states], -2)
 
 
-def optimal_update(P: Factors, model: Model) -> Update:
+def optimal_update(P: Factors, model: FactoredModel) -> Update:
     innovation, ahead, weights = _sources(P, model)
     L, D = triangularise(join([innovation, ahead], -3), weights, _floors(P, model))
     m = model.H.shape[-3]
@@ -101,7 +101,7 @@ def optimal_update(P: Factors, model: Model) -> Update:
     )
 
 
-def covariance_with_gain(P: Factors, model: Model, K: Array) -> Factors:
+def covariance_with_gain(P: Factors, model: FactoredModel, K: Array) -> Factors:
     """The next covariance for any gain."""
     innovation, ahead, weights = _sources(P, model)
     floors = _floors(P, model)
@@ -109,14 +109,14 @@ def covariance_with_gain(P: Factors, model: Model, K: Array) -> Factors:
     return triangularise(ahead - product(K, innovation), weights, of_states)
 
 
-def predict(x: Array, y: Array, model: Model) -> tuple[Array, Array]:
+def predict(x: Array, y: Array, model: FactoredModel) -> tuple[Array, Array]:
     """The predicted state, and the innovation."""
     ahead = times(model.A, x) + model.b
     return ahead, y - (times(model.H, ahead) + model.d)
 
 
 def step_with_likelihood(
-    x: Array, P: Factors, y: Array, model: Model
+    x: Array, P: Factors, y: Array, model: FactoredModel
 ) -> tuple[Array, Factors, Array]:
     """The next estimate and covariance, and the log-likelihood of y but for a constant."""
     update = optimal_update(P, model)

@@ -8,7 +8,7 @@ from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import map_arrays, select, selected_times, thresholds
 from symslds.simulation.factors import factorise
-from symslds.simulation.kalman import Model, covariance_with_gain, factored, optimal_update
+from symslds.simulation.kalman import FactoredModel, covariance_with_gain, factored, optimal_update
 from symslds.simulation.running import Output, RunningFilter, detected
 from symslds.simulation.steady_gain import FixedGains
 from symslds.simulation.truth import Sample
@@ -65,7 +65,7 @@ class LinearFilter(RunningFilter):
 
 
 def _covariance_recursion(
-    P0: Array, member: Model, gain: Array | None, ahead: int, K: Array, claimed: Array
+    P0: Array, member: FactoredModel, gain: Array | None, ahead: int, K: Array, claimed: Array
 ) -> None:
     """Fill in a member's gains and variances. It runs its own recursion, whatever is detected."""
     P = factorise(P0)

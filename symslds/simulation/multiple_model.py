@@ -12,7 +12,7 @@ from symslds.model.numeric import NumericFilter
 from symslds.simulation.arrays import exceeds, exp, join, log, map_arrays, maximum
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
-from symslds.simulation.kalman import Model, factored, step_size, step_with_likelihood
+from symslds.simulation.kalman import FactoredModel, factored, step_size, step_with_likelihood
 from symslds.simulation.running import Output, RunningFilter
 from symslds.simulation.truth import Sample
 from symslds.support.linalg import Array
@@ -23,7 +23,7 @@ _IMPOSSIBLE = -1e300
 
 
 class _Series(NamedTuple):
-    members: Model
+    members: FactoredModel
     log_transition: Array  # (steps, to, from, 1), out of each step
 
 
@@ -68,7 +68,7 @@ class MultipleModelFilter(RunningFilter):
         x, P = _merged(mixing if self.traits.interacts else weights[None], x, P, now.members)
         return _State(x, P, logs), output
 
-    def updated(self, state: _State, members: Model, y: Array) -> _State:
+    def updated(self, state: _State, members: FactoredModel, y: Array) -> _State:
         """Each member's estimate given y, and its log-probability but for a constant."""
         pairs = self.traits.order == 2
         models = map_arrays(lambda M: M[:, None], members) if pairs else members
@@ -113,7 +113,7 @@ def _mean_and_gaps(weights: Array, x: Array) -> tuple[Array, Array]:
     return x[..., 0, :, :] + shift, offsets - shift[..., None, :, :]
 
 
-def _merged(weights: Array, x: Array, P: Factors, members: Model) -> tuple[Array, Factors]:
+def _merged(weights: Array, x: Array, P: Factors, members: FactoredModel) -> tuple[Array, Factors]:
     """The mean and covariance of mixtures. `weights` is (mixtures, cases, runs)."""
     mean, gaps = _mean_and_gaps(weights, x)
     mixtures, cases, k, runs = gaps.shape

@@ -8,7 +8,7 @@ from symslds.model.mode import Linear
 from symslds.simulation.arrays import map_arrays, select, thresholds, times
 from symslds.simulation.factors import Factors, factorise
 from symslds.simulation.kalman import (
-    Model,
+    FactoredModel,
     covariance_with_gain,
     factored,
     optimal_update,
@@ -24,7 +24,7 @@ from symslds.support.linalg import Array
 class _Series(NamedTuple):
     """`rates` is None if it is told the mode. `K` is 0 for the members with an `optimal` gain."""
 
-    members: Model
+    members: FactoredModel
     rates: Array | None
     K: Array | None = None
     optimal: Array | None = None

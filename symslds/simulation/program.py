@@ -12,14 +12,14 @@ import numpy as np
 
 from symslds.simulation.arrays import arrays_in, map_arrays
 from symslds.simulation.experiment import Experiment, Record
-from symslds.simulation.tracing import Term, Trace, Value
+from symslds.simulation.tracing import Trace, TracedValue, Value
 from symslds.support.linalg import Array
 
 # The runs that are stepped together. The work array has this many numbers for each of its rows.
 LANES = 64
 
 
-class Kernel(NamedTuple):
+class StepCode(NamedTuple):
     """A step in the form that is compiled.
 
     `text` defines step(work, fixed, varying, tape), where `varying` is that step's row. The
@@ -37,15 +37,15 @@ class Kernel(NamedTuple):
     layout: Record
 
 
-class Program(NamedTuple):
+class TracedStep(NamedTuple):
     """The terms that a step needs, in order, with the number of `uses` of each.
 
     `stores` gives the value for each row that it writes. `kernel` lacks only the code.
     """
 
-    uses: dict[Term, int]
+    uses: dict[TracedValue, int]
     stores: dict[int, Value]
-    kernel: Kernel
+    kernel: StepCode
 
 
 def flattened(state: Any, runs: int) -> Array:
@@ -55,7 +55,7 @@ def flattened(state: Any, runs: int) -> Array:
     )
 
 
-def traced(experiment: Experiment) -> Program:
+def traced(experiment: Experiment) -> TracedStep:
     start = experiment.start(np.full((experiment.states, 1), np.nan), np.full((1, 1), np.nan))
     first = flattened(start, 1)[:, 0]
     # An entry that starts at 0 or 1 is taken to stay there, until a step shows that it does not.
@@ -80,7 +80,7 @@ def traced(experiment: Experiment) -> Program:
     outputs = flattened(record, 1)[:, 0]
     stores = dict(enumerate(following[is_carried])) | dict(zip(rows, outputs, strict=False))
     ends = iter(np.cumsum([len(M) for M in arrays_in(record)]).tolist())
-    kernel = Kernel(
+    kernel = StepCode(
         text="",
         fixed=np.array(constants.fixed),
         varying=np.array(constants.varying).reshape(-1, experiment.steps).T.copy(),
@@ -90,7 +90,7 @@ def traced(experiment: Experiment) -> Program:
         outputs=len(outputs),
         layout=map_arrays(lambda M: slice((end := next(ends)) - len(M), end), record),
     )
-    return Program(_uses(trace, stores), stores, kernel)
+    return TracedStep(_uses(trace, stores), stores, kernel)
 
 
 def _shaped_like(nested: Any, entries: list[Value]) -> Any:
@@ -121,9 +121,9 @@ class _Constants:
         return known[key]
 
 
-def _uses(trace: Trace, stores: dict[int, Value]) -> dict[Term, int]:
-    uses = Counter(value for value in stores.values() if isinstance(value, Term))
+def _uses(trace: Trace, stores: dict[int, Value]) -> dict[TracedValue, int]:
+    uses = Counter(value for value in stores.values() if isinstance(value, TracedValue))
     for term in reversed(trace.terms.values()):
         if term in uses:
-            uses.update([value for value in term.arguments if isinstance(value, Term)])
+            uses.update([value for value in term.arguments if isinstance(value, TracedValue)])
     return {term: uses[term] for term in trace.terms.values() if term in uses}

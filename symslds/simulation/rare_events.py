@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symslds.model.numeric import NumericSystem
-from symslds.simulation.chain import Chain, true_chain
+from symslds.simulation.chain import ModeChain, true_chain
 from symslds.simulation.experiment import Experiment
 from symslds.simulation.measured import Measured
 from symslds.simulation.run import Resources, run
@@ -66,7 +66,7 @@ def probe_rare_modes(
         return None
     least = _PROBE_RATE * rare.any(axis=0) / rare.any(axis=0).sum()
     moves = 1 - np.eye(len(least))
-    tilted = Chain(_raised(chain.prior, least), _raised(chain.transition, least * moves))
+    tilted = ModeChain(_raised(chain.prior, least), _raised(chain.transition, least * moves))
     # The first step is left out of the later ones' sums, since the prior may dwarf what follows.
     odds = _sums_so_far(entries) / _sums_so_far(_entries(tilted, system.steps))
     odds = np.where(rare & (odds < 0.5), odds, 0.0)
@@ -81,7 +81,7 @@ def probe_rare_modes(
     return Probe(odds, (squared.mean / (1 + 3 * noise))[1:], int(time_in.argmin()))
 
 
-def _entries(chain: Chain, steps: int) -> Array:
+def _entries(chain: ModeChain, steps: int) -> Array:
     """Row n - 1 is the probability of entering each mode at step n. Starting in it counts."""
     moves = chain.transition[: max(steps - 1, 1)] * (1 - np.eye(len(chain.prior)))
     later = (chain.probabilities(steps)[:-1, None] @ moves)[:, 0]

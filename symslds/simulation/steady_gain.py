@@ -8,7 +8,7 @@ import numpy as np
 from symslds.model.mode import Linear
 from symslds.simulation.arrays import map_arrays, product
 from symslds.simulation.factors import Factors, factorise, substitute
-from symslds.simulation.kalman import Model, Update, factored, optimal_update
+from symslds.simulation.kalman import FactoredModel, Update, factored, optimal_update
 from symslds.support.linalg import Array, Mask
 from symslds.support.tolerances import ACCURACY, MARGINAL_RADIUS
 
@@ -42,7 +42,7 @@ def fixed_gains(rules: Sequence[str | Array], members: Linear[Array], P0: Array)
     return FixedGains(gains, notes)
 
 
-def steady_gain(model: Model, P0: Factors) -> tuple[Array, bool]:
+def steady_gain(model: FactoredModel, P0: Factors) -> tuple[Array, bool]:
     """The limit of the recursive gain, and whether it was reached."""
     early = _stepped(P0, model, _FIRST_STEPS + len(P0.D))
     for damping in _DAMPINGS:
@@ -56,7 +56,7 @@ def steady_gain(model: Model, P0: Factors) -> tuple[Array, bool]:
     return last.gain(), _same_gain(half, last)
 
 
-def _stepped(P: Factors, model: Model, steps: int) -> Update:
+def _stepped(P: Factors, model: FactoredModel, steps: int) -> Update:
     """It stops early if a state that no sensor sees is about to overflow."""
     for _ in range(steps):
         update = optimal_update(P, model)
@@ -73,7 +73,7 @@ def _same_gain(first: Update, second: Update) -> bool:
     return bool((change <= ACCURACY**2 * ahead).all())
 
 
-def _riccati_solution(model: Model, early: Update) -> Factors | None:
+def _riccati_solution(model: FactoredModel, early: Update) -> Factors | None:
     """SciPy's steady P, found in units of the `early` errors. None if it finds none.
 
     A step from P = 0 splits the noise into a part that the sensors see and the rest. In terms of

@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator
 
-from symslds.simulation.program import LANES, Kernel, Program
-from symslds.simulation.tracing import Term, Value
+from symslds.simulation.program import LANES, StepCode, TracedStep
+from symslds.simulation.tracing import TracedValue, Value
 
 _LONGEST_EXPRESSION = 200
 
 
-def straight_line(program: Program) -> Kernel:
+def straight_line(program: TracedStep) -> StepCode:
     return program.kernel._replace(text="\n".join(_lines(program)) + "\n")
 
 
-def _lines(program: Program) -> Iterator[str]:
-    texts: dict[Term, str] = {}
+def _lines(program: TracedStep) -> Iterator[str]:
+    texts: dict[TracedValue, str] = {}
 
     def text(value: Value) -> str:
-        return texts[value] if isinstance(value, Term) else repr(float(value))
+        return texts[value] if isinstance(value, TracedValue) else repr(float(value))
 
     yield "def step(work, fixed, varying, tape):"
     for term in program.uses:

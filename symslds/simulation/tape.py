@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symslds.simulation.program import LANES, Kernel, Program
-from symslds.simulation.tracing import Term, Value
+from symslds.simulation.program import LANES, StepCode, TracedStep
+from symslds.simulation.tracing import TracedValue, Value
 
 # What each instruction puts in its row, from the rows a, b and c, or from the constant at a.
 _INSTRUCTIONS = {
@@ -26,7 +26,7 @@ _INSTRUCTIONS = {
 _CODES = {name: code for code, name in enumerate(_INSTRUCTIONS)}
 
 
-def interpreted(program: Program) -> Kernel:
+def interpreted(program: TracedStep) -> StepCode:
     writer = _Writer(program)
     fused = {term: parts for term in program.uses if (parts := _fused(term, program.uses))}
     absorbed = {product for product, _ in fused.values()}
@@ -56,14 +56,14 @@ def _interpreter() -> Iterator[str]:
         yield f"                work[to + lane] = {expression.format(**rows)}"
 
 
-def _fused(term: Term, uses: dict[Term, int]) -> tuple[Term, Value] | None:
+def _fused(term: TracedValue, uses: dict[TracedValue, int]) -> tuple[TracedValue, Value] | None:
     """A product that only this sum or difference uses, and its other operand."""
     if term.operation not in ("+", "-"):
         return None
     first, second = term.arguments
     orders = [(second, first), (first, second)] if term.operation == "+" else [(second, first)]
     for product, rest in orders:
-        if isinstance(product, Term) and product.operation == "*" and uses[product] == 1:
+        if isinstance(product, TracedValue) and product.operation == "*" and uses[product] == 1:
             return product, rest
     return None
 
@@ -71,18 +71,18 @@ def _fused(term: Term, uses: dict[Term, int]) -> tuple[Term, Value] | None:
 class _Writer:
     """Gives each value a row of the work array, and frees the row after the value's last use."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TracedStep) -> None:
         self.uses_left, self.rows = dict(program.uses), program.kernel.rows
         self.fixed = program.kernel.fixed.tolist()
         self.offsets: dict[Value, int] = {}
         self.free: list[int] = []
         self.tape: list[tuple[int, ...]] = []
 
-    def compute(self, term: Term, instruction: str, operands: tuple[Value, ...]) -> None:
+    def compute(self, term: TracedValue, instruction: str, operands: tuple[Value, ...]) -> None:
         # The result's row is chosen first: the compiler's fast loop needs it to be no operand's.
         self.offsets[term] = self._emit(instruction, [self._offset(value) for value in operands])
         for value in operands:
-            if isinstance(value, Term) and value.operation != "work":
+            if isinstance(value, TracedValue) and value.operation != "work":
                 self.uses_left[value] -= 1
                 if not self.uses_left[value]:
                     self.free.append(self.offsets[value])
@@ -91,7 +91,7 @@ class _Writer:
         """An input is copied aside first, since its own row may be overwritten."""
         sources = {row: self._offset(value) for row, value in stores.items()}
         for row, value in stores.items():
-            if isinstance(value, Term) and value.operation == "work":
+            if isinstance(value, TracedValue) and value.operation == "work":
                 sources[row] = self._emit("copy", [sources[row]])
         for row, source in sources.items():
             self.tape.append((_CODES["copy"], row * LANES, source, 0, 0))
@@ -99,7 +99,7 @@ class _Writer:
     def _offset(self, value: Value) -> int:
         """A constant is spread over a row at its first use."""
         if value not in self.offsets:
-            if not isinstance(value, Term):
+            if not isinstance(value, TracedValue):
                 self.offsets[value] = self._emit("fixed", [len(self.fixed)])
                 self.fixed.append(float(value))
             elif value.operation == "work":

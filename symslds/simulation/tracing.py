@@ -1,6 +1,6 @@
 """Record scalar arithmetic instead of doing it.
 
-A step written for arrays of floats also runs on arrays of `Term`. That leaves a list of its
+A step written for arrays of floats also runs on arrays of `TracedValue`. That leaves a list of its
 operations, without those that a 0 or a 1 in a matrix makes needless.
 """
 
@@ -8,23 +8,23 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-Value: TypeAlias = "Term | float"
+Value: TypeAlias = "TracedValue | float"
 
 
 class Trace:
     """The operations so far, in order. One that is asked for twice is recorded once."""
 
     def __init__(self) -> None:
-        self.terms: dict[tuple[Any, ...], Term] = {}
+        self.terms: dict[tuple[Any, ...], TracedValue] = {}
 
-    def term(self, operation: str, *arguments: Value) -> Term:
+    def term(self, operation: str, *arguments: Value) -> TracedValue:
         key = (operation, *arguments)
         if (term := self.terms.get(key)) is None:
-            term = self.terms[key] = Term(self, operation, arguments)
+            term = self.terms[key] = TracedValue(self, operation, arguments)
         return term
 
 
-class Term:
+class TracedValue:
     """The result of an operation: an arithmetic sign, a function's name, or a kind of input."""
 
     __slots__ = ("arguments", "operation", "position", "trace")
@@ -33,8 +33,8 @@ class Term:
         self.trace, self.operation, self.arguments = trace, operation, arguments
         self.position = len(trace.terms)
 
-    def _commuting(self, sign: str, other: Value) -> Term:
-        if isinstance(other, Term) and other.position > self.position:
+    def _commuting(self, sign: str, other: Value) -> TracedValue:
+        if isinstance(other, TracedValue) and other.position > self.position:
             return self.trace.term(sign, other, self)
         return self.trace.term(sign, self, other)
 

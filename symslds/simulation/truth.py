@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from symslds.model.numeric import NumericSystem
 from symslds.simulation.arrays import draw, select, selected_times, thresholds
-from symslds.simulation.chain import Chain
+from symslds.simulation.chain import ModeChain
 from symslds.simulation.factors import factorise
 from symslds.simulation.kalman import factored
 from symslds.support.linalg import Array
@@ -40,7 +40,7 @@ class _State(NamedTuple):
 class Truth:
     """A step takes `normals` standard normal numbers for each run, and then two uniform ones."""
 
-    def __init__(self, system: NumericSystem, chain: Chain) -> None:
+    def __init__(self, system: NumericSystem, chain: ModeChain) -> None:
         model, z = factored(system.modes.matrices), len(system.x0)
         root = model.noise.root()
         self.x0, self.P0_root = system.x0, factorise(system.P0).root()[..., 0]

@@ -73,7 +73,7 @@ def smaller_gain(update):
         (ss.BestLinear(), dense, "kalman_gain", lambda K: 0.6 * K),
         # In the simulator.
         (ss.Average(), filters, "average_model", flipped_average),
-        (ss.Average(), chain.Chain, "probabilities", lambda rows: rows[:, ::-1]),
+        (ss.Average(), chain.ModeChain, "probabilities", lambda rows: rows[:, ::-1]),
         (ss.Kalman(0), linear, "optimal_update", smaller_gain),
         (ss.Kalman(0, gain="steady"), steady_gain, "optimal_update", smaller_gain),
         (ss.KnownMode(), path_gain, "optimal_update", smaller_gain),

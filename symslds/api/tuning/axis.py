@@ -13,7 +13,7 @@ _LARGEST_POWER = 300
 
 
 @dataclass(frozen=True)
-class Axis:
+class SearchAxis:
     """Values from `low` to `high`, which may be infinite. The coordinate is 0 at `start`.
 
     A range of one sign that spans a factor of 10 is searched in powers of ten, and any other in

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.axis import SearchAxis
 from symslds.filters.base import Filter
 from symslds.filters.parameters import (
     filter_parameters,
@@ -74,20 +74,22 @@ def chosen_filter(
     return title, resolved
 
 
-def read_axis(model: SLDS, name: str, ends: Any) -> Axis:
+def read_axis(model: SLDS, name: str, ends: Any) -> SearchAxis:
     start = model.parameters.get(name)
     with at_key(dotted("free", name)):
         if ends is None:
             if start is None:
                 raise SymsldsError("has no value to start from; give it one, or a range")
             low, high = (-math.inf, 0.0) if start < 0 else (0.0, math.inf)
-            return Axis(low, high, start, open_ends=start != 0)
+            return SearchAxis(low, high, start, open_ends=start != 0)
         if not is_sequence(ends) or len(ends) != 2:
             raise SymsldsError(f"expected a range (low, high), got {quoted(ends)}")
         low, high = map(read_number, ends)
         if not low < high:
             raise SymsldsError(f"expected the lower end first, got {low:g} and then {high:g}")
-    return Axis(low, high, low / 2 + high / 2 if start is None else min(max(start, low), high))
+    return SearchAxis(
+        low, high, low / 2 + high / 2 if start is None else min(max(start, low), high)
+    )
 
 
 def read_cases(

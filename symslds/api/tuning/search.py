@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.axis import SearchAxis
 from symslds.support.tolerances import ACCURACY
 
 Point = tuple[float, ...]
@@ -46,7 +46,7 @@ class Search:
     """
 
     def __init__(
-        self, mse: Callable[[Point], float], axes: Sequence[Axis], accuracy: Accuracy
+        self, mse: Callable[[Point], float], axes: Sequence[SearchAxis], accuracy: Accuracy
     ) -> None:
         self.mse, self.axes, self.accuracy = mse, axes, accuracy
         self.best: Point = tuple(axis.coordinate(axis.start) for axis in axes)

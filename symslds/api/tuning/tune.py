@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.simulate import check_precision
-from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.axis import SearchAxis
 from symslds.api.tuning.request import (
     Free,
     chosen_filter,
@@ -213,7 +213,7 @@ def _worst(
 def _minimised(
     scorer: Scorer,
     names: Sequence[str],
-    axes: Sequence[Axis],
+    axes: Sequence[SearchAxis],
     cases: Sequence[dict[str, float]],
     ticks: Iterator[int],
 ) -> Search:

@@ -25,10 +25,10 @@ _Parsed = tuple[Expression, int]
 
 def parse_scalar(text: str) -> Expression:
     """A formula in numbers, names, `+ - * / % ^ **`, comparisons and the functions."""
-    return _Parser(text).whole()
+    return _FormulaParser(text).whole()
 
 
-class _Parser:
+class _FormulaParser:
     """Recursive descent: comparison > sum > product > signed > power > atom."""
 
     def __init__(self, text: str) -> None:

@@ -2,12 +2,12 @@ import math
 
 import pytest
 
-from symslds.api.tuning.axis import Axis
+from symslds.api.tuning.axis import SearchAxis
 from symslds.api.tuning.search import EXACT, Search
 
 
 def positive(start):
-    return Axis(0, math.inf, start, open_ends=True)
+    return SearchAxis(0, math.inf, start, open_ends=True)
 
 
 def searched(function, *axes):
@@ -27,7 +27,9 @@ def test_both_must_change_before_anything_is_finite():
 
 def test_a_curved_valley_that_ends_on_a_bound():
     search = searched(
-        lambda a, b: 1 + 100 * (b - a * a) ** 2 + (1 - a) ** 2, Axis(-2, 0.8, -1.2), Axis(-2, 2, 1)
+        lambda a, b: 1 + 100 * (b - a * a) ** 2 + (1 - a) ** 2,
+        SearchAxis(-2, 0.8, -1.2),
+        SearchAxis(-2, 2, 1),
     )
     assert search.rounded() == pytest.approx((0.8, 0.64), rel=1e-3)
     assert [search.limiting_side(index) for index in (0, 1)] == ["upper", None]
@@ -51,11 +53,11 @@ def test_a_parameter_with_no_effect_and_an_error_of_zero():
 @pytest.mark.parametrize(
     "axis",
     [
-        Axis(0, 1e308, 1e-308),
-        Axis(-1e308, 1e308, 0),
-        Axis(-5, 0, 0),
-        Axis(0.9, 0.999, 0.95),
-        Axis(-math.inf, 0, -1e300, open_ends=True),
+        SearchAxis(0, 1e308, 1e-308),
+        SearchAxis(-1e308, 1e308, 0),
+        SearchAxis(-5, 0, 0),
+        SearchAxis(0.9, 0.999, 0.95),
+        SearchAxis(-math.inf, 0, -1e300, open_ends=True),
         positive(5e-324),
     ],
 )
