@@ -14,8 +14,8 @@ from symslds.simulation.arrays import map_arrays, product, times
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
 from symslds.simulation.kalman import FactoredModel, factored, optimal_update
-from symslds.simulation.running import Output, RunningFilter
-from symslds.simulation.truth import Sample
+from symslds.simulation.running import FilterOutput, RunningFilter
+from symslds.simulation.truth import SampledStep
 from symslds.support import limits
 from symslds.support.linalg import Array
 
@@ -42,11 +42,11 @@ class BestLinearFilter(RunningFilter):
         self.series = _Series(*map(np.array, zip(*_design(estimator, steps), strict=True)))
         self.numbers, self.operations = size, size * (size + 2 * self.series.H.shape[1])
 
-    def step(self, state: Array, now: _Series, sample: Sample) -> tuple[Array, Output]:
+    def step(self, state: Array, now: _Series, sample: SampledStep) -> tuple[Array, FilterOutput]:
         ahead = times(now.A, state)
         state = ahead + times(now.K, sample.y - now.d - times(now.H, ahead))
         blocks = state.reshape(-1, len(now.centre) + 1, state.shape[-1])
-        return state, Output(now.centre + blocks[:, :-1].sum(axis=0), now.claimed)
+        return state, FilterOutput(now.centre + blocks[:, :-1].sum(axis=0), now.claimed)
 
 
 def _design(estimator: NumericFilter, steps: int) -> Iterator[_Series]:

@@ -10,8 +10,8 @@ from symslds.model.numeric import NumericFilter
 from symslds.model.program import Instruction, Program
 from symslds.simulation.arrays import product, select, selected_times, thresholds
 from symslds.simulation.lines import Lines, Values, rearranged
-from symslds.simulation.running import Output, RunningFilter, detected
-from symslds.simulation.truth import Sample
+from symslds.simulation.running import FilterOutput, RunningFilter, detected
+from symslds.simulation.truth import SampledStep
 from symslds.support import limits
 from symslds.support.linalg import Array
 
@@ -68,11 +68,11 @@ class EquationsFilter(RunningFilter):
         self.start = tuple(values[start.carried[name]][0, ..., None] for name in self.data)
         claim = start.results.get("claimed")
         claimed = None if claim is None else _diagonal(values[claim]).mean(axis=0)[:, None]
-        self.first = Output(values[start.results["estimate"]][0], claimed)
+        self.first = FilterOutput(values[start.results["estimate"]][0], claimed)
 
     def step(
-        self, state: tuple[Array, ...], now: _Series, sample: Sample
-    ) -> tuple[tuple[Array, ...], Output]:
+        self, state: tuple[Array, ...], now: _Series, sample: SampledStep
+    ) -> tuple[tuple[Array, ...], FilterOutput]:
         pick = detected(now.rates, sample)
         inputs = dict(zip(self.data, state, strict=True)) | {"y": sample.y[:, None]}
         constants = dict(zip(self.constants, now.constants, strict=True))
@@ -94,7 +94,7 @@ class EquationsFilter(RunningFilter):
                 values[index] = product(*map(value, line.operands))
         following = tuple(value(self.program.carried[name]) for name in self.data)
         claimed = None if now.claimed is None else select(now.claimed, pick)
-        return following, Output(value(self.program.results["estimate"])[:, 0], claimed)
+        return following, FilterOutput(value(self.program.results["estimate"])[:, 0], claimed)
 
 
 def _with_inverses(program: Program, data: tuple[str, ...]) -> Program:

@@ -9,7 +9,7 @@ from symslds.simulation.arrays import index_of, join, map_arrays, product, times
 from symslds.simulation.chain import ModeChain
 from symslds.simulation.factors import Factors
 from symslds.simulation.path_gain import Estimate, PathGainFilter
-from symslds.simulation.running import Output, RunningFilter
+from symslds.simulation.running import FilterOutput, RunningFilter
 from symslds.simulation.truth import Truth
 from symslds.support.linalg import Array
 
@@ -105,7 +105,7 @@ class Experiment:
     def first_record(self, state: _Parts) -> Record:
         """The record of step 0, where nothing has been measured or picked."""
         outputs = [
-            running.first or Output(e.x0, e.P0.diagonal()[:, None])
+            running.first or FilterOutput(e.x0, e.P0.diagonal()[:, None])
             for running, e in zip(self.filters, self.estimators, strict=True)
         ]
         scoring = map_arrays(lambda series: series[0], self.series.scoring)
@@ -136,7 +136,7 @@ class Experiment:
         xs: tuple[Array, ...],
         y: Array,
         mode: Array | None,
-        outputs: list[Output],
+        outputs: list[FilterOutput],
         known: Estimate | None,
         scorings: tuple[_Scoring, ...],
     ) -> Record:

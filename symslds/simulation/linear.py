@@ -9,9 +9,9 @@ from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import map_arrays, select, selected_times, thresholds
 from symslds.simulation.factors import factorise
 from symslds.simulation.kalman import FactoredModel, covariance_with_gain, factored, optimal_update
-from symslds.simulation.running import Output, RunningFilter, detected
+from symslds.simulation.running import FilterOutput, RunningFilter, detected
 from symslds.simulation.steady_gain import FixedGains
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 from symslds.support import limits
 from symslds.support.linalg import Array
 
@@ -55,13 +55,13 @@ class LinearFilter(RunningFilter):
         self.start, self.notes = (estimator.x0,) * (ahead + 1), fixed.notes
         self.numbers, self.operations = k + m, min(J, 3) * k * (k + 2 * m) + ahead * k * k
 
-    def step(self, state: _State, now: _Series, sample: Sample) -> tuple[_State, Output]:
+    def step(self, state: _State, now: _Series, sample: SampledStep) -> tuple[_State, FilterOutput]:
         pick = detected(now.rates, sample)
         predictions = [selected_times(now.A, pick, x) + select(now.b, pick) for x in state]
         ahead = predictions[0]
         innovation = sample.y - (selected_times(now.H, pick, ahead) + select(now.d, pick))
         state = (ahead + selected_times(now.K, pick, innovation), *predictions[:-1])
-        return state, Output(state[-1], select(now.claimed, pick))
+        return state, FilterOutput(state[-1], select(now.claimed, pick))
 
 
 def _covariance_recursion(

@@ -13,8 +13,8 @@ from symslds.simulation.arrays import exceeds, exp, join, log, map_arrays, maxim
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
 from symslds.simulation.kalman import FactoredModel, factored, step_size, step_with_likelihood
-from symslds.simulation.running import Output, RunningFilter
-from symslds.simulation.truth import Sample
+from symslds.simulation.running import FilterOutput, RunningFilter
+from symslds.simulation.truth import SampledStep
 from symslds.support.linalg import Array
 from symslds.support.tolerances import RANK_TOLERANCE
 
@@ -53,13 +53,13 @@ class MultipleModelFilter(RunningFilter):
         self.numbers = max(J**self.traits.order * numbers, kept * J * k * (k + 1))
         self.operations = J**self.traits.order * operations + kept * J * (20 + k**3)
 
-    def step(self, state: _State, now: _Series, sample: Sample) -> tuple[_State, Output]:
+    def step(self, state: _State, now: _Series, sample: SampledStep) -> tuple[_State, FilterOutput]:
         x, P, logs = self.updated(state, now.members, sample.y)
         weights, total = _normalised(logs)
         logs = maximum(logs - total, _IMPOSSIBLE)
         estimate, gaps = _mean_and_gaps(weights, x)
         claimed = (weights[:, None] * (P.variances() + gaps * gaps)).sum(axis=0)
-        output = Output(estimate, claimed, _likeliest(weights))
+        output = FilterOutput(estimate, claimed, _likeliest(weights))
 
         logs = now.log_transition + logs
         if self.traits.order == 2:

@@ -15,9 +15,9 @@ from symslds.simulation.kalman import (
     predict,
     step_size,
 )
-from symslds.simulation.running import Output, RunningFilter, detected
+from symslds.simulation.running import FilterOutput, RunningFilter, detected
 from symslds.simulation.steady_gain import FixedGains
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 from symslds.support.linalg import Array
 
 
@@ -59,7 +59,9 @@ class PathGainFilter(RunningFilter):
                 optimal=np.array([[[gain is None] for gain in fixed.gains]], dtype=float),
             )
 
-    def step(self, state: Estimate, now: _Series, sample: Sample) -> tuple[Estimate, Output]:
+    def step(
+        self, state: Estimate, now: _Series, sample: SampledStep
+    ) -> tuple[Estimate, FilterOutput]:
         pick = sample.mode if now.rates is None else detected(now.rates, sample)
         model = map_arrays(lambda table: select(table, pick), now.members)
         ahead, innovation = predict(state.x, sample.y, model)
@@ -69,4 +71,4 @@ class PathGainFilter(RunningFilter):
         else:
             K = select(now.K, pick) + select(now.optimal, pick) * update.gain()
             x, P = ahead + times(K, innovation), covariance_with_gain(state.P, model, K)
-        return Estimate(x, P), Output(x, P.variances())
+        return Estimate(x, P), FilterOutput(x, P.variances())

@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from symslds.simulation.arrays import draw, select
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 from symslds.support.linalg import Array
 
 
-class Output(NamedTuple):
+class FilterOutput(NamedTuple):
     estimate: Array  # (k, runs)
     claimed: Array | None  # (k, runs): the variances that the filter reports, if it does
     pick: Array | None = None  # (1, runs): the member that it finds likeliest, if it weighs them
@@ -28,17 +28,17 @@ class RunningFilter(ABC):
     numbers: int
     operations: int
     # Its output at step 0, if that is not x0 and P0.
-    first: Output | None = None
+    first: FilterOutput | None = None
     # Its estimate at step n is of the state at step n - lag.
     lag: int = 0
     # Reasons not to trust its simulation.
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def step(self, state: Any, now: Any, sample: Sample) -> tuple[Any, Output]:
+    def step(self, state: Any, now: Any, sample: SampledStep) -> tuple[Any, FilterOutput]:
         """The next state and the output. `now` holds the entries of `series` for this step."""
 
 
-def detected(rates: Array, sample: Sample) -> Array:
+def detected(rates: Array, sample: SampledStep) -> Array:
     """The member that the paper's detector picks. `rates` are the `thresholds` for each mode."""
     return draw(select(rates, sample.mode), sample.detector)

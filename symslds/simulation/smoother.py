@@ -8,9 +8,9 @@ import numpy as np
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter
 from symslds.simulation.linear import LinearFilter
-from symslds.simulation.running import Output
+from symslds.simulation.running import FilterOutput
 from symslds.simulation.steady_gain import fixed_gains
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 from symslds.support import limits
 from symslds.support.linalg import Array
 
@@ -27,10 +27,10 @@ class Smoother(LinearFilter):
         fixed = fixed_gains(estimator.gains, members, P0)
         super().__init__(replace(estimator, x0=x0, P0=P0), members, fixed, steps)
 
-    def step(self, state: Any, now: Any, sample: Sample) -> tuple[Any, Output]:
+    def step(self, state: Any, now: Any, sample: SampledStep) -> tuple[Any, FilterOutput]:
         state, stacked = super().step(state, now, sample)
         assert stacked.claimed is not None
-        return state, Output(stacked.estimate[-self.k :], stacked.claimed[-self.k :])
+        return state, FilterOutput(stacked.estimate[-self.k :], stacked.claimed[-self.k :])
 
 
 def _stacked(model: Linear[Array], past: int) -> Linear[Array]:

@@ -10,7 +10,7 @@ from symslds.simulation.kalman import factored
 from symslds.support.linalg import Array
 
 
-class Sample(NamedTuple):
+class SampledStep(NamedTuple):
     """One step of some runs. `detector` is uniform on [0, 1), for one that errs at random."""
 
     mode: Array  # (r, runs), an indicator
@@ -62,7 +62,7 @@ class Truth:
         x = self.x0 + self.P0_root @ normals
         return _State(self.first_mode, x + x * (jitter * normals), jitter)
 
-    def step(self, state: _State, now: _Series, draws: Array) -> tuple[_State, Sample]:
+    def step(self, state: _State, now: _Series, draws: Array) -> tuple[_State, SampledStep]:
         z, normals = len(self.x0), draws[: self.normals]
         mode = draw(state.next_mode, draws[-2:-1])
         x = selected_times(now.A, mode, state.x) + select(now.b, mode)
@@ -72,7 +72,7 @@ class Truth:
         y = y + selected_times(now.sensor_noise, mode, normals)
         y = y + y * (state.jitter * normals[z:])
         following = _State(select(now.leaving, mode), x, state.jitter)
-        return following, Sample(mode, x, y, draws[-1:])
+        return following, SampledStep(mode, x, y, draws[-1:])
 
 
 def _once_if_shared(series: Array) -> Array:

@@ -12,7 +12,7 @@ from symslds.filters.base import resolve
 from symslds.model.numeric import bind_filter, bind_system
 from symslds.simulation.arrays import map_arrays
 from symslds.simulation.multiple_model import MultipleModelFilter
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 from tests import reference
 from tests.strategies import cases, make_case
 
@@ -28,7 +28,7 @@ def filtered(model, spec, ys):
     estimates, weights = [], []
     for y in np.asarray(ys, float)[..., None]:
         weights.append(softmax(running.updated(state, now.members, y).logs[:, 0]))
-        state, output = running.step(state, now, Sample(None, None, y, None))
+        state, output = running.step(state, now, SampledStep(None, None, y, None))
         estimates.append(output.estimate[:, 0])
     return np.array(estimates), np.array(weights)
 
