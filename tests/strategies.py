@@ -9,6 +9,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
+from hypothesis import settings
 from hypothesis import strategies as st
 
 from tests.reference import Case, Model
@@ -51,6 +52,11 @@ class Entries:
             self.matrix(m, 1, offsets),
             self.covariance(m),
         )
+
+
+def fewer(divisor):
+    """Settings for a slow property: a share of the profile's examples, and at least ten."""
+    return settings(max_examples=max(10, settings().max_examples // divisor))
 
 
 def make_case(

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from numpy.testing import assert_allclose
 
 import symslds as ss
 from tests.codegen.targets import load, unroll_up_to
 from tests.codegen.test_targets import check
+from tests.strategies import fewer
 from tests.strategies_equations import affine_filters, exact_error
 
 KALMAN = {
@@ -31,7 +32,7 @@ TRACKER = {"A": [[1, 1], [0, "a"]], "Q": [0, 1], "H": [[1, 0], [1, 1]], "R": [1,
 def test_random_affine_filters(target, unroll, share, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
 
-    @settings(max_examples=max(1, settings().max_examples // share))
+    @fewer(share)
     @given(affine_filters())
     def run(affine):
         _, bias, variance = check(affine.system(), affine.filter(), target, steps=4).moments(2)

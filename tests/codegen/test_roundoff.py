@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -14,14 +14,11 @@ from tests import many_digits
 from tests.codegen.targets import load, unroll_up_to
 from tests.hard_models import diagonal, exact, hard_cases, in_units
 from tests.reference import Case, Model
+from tests.strategies import fewer
 
 STEPS = 30
 LAYOUTS = pytest.mark.parametrize("unroll", [3000, 1], ids=["unrolled", "matrices"])
 SCALAR_KINDS = ("decay", "walk", "bias", "unstable")
-
-
-def share(divisor):
-    return settings(max_examples=max(1, settings().max_examples // divisor))
 
 
 def keeps_the_promise(case, target, gain=None, steps=STEPS):
@@ -41,10 +38,20 @@ def keeps_the_promise(case, target, gain=None, steps=STEPS):
 @pytest.mark.slow
 def test_hard_models_are_right_or_nan(target, divisor, unroll, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
-    share(divisor)(given(hard_cases())(lambda case: keeps_the_promise(case, target) and None))()
+    answered = []
+
+    @fewer(divisor)
+    @given(hard_cases())
+    def run(case):
+        mse, _ = keeps_the_promise(case, target)
+        assert np.isfinite(mse[0])
+        answered.append(np.isfinite(mse).all())
+
+    run()
+    assert np.mean(answered) >= 0.6
 
 
-@share(3)
+@fewer(3)
 @given(hard_cases(kinds=SCALAR_KINDS, most_parts=1, vaguest=30))
 def test_one_state_has_numbers_under_any_prior(case):
     """Through `sweep`'s and Numba's rearranged step, too."""
@@ -57,7 +64,7 @@ def test_one_state_has_numbers_under_any_prior(case):
     assert grid.mse["f"] == pytest.approx(mse[1:].mean(), rel=2e-6, abs=0)
 
 
-@share(6)
+@fewer(6)
 @given(hard_cases(modes=1, vaguest=4, units=0), st.data())
 def test_units_change_no_number_and_no_nan(case, data):
     """Powers of two change no rounding, so nothing at all may change."""
@@ -71,12 +78,20 @@ def test_units_change_no_number_and_no_nan(case, data):
     assert_allclose(after / states.astype(float) ** 2, before, rtol=2e-6, atol=1e-24)
 
 
-@share(6)
-@given(hard_cases(modes=1, kinds=("decay", "seasonal", "velocity", "walk"), vaguest=8))
-def test_a_steady_gain_is_the_limit(case):
-    gain = many_digits.steady_gain(case, steps=600)
-    assume(gain is not None)
-    keeps_the_promise(replace(case, gain="steady"), "c", gain, steps=10)
+@pytest.mark.slow
+def test_a_steady_gain_is_the_limit():
+    answered = []
+
+    @fewer(6)
+    @given(hard_cases(modes=1, kinds=("decay", "seasonal", "velocity", "walk"), vaguest=8))
+    def run(case):
+        gain = many_digits.steady_gain(case, steps=600)
+        assume(gain is not None)
+        mse, _ = keeps_the_promise(replace(case, gain="steady"), "c", gain, steps=10)
+        answered.append(np.isfinite(mse).all())
+
+    run()
+    assert np.mean(answered) >= 0.8
 
 
 def tracker(states, prior, q):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from numpy.testing import assert_allclose
 
 import symslds as ss
@@ -13,7 +13,7 @@ from symslds.codegen.kernels import REPAIR
 from symslds.codegen.refresh import kernel_files
 from tests.codegen.targets import load, unroll_up_to
 from tests.freshness import assert_fresh
-from tests.strategies import cases, make_case
+from tests.strategies import cases, fewer, make_case
 
 each_target = pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
 PAPER = ss.load("paper")
@@ -63,7 +63,7 @@ def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
     sizes = {"modes": 2, "states": 2} if target == "numba" else {"modes": 3}
 
-    @settings(max_examples=max(2, settings().max_examples // share))
+    @fewer(share)
     @given(cases(gains=("recursive", "fixed", "steady"), **sizes))
     def run(case):
         check(with_parameters(case), case.filter(), target, a=0.4, q=1.5)
