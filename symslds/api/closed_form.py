@@ -12,10 +12,10 @@ from symslds.api.closed_form_result import ClosedForm
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import steady_filter
 from symslds.closed_forms.check import Reference, checked_value
-from symslds.closed_forms.critical import critical_value
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.minimum import minimum
-from symslds.closed_forms.problem import Problem, read_when
+from symslds.closed_forms.questions.critical import critical_value
+from symslds.closed_forms.questions.minimum import minimum
+from symslds.closed_forms.request import Problem, read_when
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter
 from symslds.model.resolved_filter import ResolvedFilter

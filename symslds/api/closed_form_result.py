@@ -11,15 +11,15 @@ import numpy as np
 import sympy
 
 from symslds.algebra.latex import distinct_names, latex
-from symslds.closed_forms import sentences
-from symslds.closed_forms.break_even import BreakEven
-from symslds.closed_forms.coordinates import Coordinates
-from symslds.closed_forms.critical import Critical
+from symslds.closed_forms.display import sentences
+from symslds.closed_forms.display.layout import Printable, Section, text
+from symslds.closed_forms.evaluation.values import LAST_DIGIT, Values, numbers
 from symslds.closed_forms.formula import Formula, Unsolved, written_out
-from symslds.closed_forms.layout import Printable, Section, text
-from symslds.closed_forms.minimum import Minimum
-from symslds.closed_forms.problem import exact_values
-from symslds.closed_forms.values import LAST_DIGIT, Values, numbers
+from symslds.closed_forms.questions.break_even import BreakEven
+from symslds.closed_forms.questions.coordinates import Coordinates
+from symslds.closed_forms.questions.critical import Critical
+from symslds.closed_forms.questions.minimum import Minimum
+from symslds.closed_forms.request import exact_values
 from symslds.model.matrix import Matrix
 from symslds.model.text.expression import STEP
 from symslds.report.tables import Displayed, Report, Verbatim

@@ -7,8 +7,8 @@ from typing import Any
 from symslds.algebra import printing
 from symslds.algebra.latex import distinct_names, latex
 from symslds.algebra.operators import substituted
-from symslds.closed_forms.layout import Printable, Section
-from symslds.closed_forms.recursions import OwnRecursions, kalman_sections, symbols_in
+from symslds.closed_forms.display.layout import Printable, Section
+from symslds.closed_forms.display.recursions import OwnRecursions, kalman_sections, symbols_in
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter
 from symslds.model.system import SLDS

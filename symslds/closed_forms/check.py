@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
+from symslds.closed_forms.evaluation.values import numbers
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.mse import LIMIT
-from symslds.closed_forms.problem import Solved
-from symslds.closed_forms.values import numbers
+from symslds.closed_forms.request import Solved
 from symslds.model.text.expression import STEP
 from symslds.support.linalg import Array
 from symslds.support.tolerances import ACCURACY

@@ -8,10 +8,10 @@ import numpy as np
 import sympy
 
 from symslds.algebra.measure import height
+from symslds.closed_forms.evaluation.values import RandomPoint
+from symslds.closed_forms.expressions.lifting import lift, rational
+from symslds.closed_forms.expressions.tidy import is_arithmetic, size, tidy, unknowns_of
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.lifting import lift, rational
-from symslds.closed_forms.tidy import is_arithmetic, size, tidy, unknowns_of
-from symslds.closed_forms.values import RandomPoint
 from symslds.derivation.determinants import determinant
 from symslds.derivation.entrywise import Entrywise
 from symslds.model.matrix import Matrix

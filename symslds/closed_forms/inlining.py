@@ -7,8 +7,8 @@ from typing import Any
 import sympy
 
 from symslds.closed_forms.definitions import MOST_TIDIED
+from symslds.closed_forms.expressions.tidy import inequalities, size, tidy
 from symslds.closed_forms.formula import Formula, symbols_of
-from symslds.closed_forms.tidy import inequalities, size, tidy
 
 # Inlining stops short of a line of this many characters.
 _WIDTH = 88

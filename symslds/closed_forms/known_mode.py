@@ -6,10 +6,10 @@ only over runs of modes that measure nothing, in each step of which it is multip
 
 import sympy
 
-from symslds.closed_forms import stability
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.steady import check_reach
+from symslds.closed_forms.limit import stability
+from symslds.closed_forms.limit.methods import check_reach
 from symslds.derivation.determinants import determinant
 from symslds.derivation.specialised import Specialised
 

@@ -14,8 +14,8 @@ import sympy
 from sympy.utilities.iterables import strongly_connected_components
 
 from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import Entry, Row, linear_step
 from symslds.closed_forms.formula import Errors
-from symslds.closed_forms.linear import Entry, Row, linear_step
 from symslds.derivation.entrywise import weighted_mean
 from symslds.derivation.specialised import COVARIANCES, Specialised
 

@@ -6,15 +6,16 @@ from typing import Any
 
 import sympy
 
-from symslds.closed_forms import known_mode, transient
-from symslds.closed_forms.best_linear import best_linear_limit
+from symslds.closed_forms import known_mode
 from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.evaluation.values import holds
 from symslds.closed_forms.formula import Errors, Formula, Unsolved
 from symslds.closed_forms.inlining import shortened
+from symslds.closed_forms.limit.best_linear import best_linear_limit
+from symslds.closed_forms.limit.methods import limit
 from symslds.closed_forms.own_filter import specialised
-from symslds.closed_forms.steady import limit
+from symslds.closed_forms.transient import methods as transient
 from symslds.closed_forms.unrolled import at_step
-from symslds.closed_forms.values import holds
 from symslds.derivation.specialised import Specialised
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter

@@ -14,8 +14,8 @@ import sympy
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.gains import constant_gain
-from symslds.closed_forms.linear import each
+from symslds.closed_forms.expressions.matrices import each
+from symslds.closed_forms.gains.constant import constant_gain
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised, filter_values, true_values
 from symslds.model.blocks import Block

@@ -10,7 +10,7 @@ from typing import Any
 import sympy
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.linear import Entry
+from symslds.closed_forms.expressions.matrices import Entry
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import sympy
 
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains import constant_gain
+from symslds.closed_forms.gains.constant import constant_gain
 from symslds.derivation.specialised import Specialised
 from symslds.support.errors import SymsldsError
 

@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import symslds as ss
-from symslds.closed_forms import riccati
+from symslds.closed_forms.gains import one_state
 from symslds.derivation import equations
 
 PAPER = ss.load("paper")
@@ -44,7 +44,7 @@ def test_a_formula_that_the_recursion_contradicts_is_withheld(monkeypatch):
     # The matched formulas are read off the derivation, so they part from the printed kernels.
     faulty = equations.RICCATI[equations.P_ahead] + equations.Qd
     monkeypatch.setitem(equations.RICCATI, equations.P_ahead, faulty)
-    monkeypatch.setattr(riccati, "_maps", riccati._maps.__wrapped__)
+    monkeypatch.setattr(one_state, "_maps", one_state._maps.__wrapped__)
     for when in ({"steady": True}, {"at": "n"}, {"at": 2}):
         with pytest.raises(ss.SymsldsError, match=r"the formula gives .* withheld"):
             ss.closed_form(model, **when)

@@ -1,0 +1,1 @@
+"""Formulas and recursions as text and as LaTeX."""

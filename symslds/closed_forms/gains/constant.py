@@ -1,0 +1,53 @@
+"""The gain that each member of a filter settles on."""
+
+from typing import Any
+
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.formula import Unsolved
+from symslds.closed_forms.gains.one_state import ScalarRiccati
+from symslds.closed_forms.gains.two_states import TwoStateRiccati
+from symslds.derivation.specialised import Specialised
+from symslds.model.matrix import Matrix
+from symslds.model.mode import Linear
+
+_MOST_SENSORS = 3
+
+
+def has_gain(model: Linear[Any]) -> bool:
+    """Whether its measurement says anything of its state, so that the Kalman gain is not 0."""
+    return bool((model.H != 0).any() or (model.M != 0).any())
+
+
+def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any], j: int) -> Any:
+    """Member j's fixed gain, or else the limit of its Kalman gain. `own` is its model."""
+    gain = system.resolved.members[j].gain
+    if isinstance(gain, Matrix):
+        return definitions.matrix(gain)
+    if not has_gain(own):
+        return own.H.T
+    return steady_riccati(system, definitions, own, j).K
+
+
+def steady_riccati(
+    system: Specialised, definitions: Definitions, own: Linear[Any], j: int
+) -> ScalarRiccati | TwoStateRiccati:
+    """Where member j's Riccati recursion ends."""
+    P0, label = definitions.matrix(system.resolved.P0), system.members[j]
+    if own.H.shape == (1, 2):
+        return TwoStateRiccati(definitions, own, P0, label)
+    solved = scalar_riccati(definitions, own, P0, label)
+    solved.require_convergence()
+    return solved
+
+
+def scalar_riccati(
+    definitions: Definitions, own: Linear[Any], P0: Any, label: str
+) -> ScalarRiccati:
+    sensors, states = own.H.shape
+    if states > 1 or sensors > _MOST_SENSORS:
+        raise Unsolved(
+            f"the Riccati equation has a formula for one state and up to {_MOST_SENSORS} sensors, "
+            "or two states and one sensor; give a fixed gain, ask for the MSE at a step, or use "
+            "steady for the numbers"
+        )
+    return ScalarRiccati(definitions, own, P0.item(), label)

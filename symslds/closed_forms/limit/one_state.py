@@ -1,0 +1,64 @@
+"""The limit of the moments of one state: Y_k = sum_i Z_ik (f_i Y_i + g_i), for each mode k."""
+
+from typing import Any
+
+import sympy
+
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import Entry
+from symslds.closed_forms.expressions.tidy import tidy
+from symslds.closed_forms.formula import Unsolved
+from symslds.closed_forms.limit import stability
+from symslds.closed_forms.moments import MomentEquations
+from symslds.derivation.determinants import determinant
+
+NEVER_DECAYS = "part of it never decays, so the formula does not apply; steady gives the numbers"
+
+
+def scalar_limits(
+    definitions: Definitions, equations: MomentEquations, blocks: list[list[Entry]]
+) -> dict[Entry | None, Any]:
+    """The limit of each entry in `blocks`, over all modes."""
+    known: dict[Entry | None, list[Any]] = {None: equations.probabilities}
+    for (entry,) in blocks:
+        if equations.is_constant(entry):
+            known[entry] = [p * equations.start[entry] for p in equations.probabilities]
+            continue
+        f, g = [], []
+        for i, (mode, rows) in enumerate(zip(equations.modes, equations.rows, strict=True)):
+            row, label = rows[entry], entry.letters + mode
+            forcing = sympy.Add(*(row[other] * known[other][i] for other in row if other != entry))
+            f.append(definitions.named_scalar("f_" + label, row.get(entry, sympy.S.Zero)))
+            g.append(definitions.named_scalar("g_" + label, forcing))
+        known[entry] = _solved(definitions, equations, entry.letters, f, g)
+    return {entry: sympy.Add(*by_mode) for entry, by_mode in known.items()}
+
+
+def _solved(
+    definitions: Definitions, equations: MomentEquations, letters: str, f: list[Any], g: list[Any]
+) -> list[Any]:
+    """By Cramer's rule. Nothing uses E e^2 by mode, so for two modes that is given as one sum."""
+    name, Z, modes = definitions.named_scalar, equations.Z, range(len(f))
+    labels = [letters + mode for mode in equations.modes]
+    matrix = [[int(k == i) - Z[i, k] * f[i] for i in modes] for k in modes]
+    det = name("det_" + letters, determinant(matrix)) if len(f) > 1 else matrix[0][0]
+    if definitions.is_zero(det):
+        raise Unsolved(NEVER_DECAYS)
+    if letters in ("xx", "ee"):
+        stability.require_mean_square_stable(definitions, matrix, det)
+
+    if len(f) == 2:
+        # Collected by g, since adj(I - Z' diag(f)) Z' is Z' - det(Z) diag(f_2, f_1).
+        memory = definitions.define("lambda1", tidy(determinant(Z.tolist())))
+        if letters == "ee":
+            total = sympy.Add(*((1 - memory * f[1 - i]) * g[i] for i in modes))
+            return [definitions.define("Y_ee", total / det)]
+        tops = [(Z[k, k] - memory * f[1 - k]) * g[k] + Z[1 - k, k] * g[1 - k] for k in modes]
+    else:
+        right = [sympy.Add(*(Z[i, k] * g[i] for i in modes)) for k in modes]
+        right = [name("h_" + label, value) for label, value in zip(labels, right, strict=True)]
+        tops = [
+            determinant([[*matrix[i][:k], right[i], *matrix[i][k + 1 :]] for i in modes])
+            for k in modes
+        ]
+    return [name("Y_" + label, top / det) for label, top in zip(labels, tops, strict=True)]

@@ -1,0 +1,193 @@
+"""What is asked of a model: its symbols, its values, and the formula that answers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy
+
+from symslds.closed_forms import mse
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.lifting import lift
+from symslds.closed_forms.formula import Formula
+from symslds.closed_forms.mse import LIMIT, When
+from symslds.closed_forms.questions.break_even import BreakEven, break_even, with_free_rate
+from symslds.closed_forms.questions.coordinates import Coordinates, one_coordinate
+from symslds.closed_forms.questions.polynomial import numerator
+from symslds.closed_forms.questions.scan import Axis
+from symslds.filters.study import Study
+from symslds.model.arrays import read_entry, read_number
+from symslds.model.matrix import Matrix
+from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.text.expression import STEP, exact
+from symslds.support import limits
+from symslds.support.errors import SymsldsError, at_key, quoted, unknown
+
+
+def read_when(steady: bool, at: int | str | None) -> When | None:
+    if steady and at is not None:
+        raise SymsldsError("ask for the limit or for a step, not both", "at")
+    if at is None:
+        return LIMIT if steady else None
+    return STEP if str(at) == STEP else limits.whole_number(at, "at", 0, limits.STEPS)
+
+
+def exact_values(symbols: Mapping[str, Any], values: Mapping[str, Any]) -> dict[Any, Any]:
+    """Each symbol's value as an exact number, in which 0.1 is 1/10."""
+    result = {}
+    for name, symbol in symbols.items():
+        with at_key(name):
+            if values.get(name) is None:
+                raise SymsldsError("needs a value")
+            result[symbol] = lift(exact(read_entry(values[name])))
+    return result
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`parameters` are the formula's symbols by name, and `values` those of them that have one."""
+
+    title: str
+    formula: Formula
+    when: When
+    parameters: dict[str, Any]
+    values: dict[Any, Any]
+    matrices: list[Matrix]
+    coordinates: Coordinates | None = None
+    break_even: BreakEven | None = None
+
+    def lacks(self, *excused: Any) -> bool:
+        """Whether a symbol of the formula, other than these, has no value."""
+        return bool(self.formula.free_symbols.difference(self.values, excused))
+
+    def axis(self, symbol: Any) -> Axis | None:
+        """For a search along one parameter, if the others have values. Its own defaults to 1."""
+        if self.lacks(symbol):
+            return None
+        return Axis(self.formula, symbol, {symbol: sympy.S.One} | self.values, self.matrices)
+
+
+class Problem:
+    """The filter `name` of a study, with the parameters in `pin` replaced by numbers.
+
+    With a `rival`, which is another filter's name and resolved form, the detection rate is left
+    free.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        name: str,
+        resolved: ResolvedFilter,
+        pin: Mapping[Any, Any] | None,
+        rival: tuple[str, ResolvedFilter] | None,
+    ) -> None:
+        if not isinstance(pin or {}, Mapping):
+            raise SymsldsError(f"expected names with numbers, got {quoted(pin)}", "pin")
+        self.name, self.resolved, self.rival, self.steps = name, resolved, rival, study.steps
+        self.pinned = {str(key): exact(read_entry(value)) for key, value in (pin or {}).items()}
+        truth = study.model._truth
+        matrices = [
+            *truth.matrices(),
+            *resolved.matrices(),
+            *(rival[1].matrices() if rival else ()),
+        ]
+        # The caller's own SymPy symbols where there are any, else plain ones.
+        self.symbols = {name: sympy.Symbol(name) for name in (*study.model.parameters, STEP)}
+        for key, mention in (item for matrix in matrices for item in matrix.names.items()):
+            self.symbols[key] = mention.origin or self.symbols.get(key) or sympy.Symbol(key)
+        for key in self.pinned.keys() - (self.symbols.keys() - {STEP}):
+            raise SymsldsError(unknown("parameter", key, self.symbols), "pin")
+        with at_key("pin"):
+            numbers = {key: read_number(value) for key, value in self.pinned.items()}
+            self.model = study.model._with_values(numbers)
+        self.defaults = {k: v for k, v in self.model.parameters.items() if k not in self.pinned}
+        if rival:
+            self.resolved, self.rate = with_free_rate(
+                self.model, resolved, rival[1], self.symbols, set(self.pinned)
+            )
+        self.matrices = [*truth.matrices(), *self.resolved.matrices()]
+
+    def free_symbol(self, name: Any, key: str) -> Any:
+        """The symbol of a parameter that the model or the filter uses, and that is not pinned."""
+        name = str(name).strip()
+        if name in self.pinned:
+            raise SymsldsError(f"{quoted(name)} is set to a number, so it cannot vary", key)
+        used = dict.fromkeys(n for matrix in self.matrices for n in matrix.names if n != STEP)
+        if name in self.defaults and name not in used:
+            raise SymsldsError(f"neither the model nor {self.name} uses {quoted(name)}", key)
+        if name not in used:
+            raise SymsldsError(unknown("parameter", name, used), key)
+        return self.symbols[name]
+
+    def solve(
+        self, when: When | None, per_coordinate: str | Sequence[Any] | None, stability_only: bool
+    ) -> Solved:
+        definitions, indexed = Definitions(self.symbols, self.pinned), self._indexed(per_coordinate)
+        with at_key(self.resolved.key):
+            parts = mse.split(self.model._truth, self.resolved)
+            count = len(parts[0].copies)
+            if indexed:
+                parts = [one_coordinate(parts, [symbol.name for symbol in indexed])]
+            if stability_only:
+                solution = mse.stability_only(parts, definitions)
+            else:
+                solution = mse.solve(parts, definitions, when)
+            coefficients = self._tie(definitions, solution)
+            formula = mse.finished(definitions, solution, coefficients)
+
+        free = formula.free_symbols
+        parameters = {
+            name: symbol
+            for name, symbol in self.symbols.items()
+            if symbol in free or symbol in indexed or name in self.defaults
+        }
+        known = self.defaults | {STEP: self.steps}
+        values = exact_values(
+            {n: s for n, s in parameters.items() if known.get(n) is not None}, known
+        )
+        solved = Solved(
+            self._title(solution), formula, solution.when, parameters, values, self.matrices
+        )
+        if indexed:
+            taken = {*self.symbols, *map(str, formula.definitions)}
+            coordinates = Coordinates.named_apart(indexed, taken, count)
+            parameters[coordinates.size.name] = coordinates.size
+            return replace(solved, coordinates=coordinates)
+        if self.rival:
+            p, shown = self.symbols[self.rate], formula.shown[: len(coefficients)]
+            given = None if solved.lacks(p) else {p: sympy.S.One} | values
+            return replace(
+                solved, break_even=break_even(formula, shown, p, given, self.name, self.rival[0])
+            )
+        return solved
+
+    def _indexed(self, names: str | Sequence[Any] | None) -> list[Any]:
+        if names is None:
+            return []
+        listed = names.split(",") if isinstance(names, str) else names
+        if not isinstance(listed, list | tuple) or not listed:
+            problem = f"expected the names of one or more parameters, got {quoted(names)}"
+            raise SymsldsError(problem, "per_coordinate")
+        return list(dict.fromkeys(self.free_symbol(name, "per_coordinate") for name in listed))
+
+    def _tie(self, definitions: Definitions, solution: mse.Solution) -> list[Any]:
+        """The coefficients of the polynomial in the rate that is zero where the filters tie."""
+        if not self.rival:
+            return []
+        _, rival = self.rival
+        with at_key(rival.key):
+            other = mse.solve(
+                mse.split(self.model._truth, rival), definitions, solution.when, "_rival"
+            )
+            difference = solution.mse - definitions.define("MSE_rival", other.mse, keep=True)
+            coefficients = numerator(definitions, difference, self.symbols[self.rate])
+        # A path's probability has one factor of the rate for each step, so higher powers cancel.
+        return coefficients[: solution.when + 1] if isinstance(solution.when, int) else coefficients
+
+    def _title(self, solution: mse.Solution) -> str:
+        if solution.mse is None:
+            return f"The MSE of {self.name} has no formula, but its stability has."
+        where = "in the limit" if solution.when == LIMIT else f"at step {solution.when}"
+        assumed = ", with its assumed detector" if self.resolved.traits.assumes_detector else ""
+        return f"The MSE of {self.name} {where}{assumed}:"
