@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sympy import Symbol
 
 from symslds.api.closed_form_result import ClosedForm
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import steady_filter
-from symslds.closed_forms.check import Reference, checked_value
+from symslds.closed_forms.check import check_formula
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.questions.critical import critical_value
-from symslds.closed_forms.questions.minimum import minimum
-from symslds.closed_forms.request import Problem, read_when
+from symslds.closed_forms.questions.critical import find_critical
+from symslds.closed_forms.questions.minimum import find_minimum
+from symslds.closed_forms.request import Request, read_when
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError
+from symslds.support.linalg import Array
 
 
 def closed_form(
@@ -30,10 +33,10 @@ def closed_form(
     steady: bool = False,
     at: int | str | None = None,
     break_even: str | Filter | None = None,
-    pin: Mapping[Any, Any] | None = None,
-    minimise: Any = None,
-    critical: Any = None,
-    per_coordinate: str | Sequence[Any] | None = None,
+    pin: Mapping[str | Symbol, Any] | None = None,
+    minimise: str | Symbol | None = None,
+    critical: str | Symbol | None = None,
+    per_coordinate: str | Sequence[str | Symbol] | None = None,
 ) -> ClosedForm:
     """A filter's MSE as a formula in the model's parameters.
 
@@ -77,52 +80,48 @@ def closed_form(
         )
     when = read_when(steady or (at is None and (minimise, critical) != (None, None)), at)
     rival = None if break_even is None else one_filter(study, break_even)
-    problem = Problem(study, name, resolved, pin, rival)
-    best = None if minimise is None else problem.free_symbol(minimise, "minimise")
-    edge = None if critical is None else problem.free_symbol(critical, "critical")
+    request = Request(study, name, resolved, pin, rival)
+    best = None if minimise is None else request.free_symbol(minimise, "minimise")
+    edge = None if critical is None else request.free_symbol(critical, "critical")
 
-    solved = problem.solve(
-        when, per_coordinate, stability_only=resolved.traits.is_floor and bool(edge) and not best
-    )
+    only_stability = resolved.traits.is_floor and bool(edge) and not best
+    solved, tie = request.solve(when, per_coordinate, only_stability)
     formula, least, boundary = solved.formula, None, None
-    check = checked_value(solved, lambda steps: _reference(problem.model, problem.resolved, steps))
+    check = check_formula(
+        solved, lambda steps: _reference(request.model, request.resolved, steps)[0]
+    )
     if best is not None:
-        formula, least = minimum(formula, best, solved.axis(best), problem.symbols)
+        formula, least = find_minimum(formula, best, solved.scan(best), request.symbols)
     if edge is not None:
 
         def is_bounded(value: float) -> bool | None:
-            reference = _reference(problem.model._with_values({edge.name: value}), resolved, None)
-            return reference.bounded
+            return _reference(request.model._with_values({edge.name: value}), resolved, None)[1]
 
-        formula, boundary = critical_value(
-            formula, edge, solved.axis(edge), is_bounded, problem.symbols
-        )
+        scan = solved.scan(edge)
+        formula, boundary = find_critical(formula, edge, scan, is_bounded, request.symbols)
     return ClosedForm(
-        title=solved.title,
+        title=request.title(formula),
         value=check.value,
         checked=check.agrees,
-        break_even=solved.break_even,
+        break_even=tie,
         minimum=least,
         critical=boundary,
-        _formula=formula,
-        _parameters=solved.parameters,
-        _defaults=problem.defaults,
-        _matrices=problem.matrices,
-        _coordinates=solved.coordinates,
-        _steps=study.steps,
+        _solved=replace(solved, formula=formula),
         _remark=check.remark,
     )
 
 
-def _reference(model: SLDS, resolved: ResolvedFilter, steps: int | None) -> Reference:
-    """The numeric engine's MSE at steps 0..`steps`, or with None its limit."""
+def _reference(
+    model: SLDS, resolved: ResolvedFilter, steps: int | None
+) -> tuple[Array, bool | None]:
+    """The numeric engine's MSE at steps 0..`steps`, or with None its limit and if it is bounded."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if steps is None:
                 limit = steady_filter(model, resolved)
-                return Reference(np.array([limit.mse]), limit.bounded)
+                return np.array([limit.mse]), limit.bounded
             series = predict(model, resolved, steps, Options(progress=False), long_run=False)
-            return Reference(series.mse, None)
+            return series.mse, None
     except SymsldsError:
-        return Reference(np.full((steps or 0) + 1, np.nan), None)
+        return np.full((steps or 0) + 1, np.nan), None

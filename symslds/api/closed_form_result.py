@@ -9,31 +9,30 @@ from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 
-from symslds.algebra.latex import distinct_names, latex
+from symslds.algebra.latex import distinct_names
+from symslds.api.derive import DisplayedEquations
 from symslds.closed_forms.display import sentences
-from symslds.closed_forms.display.layout import Printable, Section, text
-from symslds.closed_forms.evaluation.values import LAST_DIGIT, Values, numbers
+from symslds.closed_forms.display.layout import Section, text
+from symslds.closed_forms.evaluation.values import LAST_DIGIT, Assignment, numbers
 from symslds.closed_forms.formula import Formula, Unsolved, written_out
 from symslds.closed_forms.questions.break_even import BreakEven
-from symslds.closed_forms.questions.coordinates import Coordinates
 from symslds.closed_forms.questions.critical import Critical
 from symslds.closed_forms.questions.minimum import Minimum
-from symslds.closed_forms.request import exact_values
+from symslds.closed_forms.request import Solved, exact_values
 from symslds.model.matrix import Matrix
 from symslds.model.text.expression import STEP
-from symslds.report.tables import Displayed, Report, Verbatim
 from symslds.support.errors import SymsldsError, unknown
 from symslds.support.linalg import Array
 from symslds.support.output import document
-from symslds.support.tolerances import ACCURACY
-
-# A point of `lambdify` whose bound on round-off is above this is computed with more digits.
-_LAMBDIFY_ACCURACY = ACCURACY / 1000
+from symslds.support.tolerances import FORMULA_ACCURACY
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ClosedForm(Printable, Displayed):
+class ClosedForm(DisplayedEquations):
     """A filter's MSE as a formula in the model's parameters (and in `n`, at a symbolic step).
 
     `definitions` is a list of (symbol, expression) in order, and `result` is the MSE in those
@@ -53,48 +52,41 @@ class ClosedForm(Printable, Displayed):
     break_even: BreakEven | None = None
     minimum: Minimum | None = None
     critical: Critical | None = None
-    _formula: Formula
-    _parameters: dict[str, Any]
-    _defaults: dict[str, float]
-    _matrices: list[Matrix]
-    _coordinates: Coordinates | None = None
-    _steps: int | None = None
+    _solved: Solved
     _remark: str = ""
 
     @cached_property
-    def symbols(self) -> dict[str, Any]:
+    def symbols(self) -> dict[str, Expr]:
         bases = {symbol: entry.base for symbol, entry in self._indexed.items()}
-        return {name: bases.get(symbol, symbol) for name, symbol in self._parameters.items()}
+        return {name: bases.get(symbol, symbol) for name, symbol in self._solved.parameters.items()}
 
     @cached_property
-    def definitions(self) -> list[tuple[Any, Any]]:
+    def definitions(self) -> list[tuple[Symbol, Expr]]:
         lines = replace(self._formula, transforms=[]).without_unused().definitions.items()
         return [(s.xreplace(self._indexed), value.xreplace(self._indexed)) for s, value in lines]
 
     @cached_property
-    def result(self) -> Any:
-        term = self._formula.result
-        return self._coordinates.total(term.xreplace(self._indexed)) if self._coordinates else term
+    def result(self) -> Expr:
+        term, coordinates = self._formula.result, self._solved.coordinates
+        return coordinates.total(term.xreplace(self._indexed)) if coordinates else term
 
     @cached_property
-    def mse(self) -> Any:
+    def mse(self) -> Expr:
         return None if self.result is None else self.substitute(self.result)
 
     @cached_property
-    def bias(self) -> list[Any]:
-        return [self.substitute(bias) for bias in self._with_indices(self._formula.bias)]
+    def bias(self) -> list[Expr]:
+        return [*map(self.substitute, self._with_indices(self._formula.bias))]
 
     @cached_property
-    def variance(self) -> list[Any]:
-        return [
-            self.substitute(variance) for variance in self._with_indices(self._formula.variance)
-        ]
+    def variance(self) -> list[Expr]:
+        return [*map(self.substitute, self._with_indices(self._formula.variance))]
 
     @cached_property
-    def conditions(self) -> list[Any]:
+    def conditions(self) -> list[Boolean]:
         return [self.substitute(condition) for condition in self._conditions]
 
-    def substitute(self, expression: Any) -> Any:
+    def substitute(self, expression: Expr) -> Expr:
         """The expression with every definition written out."""
         return expression.xreplace(self._written_out)
 
@@ -115,7 +107,7 @@ class ClosedForm(Printable, Displayed):
                     matrix.numbers(floats, dense=False)
         return float(self._numbers(given, LAST_DIGIT))
 
-    def lambdify(self, *names: Any) -> Callable[..., Any]:
+    def lambdify(self, *names: str | Symbol) -> Callable[..., Array]:
         """A function of arrays, which broadcast. It is right to 1e-9, or NaN if a condition fails.
 
         Parameters
@@ -127,16 +119,16 @@ class ClosedForm(Printable, Displayed):
         symbols = [self._symbol(name) for name in names]
         others = self._values(dict.fromkeys(map(str, symbols), 0))
 
-        def function(*arguments: Any) -> Any:
+        def function(*arguments: ArrayLike) -> Array:
             if len(arguments) != len(symbols):
                 raise TypeError(f"expected {len(symbols)} arguments, got {len(arguments)}")
             arrays = (np.asarray(argument, dtype=float) for argument in arguments)
             given = others | dict(zip(symbols, arrays, strict=True))
-            return self._numbers(given, _LAMBDIFY_ACCURACY)[()]
+            return self._numbers(given, FORMULA_ACCURACY)[()]
 
         return function
 
-    def diff(self, name: Any) -> ClosedForm:
+    def diff(self, name: str | Symbol) -> ClosedForm:
         """The derivative of the MSE, by the chain rule through the definitions.
 
         Parameters
@@ -145,34 +137,24 @@ class ClosedForm(Printable, Displayed):
             The parameter. Like all parameters, it is real.
         """
         symbol = self._symbol(name)
-        if self._coordinates and symbol in (*self._coordinates.parameters, self._coordinates.size):
+        coordinates = self._solved.coordinates
+        if coordinates and symbol in (*coordinates.parameters, coordinates.size):
             raise SymsldsError("expected a parameter that all coordinates share", str(name))
-        return ClosedForm(
-            title=f"Derivative by {symbol} of: {self.title}",
-            _formula=self._solved.derivative(symbol, self._parameters),
-            _parameters=self._parameters,
-            _defaults=self._defaults,
-            _matrices=self._matrices,
-            _coordinates=self._coordinates,
-            _steps=self._steps,
-        )
+        slope = self._with_result.derivative(symbol, self._solved.parameters)
+        title = f"Derivative by {symbol} of: {self.title}"
+        return ClosedForm(title=title, _solved=replace(self._solved, formula=slope))
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds derive MODEL --json` prints: expressions in SymPy's `str` form."""
 
-        def written(value: Any) -> Any:
+        def written(value: object) -> object:
             return text(value) if isinstance(value, sympy.Basic) else value
 
-        formula, coordinates = self._formula, self._coordinates
+        formula, coordinates = self._formula, self._solved.coordinates
         free = formula.free_symbols | ({coordinates.size} if coordinates else set())
-        names = [name for name, symbol in self._parameters.items() if symbol in free]
-        known = self._defaults | {STEP: self._steps}
+        names = [name for name, symbol in self._solved.parameters.items() if symbol in free]
+        known = self._solved.defaults | {STEP: self._solved.steps}
         known |= {coordinates.size.name: coordinates.count} if coordinates else {}
-        answers = {
-            "break_even": self.break_even,
-            "minimum": self.minimum,
-            "critical": self.critical,
-        }
         return document(
             title=self.title,
             definitions=[[text(symbol), text(value)] for symbol, value in self.definitions],
@@ -187,32 +169,44 @@ class ClosedForm(Printable, Displayed):
             per_coordinate=coordinates and coordinates.to_json(),
             **{
                 key: answer and {field: written(value) for field, value in vars(answer).items()}
-                for key, answer in answers.items()
+                for key, answer in self._answers.items()
             },
         )
 
     @property
-    def _solved(self) -> Formula:
+    def _formula(self) -> Formula:
+        return self._solved.formula
+
+    @property
+    def _matrices(self) -> list[Matrix]:
+        return self._solved.matrices
+
+    @property
+    def _with_result(self) -> Formula:
         if self._formula.result is None:
             raise Unsolved("this filter's MSE has no formula; steady gives the numbers")
         return self._formula
 
+    @property
+    def _answers(self) -> dict[str, BreakEven | Minimum | Critical | None]:
+        return {"break_even": self.break_even, "minimum": self.minimum, "critical": self.critical}
+
     @cached_property
-    def _conditions(self) -> list[Any]:
+    def _conditions(self) -> list[Boolean]:
         return self._with_indices([*self._formula.conditions, *self._formula.distinct])
 
     @cached_property
-    def _indexed(self) -> dict[Any, Any]:
-        return self._coordinates.indexed(self._formula) if self._coordinates else {}
+    def _indexed(self) -> dict[Symbol, Expr]:
+        return self._solved.coordinates.indexed(self._formula) if self._solved.coordinates else {}
 
     @cached_property
-    def _written_out(self) -> dict[Any, Any]:
+    def _written_out(self) -> dict[Symbol, Expr]:
         return written_out(dict(self.definitions))
 
-    def _with_indices(self, expressions: list[Any]) -> list[Any]:
+    def _with_indices(self, expressions: list[Expr]) -> list[Expr]:
         return [expression.xreplace(self._indexed) for expression in expressions]
 
-    def _float_definitions(self) -> list[tuple[Any, Any]]:
+    def _float_definitions(self) -> list[tuple[Symbol, Expr]]:
         """The definitions that generated code needs, in forms that keep their digits."""
         formula = self._formula.in_floats()
         lines = formula.needed_by([self.result, *self._conditions])
@@ -220,13 +214,13 @@ class ClosedForm(Printable, Displayed):
             raise Unsolved("its poles are complex; generate the recursion instead of the formula")
         return list(lines.items())
 
-    def _symbol(self, name: Any) -> Any:
-        if str(name) not in self._parameters:
-            raise SymsldsError(unknown("parameter", str(name), self._parameters))
-        return self._parameters[str(name)]
+    def _symbol(self, name: str | Symbol) -> Symbol:
+        if str(name) not in self._solved.parameters:
+            raise SymsldsError(unknown("parameter", str(name), self._solved.parameters))
+        return self._solved.parameters[str(name)]
 
-    def _values(self, given: Mapping[str, Any]) -> dict[Any, Any]:
-        coordinates = self._coordinates
+    def _values(self, given: Mapping[str, Any]) -> dict[Symbol, Expr | Array]:
+        coordinates = self._solved.coordinates
         lists = {
             self._symbol(name): np.asarray(value, dtype=float)
             for name, value in given.items()
@@ -235,38 +229,23 @@ class ClosedForm(Printable, Displayed):
         numbers = {self._symbol(name).name: value for name, value in given.items()}
         needed = {
             name: symbol
-            for name, symbol in self._parameters.items()
+            for name, symbol in self._solved.parameters.items()
             if symbol not in lists
             and (name in given or not coordinates or symbol != coordinates.size)
         }
-        return exact_values(needed, self._defaults | numbers) | lists
+        return exact_values(needed, self._solved.defaults | numbers) | lists
 
-    def _numbers(self, values: Values, accuracy: float) -> Array:
-        evaluate = self._coordinates.numbers if self._coordinates else numbers
-        return evaluate(self._solved, values, accuracy)
+    def _numbers(self, values: Assignment, accuracy: float) -> Array:
+        evaluate = self._solved.coordinates.numbers if self._solved.coordinates else numbers
+        return evaluate(self._with_result, values, accuracy)
 
     def _sections(self) -> list[Section]:
-        answers = [answer for answer in (self.break_even, self.minimum, self.critical) if answer]
-        return [
-            *sentences.formula_sections(self.title, self._formula, self.result, self._indexed),
-            *sentences.condition_sections(self._formula, self._indexed),
-            *([Section(self._remark)] if self._remark else ()),
-            *(
-                part
-                for answer in answers
-                for part in sentences.answer_sections(self._formula, answer)
-            ),
-        ]
+        sections = sentences.formula_sections(self.title, self._formula, self.result, self._indexed)
+        sections += [Section(self._remark)] if self._remark else []
+        for answer in filter(None, self._answers.values()):
+            sections += sentences.answer_sections(self._formula, answer)
+        return sections
 
     @cached_property
     def _latex_names(self) -> dict[str, str]:
-        return distinct_names([*self._parameters, *map(str, self._formula.definitions)])
-
-    def _latex(self, expression: Any) -> str:
-        return latex(expression, self._latex_names)
-
-    def _report(self) -> Report:
-        return [Verbatim(lines) for lines in self._paragraphs()]
-
-    def _repr_html_(self) -> None:
-        return None
+        return distinct_names([*self._solved.parameters, *map(str, self._formula.definitions)])

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from sympy import Expr, MatrixExpr
+
 from symslds.algebra import printing
-from symslds.algebra.latex import distinct_names, latex
+from symslds.algebra.latex import distinct_names
 from symslds.algebra.operators import substituted
 from symslds.closed_forms.display.layout import Printable, Section
 from symslds.closed_forms.display.recursions import OwnRecursions, kalman_sections, symbols_in
@@ -24,8 +26,18 @@ _LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdRU"} | {
 }
 
 
+class DisplayedEquations(Printable, Displayed):
+    """Equations as a result: lines of text in a terminal, and LaTeX in a notebook."""
+
+    def _report(self) -> Report:
+        return [Verbatim(lines) for lines in self._paragraphs()]
+
+    def _repr_html_(self) -> None:
+        return None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Recursions(Printable, Displayed):
+class Recursions(DisplayedEquations):
     """`definitions` is a list of (symbol, expression) in order, and `mse` uses their symbols.
 
     To hold one against your own derivation, build yours from `symbols`, which has each matrix,
@@ -34,21 +46,21 @@ class Recursions(Printable, Displayed):
     """
 
     _parts: list[Section]
-    _letters: dict[Any, Any]
+    _letters: dict[MatrixExpr, MatrixExpr]
 
     @property
-    def definitions(self) -> list[tuple[Any, Any]]:
-        return [(row.left, row.right) for part in self._parts[:-1] for row in part.equations]
+    def definitions(self) -> list[tuple[Expr, Expr]]:
+        return [row for part in self._parts[:-1] for row in part.equations]
 
     @property
-    def mse(self) -> Any:
-        return self._parts[-1].equations[0].right
+    def mse(self) -> Expr:
+        return self._parts[-1].equations[0][1]
 
     @cached_property
-    def symbols(self) -> dict[str, Any]:
+    def symbols(self) -> dict[str, Expr]:
         return {name: s for name, s in symbols_in(self._parts).items() if name != "MSE"}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Expr:
         sides = {printing.text(left).replace(" ", ""): right for left, right in self.definitions}
         if (key := str(name).replace(" ", "")) not in sides:
             raise SymsldsError(unknown("left side", name, sides))
@@ -64,8 +76,8 @@ class Recursions(Printable, Displayed):
             shapes={name: [*map(str, s.shape)] for name, s in self.symbols.items() if s.is_Matrix},
         )
 
-    def _written_out(self, expression: Any) -> Any:
-        def replacement(part: Any) -> Any:
+    def _written_out(self, expression: Expr) -> Expr:
+        def replacement(part: Expr) -> Expr | None:
             return self._written_out(self._letters[part]) if part in self._letters else None
 
         return substituted(expression, replacement)
@@ -73,17 +85,8 @@ class Recursions(Printable, Displayed):
     def _sections(self) -> list[Section]:
         return self._parts
 
-    def _report(self) -> Report:
-        return [Verbatim(lines) for lines in self._paragraphs()]
-
-    def _repr_html_(self) -> None:
-        return None
-
-    def _text(self, expression: Any) -> str:
+    def _text(self, expression: Expr) -> str:
         return printing.text(expression)
-
-    def _latex(self, expression: Any) -> str:
-        return latex(expression, self._latex_names)
 
     @cached_property
     def _latex_names(self) -> dict[str, str]:

@@ -7,62 +7,61 @@ import numpy as np
 import sympy
 
 from symslds.closed_forms.evaluation.values import numbers
-from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.mse import LIMIT
+from symslds.closed_forms.formula import LIMIT, Unsolved
 from symslds.closed_forms.request import Solved
 from symslds.model.text.expression import STEP
 from symslds.support.linalg import Array
-from symslds.support.tolerances import ACCURACY
+from symslds.support.tolerances import ACCURACY, FORMULA_ACCURACY
 
 # A formula at a symbolic step is compared at steps 0 to this, which is more than it has poles.
 _STEPS = 30
 
 
 @dataclass(frozen=True)
-class Reference:
-    """The numeric engine's MSE at each step or in the limit, NaN where it has none."""
+class FormulaCheck:
+    """The MSE at the model's values, whether the recursion confirmed it, and words for that."""
 
-    mse: Array
-    bounded: bool | None
-
-
-@dataclass(frozen=True)
-class Check:
     value: float | None = None
     agrees: bool = False
     remark: str = ""
 
 
-def checked_value(solved: Solved, reference: Callable[[int | None], Reference]) -> Check:
-    """Refuse a formula that the recursion contradicts. `reference` takes a last step, or None."""
+def check_formula(solved: Solved, reference: Callable[[int | None], Array]) -> FormulaCheck:
+    """Refuse a formula that the recursion contradicts.
+
+    `reference(n)` is the numeric engine's MSE at steps 0 to n, and `reference(None)` its limit.
+    Both are NaN where the engine has no number.
+    """
     formula, values, n = solved.formula, solved.values, solved.formula.step
-    if formula.result is None or solved.lacks(n):
-        return Check()
+    if formula.result is None or solved.lacks_value(n):
+        return FormulaCheck()
     if np.isnan(numbers(replace(formula, result=sympy.S.One), values)):
-        return Check(remark="At the model's values a condition fails, so the formula has no value.")
+        return FormulaCheck(
+            remark="At the model's values a condition fails, so the formula has no value."
+        )
     count = solved.coordinates.count if solved.coordinates else 1
 
-    if solved.when == LIMIT:
-        expected, computed = reference(None).mse, numbers(formula, values)
-    elif isinstance(solved.when, int):
-        expected, computed = (
-            reference(max(solved.when, 1)).mse[[solved.when]],
-            numbers(formula, values),
-        )
+    if formula.when == LIMIT:
+        expected, computed = reference(None), numbers(formula, values)
+    elif isinstance(formula.when, int):
+        expected = reference(max(formula.when, 1))[[formula.when]]
+        computed = numbers(formula, values)
     else:
-        expected = reference(_STEPS).mse
-        computed = numbers(formula, {**values, n: np.arange(_STEPS + 1)}, ACCURACY / 1000)
+        expected = reference(_STEPS)
+        computed = numbers(formula, {**values, n: np.arange(_STEPS + 1)}, FORMULA_ACCURACY)
     computed = np.broadcast_to(count * computed, expected.shape)
-    if solved.when != STEP and np.isnan(computed).all():
-        return Check(remark="At the model's values the formula divides by zero.")
-    comparable = np.isfinite(expected) if solved.when != LIMIT else ~np.isnan(expected)
+    if formula.when != STEP and np.isnan(computed).all():
+        return FormulaCheck(remark="At the model's values the formula divides by zero.")
+    comparable = np.isfinite(expected) if formula.when != LIMIT else ~np.isnan(expected)
     wrong = comparable & ~np.isclose(computed, expected, rtol=ACCURACY, atol=0)
     if wrong.any():
-        # The recursion's round-off hides a value that is zero, or nearly, beside the first ones.
-        first = np.nan_to_num(reference(1).mse, posinf=0)
+        # An MSE that has fallen to nearly zero, beside that of the first steps, is lost in the
+        # recursion's round-off, so a relative error says nothing about it.
+        first = np.nan_to_num(reference(1), posinf=0)
         floor = np.where(computed == 0, ACCURACY * first.max(), ACCURACY**2 * first.min())
         wrong &= ~(np.maximum(computed, expected) <= floor)
-    for at in np.flatnonzero(wrong)[:1]:
+    if wrong.any():
+        at = np.argmax(wrong)
         raise Unsolved(
             f"at the model's values the formula gives {computed[at]:.9g} and the recursion "
             f"{expected[at]:.9g}, so the formula is withheld"
@@ -72,10 +71,14 @@ def checked_value(solved: Solved, reference: Callable[[int | None], Reference]) 
     outcome = (
         "The recursion agrees." if agrees else "The recursion has no value to compare it with."
     )
-    if solved.lacks():
-        return Check(None, agrees, "At the model's values the recursion agrees." if agrees else "")
+    if solved.lacks_value():
+        return FormulaCheck(
+            None, agrees, "At the model's values the recursion agrees." if agrees else ""
+        )
     value = count * float(numbers(formula, values))
     sizes = [f"{n} = {values[n]}"] if n in formula.free_symbols else []
     sizes += [f"{solved.coordinates.size} = {count}"] if solved.coordinates else []
     where = ", with " + " and ".join(sizes) + "," if sizes else ""
-    return Check(value, agrees, f"At the model's values{where} the MSE is {value:.6g}. {outcome}")
+    return FormulaCheck(
+        value, agrees, f"At the model's values{where} the MSE is {value:.6g}. {outcome}"
+    )

@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 
 from symslds.support.errors import SymsldsError
 from symslds.support.text import unused
 
+# When the error is wanted: LIMIT, STEP for a symbolic step, or a step's number.
+When = int | str
+LIMIT = "limit"
+
 
 @lru_cache(maxsize=100_000)
-def symbols_of(expression: Any) -> frozenset[Any]:
+def symbols_of(expression: Expr) -> frozenset[Symbol]:
     """Its free symbols, which SymPy would search for again at each use."""
     if expression.is_Symbol:
         return frozenset([expression])
@@ -26,23 +31,25 @@ class Unsolved(SymsldsError):
 
 
 @dataclass(frozen=True)
-class Errors:
+class ErrorParts:
     """The bias and variance of each entry of the error.
 
     `mean_square` is given where E e^2 was solved for, and the variance found from it.
     """
 
-    bias: list[Any]
-    variance: list[Any]
-    mean_square: list[Any] | None = None
+    bias: list[Expr]
+    variance: list[Expr]
+    mean_square: list[Expr] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Formula:
     """`definitions` maps symbols to expressions, each of which may use the ones before it.
 
-    `result` is the MSE, or None if only its stability is known. It holds where all `conditions`
-    do. Among those, the error is bounded where all of `margins` are positive. `distinct` are
+    `result` is the MSE at the time `when`, or None if only its stability is known. It holds where
+    all `conditions` do. Among those, the error is bounded where all of `margins` are positive.
+
+    `distinct` are
     conditions that two poles differ: where one fails the result is 0/0, and its limit is right.
     `shown` are further expressions whose definitions are printed with it, and `answers` those
     that are printed after it. `for_floats` holds equal forms of some definitions that lose fewer
@@ -52,47 +59,45 @@ class Formula:
     of their `residues`.
     """
 
-    definitions: dict[Any, Any]
-    result: Any
-    step: Any
-    bias: list[Any] = field(default_factory=list)
-    variance: list[Any] = field(default_factory=list)
-    conditions: list[Any] = field(default_factory=list)
-    margins: list[Any] = field(default_factory=list)
-    distinct: list[Any] = field(default_factory=list)
-    shown: list[Any] = field(default_factory=list)
-    answers: list[Any] = field(default_factory=list)
-    for_floats: dict[Any, Any] = field(default_factory=dict)
-    headings: dict[Any, str] = field(default_factory=dict)
-    transforms: list[Any] = field(default_factory=list)
-    residues: frozenset[Any] = frozenset()
-    variable: Any = None
+    definitions: dict[Symbol, Expr]
+    result: Expr
+    step: Symbol
+    when: When = LIMIT
+    bias: list[Expr] = field(default_factory=list)
+    variance: list[Expr] = field(default_factory=list)
+    conditions: list[Boolean] = field(default_factory=list)
+    margins: list[Expr] = field(default_factory=list)
+    distinct: list[Boolean] = field(default_factory=list)
+    shown: list[Expr] = field(default_factory=list)
+    answers: list[Expr] = field(default_factory=list)
+    for_floats: dict[Symbol, Expr] = field(default_factory=dict)
+    headings: dict[Symbol, str] = field(default_factory=dict)
+    transforms: list[Expr] = field(default_factory=list)
+    residues: set[Symbol] = field(default_factory=set)
+    variable: Symbol | None = None
 
     @property
-    def printed(self) -> list[Any]:
+    def printed(self) -> list[Expr]:
         """The expressions that a reader sees, apart from the definitions."""
         results = [] if self.result is None else [self.result]
         return [*results, *self.conditions, *self.shown, *self.transforms]
 
     @property
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expr]:
         others = (*self.bias, *self.variance, *self.margins, *self.distinct, *self.answers)
         return [*self.printed, *dict.fromkeys(others)]
 
     @property
-    def free_symbols(self) -> set[Any]:
+    def free_symbols(self) -> set[Symbol]:
         parts = (*self.expressions, *self.definitions.values())
-        return set().union(*(symbols_of(part) for part in parts)) - {
-            *self.definitions,
-            self.variable,
-        }
+        return set().union(*map(symbols_of, parts)) - {*self.definitions, self.variable}
 
     @property
-    def printed_definitions(self) -> dict[Any, Any]:
+    def printed_definitions(self) -> dict[Symbol, Expr]:
         lines = {s: value for s, value in self.definitions.items() if s not in self.residues}
         return replace(self, definitions=lines).needed_by(self.printed)
 
-    def needed_by(self, expressions: Iterable[Any]) -> dict[Any, Any]:
+    def needed_by(self, expressions: Iterable[Expr]) -> dict[Symbol, Expr]:
         """The definitions that these expressions use, in order."""
         needed = set().union(*(symbols_of(expression) for expression in expressions))
         for symbol, value in reversed(self.definitions.items()):
@@ -100,7 +105,7 @@ class Formula:
                 needed |= symbols_of(value)
         return {symbol: value for symbol, value in self.definitions.items() if symbol in needed}
 
-    def depending_on(self, symbols: Iterable[Any]) -> set[Any]:
+    def depending_on(self, symbols: Iterable[Symbol]) -> set[Symbol]:
         """These symbols, and the definitions that use them."""
         dependent = set(symbols)
         for symbol, value in self.definitions.items():
@@ -115,21 +120,21 @@ class Formula:
         definitions = {s: self.for_floats.get(s, value) for s, value in self.definitions.items()}
         return replace(self, definitions=definitions)
 
-    def derivative(self, parameter: Any, taken: Iterable[str] = ()) -> Formula:
+    def derivative(self, parameter: Symbol, taken: Iterable[str] = ()) -> Formula:
         """By the chain rule through the definitions. New names avoid those `taken`."""
         # The case for equal poles has the right value, but not the right slope.
         formula = where_poles_differ(self)
         slopes, definitions = {parameter: sympy.S.One}, dict(formula.definitions)
         names = {*taken, *(str(symbol) for symbol in (*self.free_symbols, *definitions))}
 
-        def slope(expression: Any) -> Any:
+        def slope(expression: Expr) -> Expr:
             through = symbols_of(expression) & slopes.keys()
             return sympy.Add(*(_partial(expression, s) * slopes[s] for s in through))
 
         for symbol, expression in formula.definitions.items():
             if (value := slope(expression)) != 0:
                 names.add(name := unused("d" + symbol.name, names, "_v"))
-                slopes[symbol] = sympy.Symbol(name)
+                slopes[symbol] = Symbol(name)
                 definitions[slopes[symbol]] = value
         return replace(
             formula,
@@ -141,7 +146,7 @@ class Formula:
             answers=[],
             headings={},
             transforms=[],
-            residues=frozenset(),
+            residues=set(),
         ).without_unused()
 
 
@@ -159,7 +164,7 @@ def where_poles_differ(formula: Formula) -> Formula:
     )
 
 
-def _partial(expression: Any, symbol: Any) -> Any:
+def _partial(expression: Expr, symbol: Symbol) -> Expr:
     """The derivative away from the jumps of `floor` and of comparisons."""
     jumps = {jump: sympy.Dummy() for jump in expression.atoms(sympy.floor, sympy.Heaviside)}
     # p**n has the slope n p**n/p in SymPy, which is 0/0 at p = 0.
@@ -167,9 +172,9 @@ def _partial(expression: Any, symbol: Any) -> Any:
     return slope.xreplace({dummy: jump for jump, dummy in jumps.items()})
 
 
-def written_out(definitions: Mapping[Any, Any]) -> dict[Any, Any]:
+def written_out(definitions: Mapping[Symbol, Expr]) -> dict[Symbol, Expr]:
     """Each definition with the earlier ones substituted."""
-    known: dict[Any, Any] = {}
+    known: dict[Expr, Expr] = {}
     for symbol, expression in definitions.items():
         known[symbol] = expression.xreplace(known)
     return known

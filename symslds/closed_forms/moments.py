@@ -7,17 +7,47 @@ E ex, E ee. So the moments can be solved for one small block at a time.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy
-from sympy.utilities.iterables import strongly_connected_components
+from sympy import Expr, MatrixExpr, Symbol
+from sympy.polys.rings import PolyElement
 
+from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry, Row, linear_step
-from symslds.closed_forms.formula import Errors
+from symslds.closed_forms.expressions.matrices import (
+    RationalFunctions,
+    groups_needed,
+    placeholders,
+    substitutions,
+)
+from symslds.closed_forms.formula import ErrorParts
+from symslds.derivation import equations as d
 from symslds.derivation.entrywise import weighted_mean
 from symslds.derivation.specialised import COVARIANCES, Specialised
+from symslds.support.linalg import Array
+
+# The matrices that the step of the moments uses.
+LETTERS = (d.A, d.b, d.J, d.G, d.c, d.Nxx, d.Nex, d.Nee)
+
+
+class Moment(NamedTuple):
+    """An entry of one of the derivation's MOMENTS, such as Cex."""
+
+    moment: str
+    row: int = 0
+    column: int = 0
+
+    @property
+    def letters(self) -> str:
+        """The variables whose product it is the mean of: x, e, xx, ex or ee."""
+        return self.moment[1:]
+
+
+# The coefficient of each entry in one entry's next value. None stands for the constant term.
+Row = dict[Moment | None, Expr]
 
 
 @dataclass(frozen=True)
@@ -30,13 +60,13 @@ class MomentEquations:
     """
 
     modes: list[str]
-    Z: Any
-    probabilities: list[Any]
-    rows: list[dict[Entry, Row]]
-    start: dict[Entry, Any]
+    Z: Array
+    probabilities: list[Expr]
+    rows: list[dict[Moment, Row]]
+    start: dict[Moment, Expr]
     raw: bool
 
-    def blocks(self, wanted: Iterable[Entry]) -> list[list[Entry]]:
+    def blocks(self, wanted: Iterable[Moment]) -> list[list[Moment]]:
         """The entries that `wanted` need, in groups that each use only earlier groups."""
         uses = {
             target: [
@@ -44,29 +74,24 @@ class MomentEquations:
             ]
             for target in self.start
         }
-        needed = set(wanted)
-        while more := {entry for target in needed for entry in uses[target]} - needed:
-            needed |= more
-        vertices = [entry for entry in self.start if entry in needed]
-        edges = [(target, entry) for target in vertices for entry in uses[target]]
-        return [sorted(block) for block in strongly_connected_components((vertices, edges))]
+        return [sorted(block) for block in groups_needed(uses, wanted)]
 
-    def is_constant(self, entry: Entry) -> bool:
+    def is_constant(self, entry: Moment) -> bool:
         """Whether it keeps its first value, as the moments of a constant bias do."""
         return all(rows[entry] == {entry: 1} for rows in self.rows)
 
-    def errors(self, means: list[Any], seconds: list[Any]) -> Errors:
+    def errors(self, means: list[Expr], seconds: list[Expr]) -> ErrorParts:
         if not self.raw:
-            return Errors(means, seconds)
+            return ErrorParts(means, seconds)
         variances = [second - mean**2 for mean, second in zip(means, seconds, strict=True)]
-        return Errors(means, variances, seconds)
+        return ErrorParts(means, variances, seconds)
 
 
 def moment_equations(
     system: Specialised,
     definitions: Definitions,
-    probabilities: list[Any],
-    letters: Callable[[int, int], dict[Any, Any]],
+    probabilities: list[Expr],
+    letters: Callable[[int, int], dict[MatrixExpr, Array]],
 ) -> MomentEquations:
     """`letters(i, j)` gives the matrices of the error's step for true mode i and member j."""
     pairs = [
@@ -76,12 +101,12 @@ def moment_equations(
         if probability != 0
     ]
     raw = len(pairs) > 1
-    step = linear_step(system.z, system.k, raw)
-    cases = [(i, probability, step.specialised(values)) for i, probability, values in pairs]
+    symbols, step = _linear_step(system.z, system.k, raw)
+    cases = [(i, p, _substitute(step, substitutions(symbols, values))) for i, p, values in pairs]
     first = system.first_moments()
     if raw:
         first |= {name: first[name] + first[u] @ first[v].T for name, (u, v) in COVARIANCES.items()}
-    start = {entry: first[entry.moment][entry.row, entry.column] for entry in step.rows}
+    start = {entry: first[entry.moment][entry.row, entry.column] for entry in step}
 
     Z = definitions.scalars(system.truth.transition)
     if all(map(definitions.is_zero, (Z - np.array(probabilities)).flat)):
@@ -92,11 +117,51 @@ def moment_equations(
     return MomentEquations(system.modes, Z, probabilities, by_mode, start, raw)
 
 
-def _mean(cases: list[tuple[Any, dict[Entry, Row]]]) -> dict[Entry, Row]:
+@cache
+def _linear_step(z: int, k: int, raw: bool) -> tuple[dict[MatrixExpr, Array], dict[Moment, Row]]:
+    """Placeholders for the entries of LETTERS, and the derivation's step in terms of them.
+
+    With `raw` the second moments are E(u v'), which add over modes; otherwise they are covariances.
+    """
+    sizes = {d.z: z, d.k: k}
+    letters = {letter: placeholders(letter, sizes) for letter in LETTERS}
+    moments = {name: placeholders(moment, sizes) for name, moment in d.MOMENTS.items()}
+    exact = RationalFunctions([*moments.values(), *letters.values()], fractions=False)
+
+    def with_means(values: dict[str, Array], sign: int) -> dict[str, Array]:
+        products = {name: values[u] @ values[v].T for name, (u, v) in COVARIANCES.items() if raw}
+        return values | {name: values[name] + sign * product for name, product in products.items()}
+
+    centred = with_means({name: exact.of(array) for name, array in moments.items()}, -1)
+    values = {letter: exact.of(array) for letter, array in letters.items()}
+    evaluate = Evaluator(exact, values | {d.MOMENTS[name]: M for name, M in centred.items()}, sizes)
+    after = with_means({name: evaluate(d.recursion().step[M]) for name, M in d.MOMENTS.items()}, 1)
+
+    entries: dict[PolyElement, Moment] = {}
+    for name, array in moments.items():
+        for row, column in np.ndindex(array.shape):
+            entries.setdefault(exact.domain(array[row, column]), Moment(name, row, column))
+    rows: dict[Moment, Row] = {}
+    for target in entries.values():
+        polynomial = after[target.moment][target.row, target.column]
+        slopes = {unknown: polynomial.diff(unknown) for unknown in entries}
+        rows[target] = {entries[u]: slope.as_expr() for u, slope in slopes.items() if slope}
+        rows[target][None] = (polynomial - sum(u * s for u, s in slopes.items())).as_expr()
+    return letters, rows
+
+
+def _substitute(step: dict[Moment, Row], values: dict[Symbol, Expr]) -> dict[Moment, Row]:
+    return {
+        target: {entry: c for entry, factor in row.items() if (c := factor.xreplace(values)) != 0}
+        for target, row in step.items()
+    }
+
+
+def _mean(cases: list[tuple[Expr, dict[Moment, Row]]]) -> dict[Moment, Row]:
     """The weights sum to 1, so a coefficient that all cases share needs none."""
     weights, steps = zip(*cases, strict=True)
 
-    def mean(target: Entry, entry: Entry | None) -> Any:
+    def mean(target: Moment, entry: Moment | None) -> Expr:
         values = [rows[target].get(entry, sympy.S.Zero) for rows in steps]
         return sympy.factor_terms(weighted_mean(weights, values, 0), clear=True)
 
@@ -108,28 +173,3 @@ def _mean(cases: list[tuple[Any, dict[Entry, Row]]]) -> dict[Entry, Row]:
         }
         for target in steps[0]
     }
-
-
-def has_true_start(system: Specialised) -> bool:
-    return system.truth.x0.same_as(system.resolved.x0) and system.truth.P0.same_as(
-        system.resolved.P0
-    )
-
-
-def is_plain(system: Specialised) -> bool:
-    """Whether it takes the plain Kalman step, with no lines of its own and no lag."""
-    return not system.resolved.equations and system.resolved.weights.shape[0] == system.k
-
-
-def is_matched(system: Specialised) -> bool:
-    """One mode, and the optimal filter for it."""
-    (true, *others), (member, *more) = system.truth.modes.values(), system.resolved.members
-    same = all(a.same_as(b) for a, b in zip(true, member.model, strict=True))
-    is_optimal = member.gain in ("recursive", "steady")
-    return (
-        same
-        and is_plain(system)
-        and not (others or more)
-        and system.resolved.full_state
-        and is_optimal
-    )

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 
 from symslds.closed_forms import mse
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.expressions.lifting import lift
-from symslds.closed_forms.formula import Formula
-from symslds.closed_forms.mse import LIMIT, When
-from symslds.closed_forms.questions.break_even import BreakEven, break_even, with_free_rate
+from symslds.closed_forms.formula import LIMIT, Formula, When
+from symslds.closed_forms.questions.break_even import BreakEven, find_break_even, with_free_rate
 from symslds.closed_forms.questions.coordinates import Coordinates, one_coordinate
 from symslds.closed_forms.questions.polynomial import numerator
-from symslds.closed_forms.questions.scan import Axis
+from symslds.closed_forms.questions.scan import Scan
 from symslds.filters.study import Study
 from symslds.model.arrays import read_entry, read_number
 from symslds.model.matrix import Matrix
@@ -32,7 +33,7 @@ def read_when(steady: bool, at: int | str | None) -> When | None:
     return STEP if str(at) == STEP else limits.whole_number(at, "at", 0, limits.STEPS)
 
 
-def exact_values(symbols: Mapping[str, Any], values: Mapping[str, Any]) -> dict[Any, Any]:
+def exact_values(symbols: Mapping[str, Symbol], values: Mapping[str, Any]) -> dict[Symbol, Expr]:
     """Each symbol's value as an exact number, in which 0.1 is 1/10."""
     result = {}
     for name, symbol in symbols.items():
@@ -45,29 +46,38 @@ def exact_values(symbols: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
 
 @dataclass(frozen=True)
 class Solved:
-    """`parameters` are the formula's symbols by name, and `values` those of them that have one."""
+    """A formula, with what it takes to give it numbers.
 
-    title: str
+    `parameters` are its symbols by name, `defaults` the model's values by name, and `steps` the
+    model's value of n. `matrices` say which values are allowed.
+    """
+
     formula: Formula
-    when: When
-    parameters: dict[str, Any]
-    values: dict[Any, Any]
+    parameters: dict[str, Symbol]
+    defaults: dict[str, float]
+    steps: int | None
     matrices: list[Matrix]
     coordinates: Coordinates | None = None
-    break_even: BreakEven | None = None
 
-    def lacks(self, *excused: Any) -> bool:
+    @cached_property
+    def values(self) -> dict[Symbol, Expr]:
+        """The model's exact value of each symbol that has one."""
+        known = self.defaults | {STEP: self.steps}
+        given = {name: s for name, s in self.parameters.items() if known.get(name) is not None}
+        return exact_values(given, known)
+
+    def lacks_value(self, *excused: Symbol) -> bool:
         """Whether a symbol of the formula, other than these, has no value."""
         return bool(self.formula.free_symbols.difference(self.values, excused))
 
-    def axis(self, symbol: Any) -> Axis | None:
+    def scan(self, symbol: Symbol) -> Scan | None:
         """For a search along one parameter, if the others have values. Its own defaults to 1."""
-        if self.lacks(symbol):
+        if self.lacks_value(symbol):
             return None
-        return Axis(self.formula, symbol, {symbol: sympy.S.One} | self.values, self.matrices)
+        return Scan(self.formula, symbol, {symbol: sympy.S.One} | self.values, self.matrices)
 
 
-class Problem:
+class Request:
     """The filter `name` of a study, with the parameters in `pin` replaced by numbers.
 
     With a `rival`, which is another filter's name and resolved form, the detection rate is left
@@ -79,7 +89,7 @@ class Problem:
         study: Study,
         name: str,
         resolved: ResolvedFilter,
-        pin: Mapping[Any, Any] | None,
+        pin: Mapping[str | Symbol, Any] | None,
         rival: tuple[str, ResolvedFilter] | None,
     ) -> None:
         if not isinstance(pin or {}, Mapping):
@@ -87,15 +97,12 @@ class Problem:
         self.name, self.resolved, self.rival, self.steps = name, resolved, rival, study.steps
         self.pinned = {str(key): exact(read_entry(value)) for key, value in (pin or {}).items()}
         truth = study.model._truth
-        matrices = [
-            *truth.matrices(),
-            *resolved.matrices(),
-            *(rival[1].matrices() if rival else ()),
-        ]
+        rivals = rival[1].matrices() if rival else ()
+        matrices = [*truth.matrices(), *resolved.matrices(), *rivals]
         # The caller's own SymPy symbols where there are any, else plain ones.
-        self.symbols = {name: sympy.Symbol(name) for name in (*study.model.parameters, STEP)}
+        self.symbols = {name: Symbol(name) for name in (*study.model.parameters, STEP)}
         for key, mention in (item for matrix in matrices for item in matrix.names.items()):
-            self.symbols[key] = mention.origin or self.symbols.get(key) or sympy.Symbol(key)
+            self.symbols[key] = mention.origin or self.symbols.get(key) or Symbol(key)
         for key in self.pinned.keys() - (self.symbols.keys() - {STEP}):
             raise SymsldsError(unknown("parameter", key, self.symbols), "pin")
         with at_key("pin"):
@@ -108,7 +115,7 @@ class Problem:
             )
         self.matrices = [*truth.matrices(), *self.resolved.matrices()]
 
-    def free_symbol(self, name: Any, key: str) -> Any:
+    def free_symbol(self, name: str | Symbol, key: str) -> Symbol:
         """The symbol of a parameter that the model or the filter uses, and that is not pinned."""
         name = str(name).strip()
         if name in self.pinned:
@@ -121,48 +128,42 @@ class Problem:
         return self.symbols[name]
 
     def solve(
-        self, when: When | None, per_coordinate: str | Sequence[Any] | None, stability_only: bool
-    ) -> Solved:
-        definitions, indexed = Definitions(self.symbols, self.pinned), self._indexed(per_coordinate)
+        self,
+        when: When | None,
+        per_coordinate: str | Sequence[str | Symbol] | None,
+        stability_only: bool,
+    ) -> tuple[Solved, BreakEven | None]:
+        definitions, indexed = (
+            Definitions(self.symbols, self.pinned),
+            self._read_indexed(per_coordinate),
+        )
         with at_key(self.resolved.key):
             parts = mse.split(self.model._truth, self.resolved)
             count = len(parts[0].copies)
             if indexed:
                 parts = [one_coordinate(parts, [symbol.name for symbol in indexed])]
             if stability_only:
-                solution = mse.stability_only(parts, definitions)
+                formula = mse.stability_only(parts, definitions)
             else:
-                solution = mse.solve(parts, definitions, when)
-            coefficients = self._tie(definitions, solution)
-            formula = mse.finished(definitions, solution, coefficients)
+                formula = mse.solve(parts, definitions, when)
+            tie = self._tie_coefficients(definitions, formula)
+            formula = mse.finish(definitions, replace(formula, shown=[*tie, *formula.shown]))
 
-        free = formula.free_symbols
-        parameters = {
-            name: symbol
-            for name, symbol in self.symbols.items()
-            if symbol in free or symbol in indexed or name in self.defaults
-        }
-        known = self.defaults | {STEP: self.steps}
-        values = exact_values(
-            {n: s for n, s in parameters.items() if known.get(n) is not None}, known
-        )
-        solved = Solved(
-            self._title(solution), formula, solution.when, parameters, values, self.matrices
-        )
+        used = {*formula.free_symbols, *indexed}
+        parameters = {n: s for n, s in self.symbols.items() if s in used or n in self.defaults}
+        coordinates = None
         if indexed:
             taken = {*self.symbols, *map(str, formula.definitions)}
             coordinates = Coordinates.named_apart(indexed, taken, count)
             parameters[coordinates.size.name] = coordinates.size
-            return replace(solved, coordinates=coordinates)
-        if self.rival:
-            p, shown = self.symbols[self.rate], formula.shown[: len(coefficients)]
-            given = None if solved.lacks(p) else {p: sympy.S.One} | values
-            return replace(
-                solved, break_even=break_even(formula, shown, p, given, self.name, self.rival[0])
-            )
-        return solved
+        solved = Solved(formula, parameters, self.defaults, self.steps, self.matrices, coordinates)
+        if not self.rival:
+            return solved, None
+        p, tie = self.symbols[self.rate], formula.shown[: len(tie)]
+        given = None if solved.lacks_value(p) else {p: sympy.S.One} | solved.values
+        return solved, find_break_even(formula, tie, p, given, self.name, self.rival[0])
 
-    def _indexed(self, names: str | Sequence[Any] | None) -> list[Any]:
+    def _read_indexed(self, names: str | Sequence[str | Symbol] | None) -> list[Symbol]:
         if names is None:
             return []
         listed = names.split(",") if isinstance(names, str) else names
@@ -171,23 +172,23 @@ class Problem:
             raise SymsldsError(problem, "per_coordinate")
         return list(dict.fromkeys(self.free_symbol(name, "per_coordinate") for name in listed))
 
-    def _tie(self, definitions: Definitions, solution: mse.Solution) -> list[Any]:
+    def _tie_coefficients(self, definitions: Definitions, formula: Formula) -> list[Expr]:
         """The coefficients of the polynomial in the rate that is zero where the filters tie."""
         if not self.rival:
             return []
         _, rival = self.rival
         with at_key(rival.key):
             other = mse.solve(
-                mse.split(self.model._truth, rival), definitions, solution.when, "_rival"
+                mse.split(self.model._truth, rival), definitions, formula.when, "_rival"
             )
-            difference = solution.mse - definitions.define("MSE_rival", other.mse, keep=True)
+            difference = formula.result - definitions.define("MSE_rival", other.result, keep=True)
             coefficients = numerator(definitions, difference, self.symbols[self.rate])
         # A path's probability has one factor of the rate for each step, so higher powers cancel.
-        return coefficients[: solution.when + 1] if isinstance(solution.when, int) else coefficients
+        return coefficients[: formula.when + 1] if isinstance(formula.when, int) else coefficients
 
-    def _title(self, solution: mse.Solution) -> str:
-        if solution.mse is None:
+    def title(self, formula: Formula) -> str:
+        if formula.result is None:
             return f"The MSE of {self.name} has no formula, but its stability has."
-        where = "in the limit" if solution.when == LIMIT else f"at step {solution.when}"
+        where = "in the limit" if formula.when == LIMIT else f"at step {formula.when}"
         assumed = ", with its assumed detector" if self.resolved.traits.assumes_detector else ""
         return f"The MSE of {self.name} {where}{assumed}:"

@@ -43,3 +43,12 @@ COVARIANCE_TOLERANCE = 1e-6
 
 # How far given probabilities may be from the range 0 to 1, and their sum from 1.
 PROBABILITY_TOLERANCE = 1e-9
+
+# A closed form is computed to this relative error, with more digits where doubles do not reach it.
+FORMULA_ACCURACY = ACCURACY / 1000
+
+# A value that is right to this relative error has the right sign, which is all that a scan needs.
+SIGN_ACCURACY = 0.1
+
+# This far past a critical value, the engine is asked whether the error really is unbounded.
+PAST_CRITICAL = 1e-3

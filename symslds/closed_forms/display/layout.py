@@ -4,12 +4,13 @@ import re
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 from sympy.printing.str import StrPrinter
 
-from symslds.algebra.latex import plus_first
+from symslds.algebra.latex import latex, plus_first
 from symslds.model.text.expression import STEP
 from symslds.support.text import latex_text
 
@@ -24,12 +25,8 @@ _TEXT_WIDTH = 100
 _LATEX_WIDTH = 64
 
 
-@dataclass(frozen=True)
-class Equation:
-    """With no `left` side, `right` stands alone, as a condition does."""
-
-    left: Any
-    right: Any
+# A left and a right side. With None on the left, the right side stands alone, as a condition does.
+Equation = tuple[Expr | None, Expr]
 
 
 @dataclass(frozen=True)
@@ -38,36 +35,36 @@ class Section:
     equations: list[Equation] = field(default_factory=list)
 
 
-class _Text(StrPrinter):
+class _Parsable(StrPrinter):
     """SymPy's own text, but for sums that start with a plus, and no E or I to mistake for names."""
 
-    def _as_ordered_terms(self, expression: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, expression: Expr, order: str | None = None) -> list[Expr]:
         return plus_first(expression.as_ordered_terms())
 
-    def _print_Exp1(self, _: Any) -> str:
+    def _print_Exp1(self, _: Expr) -> str:
         return "exp(1)"
 
-    def _print_ImaginaryUnit(self, _: Any) -> str:
+    def _print_ImaginaryUnit(self, _: Expr) -> str:
         return "sqrt(-1)"
 
 
-class _Readable(_Text):
+class _Readable(_Parsable):
     """For people, not for SymPy's parser."""
 
-    def _print_Unequality(self, condition: Any) -> str:
+    def _print_Unequality(self, condition: Boolean) -> str:
         return f"{self._print(condition.lhs)} != {self._print(condition.rhs)}"
 
-    def _print_Or(self, condition: Any) -> str:
+    def _print_Or(self, condition: Boolean) -> str:
         return " or ".join(sorted(map(self._print, condition.args)))
 
 
-def _as_written(expression: Any) -> Any:
+def _as_written(expression: Expr) -> Expr:
     """The forms that people write and SymPy does not keep.
 
     These are (a + b)/2, G^(2 n) for (G^2)^n, and n - 1 without the guard that keeps it from -1.
     """
 
-    def plain(power: Any) -> Any:
+    def plain(power: Expr) -> Expr:
         base, inner = power.base.as_base_exp() if power.base.is_Pow else (power.base, 1)
         exponent = power.exp.args[1] if isinstance(power.exp, sympy.Max) else power.exp
         return base ** (inner * exponent)
@@ -81,7 +78,7 @@ def _as_written(expression: Any) -> Any:
     return sympy.Mul(content, rest, evaluate=False) if content != 1 and is_common else line
 
 
-def _is_of_step(power: Any) -> bool:
+def _is_of_step(power: Expr) -> bool:
     """Whether it is a whole power of a pole, to the step or to Max(0, step - order)."""
     exponent = power.exp
     if isinstance(exponent, sympy.Max) and len(exponent.args) == 2 and exponent.args[0] == 0:
@@ -89,8 +86,8 @@ def _is_of_step(power: Any) -> bool:
     return str(exponent) == STEP and (not power.base.is_Pow or power.base.exp.is_Integer)
 
 
-def text(expression: Any) -> str:
-    return _Text().doprint(expression)
+def text(expression: Expr) -> str:
+    return _Parsable().doprint(expression)
 
 
 class Printable:
@@ -99,11 +96,15 @@ class Printable:
     def _sections(self) -> list[Section]:
         raise NotImplementedError
 
-    def _text(self, expression: Any) -> str:
+    def _text(self, expression: Expr) -> str:
         return _Readable().doprint(_as_written(expression))
 
-    def _latex(self, expression: Any) -> str:
+    @property
+    def _latex_names(self) -> dict[str, str]:
         raise NotImplementedError
+
+    def _latex(self, expression: Expr) -> str:
+        return latex(expression, self._latex_names)
 
     def latex(self, document: bool = False) -> str:
         """`align*` environments that need amsmath; with `document`, a whole file."""
@@ -123,15 +124,15 @@ class Printable:
         return [
             [
                 *textwrap.wrap(section.title, _TEXT_WIDTH, break_long_words=False),
-                *(line for equation in section.equations for line in self._lines(equation)),
+                *(line for sides in section.equations for line in self._lines(*sides)),
             ]
             for section in self._sections()
         ]
 
-    def _lines(self, equation: Equation) -> list[str]:
+    def _lines(self, left: Expr | None, right: Expr) -> list[str]:
         """Broken before a sign, outside all brackets if that is possible."""
-        left = "" if equation.left is None else f"{self._text(equation.left)} = "
-        rest, lines = f"  {left}{self._text(equation.right)}", []
+        start = "" if left is None else f"{self._text(left)} = "
+        rest, lines = f"  {start}{self._text(right)}", []
         while len(rest) > _TEXT_WIDTH:
             signs = [m.start() for m in re.finditer(" [-+] ", rest) if m.start() > _TEXT_WIDTH / 3]
             fitting = [at for at in signs if at <= _TEXT_WIDTH] or signs[:1]
@@ -144,9 +145,8 @@ class Printable:
 
     def _aligned(self, equations: list[Equation]) -> str:
         rows = []
-        for equation in equations:
-            lines, left, right = [""], equation.left, _as_written(equation.right)
-            pieces = _pieces(right, self._latex)
+        for left, right in equations:
+            lines, pieces = [""], _pieces(_as_written(right), self._latex)
             if left is not None and not left.is_Matrix and (left.is_Add or left.is_Mul):
                 # A polynomial that is to vanish would push the other lines off the page.
                 left, pieces = None, [*_pieces(left, self._latex), " = ", *pieces]
@@ -159,7 +159,7 @@ class Printable:
         return " \\\\\n".join(rows)
 
 
-def _pieces(expression: Any, write: Callable[[Any], str]) -> list[str]:
+def _pieces(expression: Expr, write: Callable[[Expr], str]) -> list[str]:
     """Its LaTeX, in pieces between which a line may break."""
     whole = write(expression)
     if _width(whole) <= _LATEX_WIDTH:
@@ -177,11 +177,11 @@ def _pieces(expression: Any, write: Callable[[Any], str]) -> list[str]:
             pieces += [(" - " if minus else " + " if pieces else "") + first, *more]
         return pieces
     if expression.is_Relational:
-        relation = write(type(expression)(sympy.Symbol("x"), sympy.Symbol("y")))[1:-1]
+        relation = write(type(expression)(Symbol("x"), Symbol("y")))[1:-1]
         return [*_pieces(expression.lhs, write), relation, *_pieces(expression.rhs, write)]
     if isinstance(expression, sympy.Sum):
-        head = write(sympy.Sum(sympy.Symbol("x"), *expression.limits))[:-1]
-        return [head, *_bracketed(expression.function, "", write)]
+        head = write(sympy.Sum(Symbol("x"), *expression.limits))[:-1]
+        return [head, *_bracket(expression.function, "", write)]
     if expression.is_Mul or expression.is_Pow:
         factors = expression.as_ordered_factors()
         sums = [
@@ -190,15 +190,15 @@ def _pieces(expression: Any, write: Callable[[Any], str]) -> list[str]:
         short = sympy.Mul(*(factor for factor in factors if factor not in sums))
         pieces = [{1: "", -1: "-"}.get(short) or write(short)] if short != 1 else []
         if short.is_Add:
-            pieces = _bracketed(short, "", write)
+            pieces = _bracket(short, "", write)
         for factor in sums:
             base, power = factor.as_base_exp()
-            pieces += _bracketed(base, "" if power == 1 else f"^{{{write(power)}}}", write)
+            pieces += _bracket(base, "" if power == 1 else f"^{{{write(power)}}}", write)
         return pieces if sums else [whole]
     return [whole]
 
 
-def _bracketed(expression: Any, power: str, write: Callable[[Any], str]) -> list[str]:
+def _bracket(expression: Expr, power: str, write: Callable[[Expr], str]) -> list[str]:
     """Brackets of a fixed size, since a pair from \\left and \\right cannot span lines."""
     pieces = _pieces(expression, write)
     pieces[0] = r" \bigl(" + pieces[0]

@@ -1,10 +1,10 @@
 """The moment recursions of a filter, for symbolic sizes, as sections to print."""
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement, product
-from typing import Any
 
 import sympy
-from sympy import Identity, MatrixSymbol, ZeroMatrix
+from sympy import Expr, Identity, MatrixExpr, MatrixSymbol, Symbol, ZeroMatrix
 
 from symslds.algebra.affine import total
 from symslds.algebra.moments import Cov, E
@@ -20,38 +20,34 @@ _CORRELATED = "; U is Cov(nu, omega), the model's M"
 _MOMENTS = "Its moments, given the true mode and the filter's model:"
 
 
-def _section(title: str, rows: Any) -> Section:
-    return Section(title, [Equation(left, right) for left, right in rows])
-
-
-def _mse(error: Any) -> Section:
+def _mse(error: MatrixExpr) -> Section:
     mse = sympy.Trace(Cov(error)) + sympy.Trace(E(error) * E(error).T)
-    return _section("With unit weights:", [(sympy.Symbol("MSE"), mse)])
+    return Section("With unit weights:", [(Symbol("MSE"), mse)])
 
 
-def kalman_sections(correlated: bool) -> tuple[list[Section], dict[Any, Any]]:
+def kalman_sections(correlated: bool) -> tuple[list[Section], dict[MatrixExpr, MatrixExpr]]:
     """For a filter with a Kalman step. Also the definitions of the letters of its error."""
     recursion = d.recursion(correlated)
 
-    def at(step: str, equations: d.Equations) -> Any:
+    def at(step: str, equations: d.Equations) -> list[Equation]:
         x, e = random_vector(f"x_{step}", d.z), random_vector(f"e_{step}", d.k)
         moments = [E(x), E(e), Cov(x), Cov(e, x), Cov(e)]
-        return zip(moments, map(equations.get, d.MOMENTS.values()), strict=True)
+        return [*zip(moments, map(equations.get, d.MOMENTS.values()), strict=True)]
 
     x_n, e_n = random_vector("x_n", d.z), random_vector("e_n", d.k)
     note = _CORRELATED if correlated else ""
     return [
-        _section(
+        Section(
             f"The filter's own covariance and gain; its matrices end in d{note}:",
-            d.riccati(correlated).items(),
+            [*d.riccati(correlated).items()],
         ),
-        _section("For any gain K, with e = T x - estimate:", recursion.coefficients.items()),
-        _section(
+        Section("For any gain K, with e = T x - estimate:", [*recursion.coefficients.items()]),
+        Section(
             "One step, from x and e at step n - 1:",
             [(x_n, d.next_state(d.x)), (e_n, recursion.error)],
         ),
-        _section(_MOMENTS, at("n", recursion.step)),
-        _section("The start:", at("0", recursion.start)),
+        Section(_MOMENTS, at("n", recursion.step)),
+        Section("The start:", at("0", recursion.start)),
         _mse(e_n),
     ], recursion.coefficients
 
@@ -77,7 +73,7 @@ class OwnRecursions:
         self.own |= {s: ZeroMatrix(*s.shape) for s in (own["b"], own["d"]) if s not in read}
 
         m, k = lines.given["H"].shape
-        z = k if full_state else sympy.Symbol("z_true", integer=True, positive=True)
+        z = k if full_state else Symbol("z_true", integer=True, positive=True)
         sizes = {d.z: z, d.k: k, d.m: m}
         self.values = {
             s: self._like(s, s.name, *(sizes.get(size, size) for size in s.shape))
@@ -97,7 +93,7 @@ class OwnRecursions:
             random_vector(self._name("e" + label), K.rows)
             for label, (K,) in zip(self.labels, form.step["K"], strict=True)
         ]
-        self.letters: dict[Any, Any] = {}
+        self.letters: dict[MatrixExpr, MatrixExpr] = {}
 
     def sections(self) -> list[Section]:
         form, values = self.form, self.values
@@ -131,10 +127,10 @@ class OwnRecursions:
         at_start += [(Cov(then[u], then[v]), Cov(starts[u], starts[v])) for u, v in pairs]
         return [
             *self._lines(),
-            _section(self._meanings(), self.letters.items()),
-            _section("One step, from step n - 1:", [(now[v], following[v]) for v in steps]),
-            _section(_MOMENTS, moments),
-            _section("The start:", [*self._first_values(), *at_start]),
+            Section(self._meanings(), [*self.letters.items()]),
+            Section("One step, from step n - 1:", [(now[v], following[v]) for v in steps]),
+            Section(_MOMENTS, moments),
+            Section("The start:", [*self._first_values(), *at_start]),
             _mse(now[self.errors[0]]),
         ]
 
@@ -143,11 +139,11 @@ class OwnRecursions:
         rows = [(line.symbol, self._own(line.value)) for line in self.lines]
         rows += [(self._like(s, name + "_next"), after[name]) for name, s in self.carried.items()]
         title = "The filter's lines that do not use the data; its matrices end in d:"
-        return [_section(title, rows)] if rows else []
+        return [Section(title, rows)] if rows else []
 
-    def _first_values(self) -> list[tuple[Any, Any]]:
+    def _first_values(self) -> list[Equation]:
         firsts = {s: self._like(s, name + "_0") for name, s in self.carried.items()}
-        known = firsts | {sympy.Symbol("n"): sympy.S.Zero}
+        known = firsts | {Symbol("n"): sympy.S.Zero}
         return [
             (firsts[line.symbol], substituted(self._own(line.value), known.get))
             for line in self.form.lines.start
@@ -168,7 +164,7 @@ class OwnRecursions:
         note = _CORRELATED if self.correlated else ""
         return f"With {', '.join(parts)}{note}:"
 
-    def _coefficients(self, i: int) -> dict[Any, Any]:
+    def _coefficients(self, i: int) -> dict[Expr, Expr]:
         """The letter of each vector in the step of error i. None stands for the offset."""
         blocks = {name: list(map(self._own, rows[i])) for name, rows in self.form.step.items()}
         # The past states follow the filter's model exactly, so only x itself has a mismatch.
@@ -192,7 +188,7 @@ class OwnRecursions:
                 self.letters[letters[vector]] = value
         return letters or {None: ZeroMatrix(self.errors[i].rows, 1)}
 
-    def _from_noise(self, left: dict[Any, Any], right: dict[Any, Any]) -> list[Any]:
+    def _from_noise(self, left: dict[Expr, Expr], right: dict[Expr, Expr]) -> list[Expr]:
         U = self.values[d.U]
         covariances = {(w, w): w.covariance for w in (self.nu, self.omega)}
         if self.correlated:
@@ -200,25 +196,25 @@ class OwnRecursions:
         pairs = (pair for pair in product(left, right) if pair in covariances)
         return [left[u] * covariances[u, v] * right[v].T for u, v in pairs]
 
-    def _own(self, expression: Any) -> Any:
+    def _own(self, expression: Expr) -> Expr:
         return substituted(expression, self.own.get)
 
     def _name(self, name: str) -> str:
         self.taken.add(name := unused(name, self.taken, "_"))
         return name
 
-    def _like(self, symbol: Any, name: str, *shape: Any) -> Any:
+    def _like(self, symbol: Expr, name: str, *shape: Expr) -> Expr:
         if not symbol.is_Matrix:
-            return sympy.Symbol(self._name(name))
+            return Symbol(self._name(name))
         return type(symbol)(self._name(name), *(shape or symbol.shape))
 
 
-def _sum(row: dict[Any, Any], is_kept: Any) -> Any:
+def _sum(row: dict[Expr, Expr], is_kept: Callable[[Expr], bool]) -> Expr:
     terms = [F if v is None else F * v for v, F in row.items() if is_kept(v)]
     return total(terms) if terms else ZeroMatrix(next(iter(row.values())).rows, 1)
 
 
-def _without_zeros(expression: Any) -> Any:
+def _without_zeros(expression: Expr) -> Expr:
     """Without zero terms and identity factors, and otherwise arranged as it was."""
     if isinstance(expression, sympy.Trace) and _without_zeros(expression.arg).is_ZeroMatrix:
         return sympy.S.Zero
@@ -236,8 +232,8 @@ def _without_zeros(expression: Any) -> Any:
     return times(*kept, *([] if any(p.is_Matrix for p in kept) else [Identity(expression.rows)]))
 
 
-def symbols_in(sections: list[Section]) -> dict[str, Any]:
+def symbols_in(sections: list[Section]) -> dict[str, Expr]:
     """Each symbol by its name, with the vectors of the moments."""
-    sides = [side for s in sections for row in s.equations for side in (row.left, row.right)]
+    sides = [side for s in sections for row in s.equations for side in row]
     parts = [vector for part in subexpressions(*sides) for vector in getattr(part, "of", [part])]
-    return {part.name: part for part in parts if isinstance(part, sympy.Symbol | MatrixSymbol)}
+    return {part.name: part for part in parts if isinstance(part, Symbol | MatrixSymbol)}

@@ -1,11 +1,11 @@
 """A formula and the answers that come with it, as sections to print."""
 
 from itertools import groupby
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 
-from symslds.closed_forms.display.layout import Equation, Section, text
+from symslds.closed_forms.display.layout import Section, text
 from symslds.closed_forms.formula import Formula, where_poles_differ
 from symslds.closed_forms.questions.break_even import BreakEven
 from symslds.closed_forms.questions.critical import Critical
@@ -13,17 +13,15 @@ from symslds.closed_forms.questions.minimum import Minimum
 
 
 def formula_sections(
-    title: str, formula: Formula, result: Any, indexed: dict[Any, Any]
+    title: str, formula: Formula, result: Expr | None, indexed: dict[Symbol, Expr]
 ) -> list[Section]:
     """`result` is the MSE as it is printed, and `indexed` has the symbols that take an index."""
     lines = where_poles_differ(formula).printed_definitions
     functions = formula.depending_on([formula.variable]) - {formula.variable}
-    names = {symbol: sympy.Symbol(f"{symbol}({formula.variable})") for symbol in functions}
-    indexed = names | {symbol: entry.xreplace(names) for symbol, entry in indexed.items()}
+    names = {symbol: Symbol(f"{symbol}({formula.variable})") for symbol in functions}
+    written = names | {symbol: entry.xreplace(names) for symbol, entry in indexed.items()}
     groups = [
-        Section(
-            heading, [Equation(s.xreplace(indexed), lines[s].xreplace(indexed)) for s in symbols]
-        )
+        Section(heading, [(s.xreplace(written), lines[s].xreplace(written)) for s in symbols])
         for heading, symbols in groupby(lines, key=lambda symbol: formula.headings.get(symbol, ""))
     ]
     if groups and not groups[0].title:
@@ -40,14 +38,9 @@ def formula_sections(
             )
         )
     if result is not None:
-        sections[-1].equations.append(Equation(sympy.Symbol("MSE"), result))
-    return sections
-
-
-def condition_sections(formula: Formula, indexed: dict[Any, Any]) -> list[Section]:
-    sections = []
+        sections[-1].equations.append((Symbol("MSE"), result))
     if formula.conditions:
-        conditions = [Equation(None, c.xreplace(indexed)) for c in formula.conditions]
+        conditions = [(None, c.xreplace(indexed)) for c in formula.conditions]
         subject = "The error is bounded where" if formula.result is None else "This holds where"
         sections.append(Section(subject, conditions))
     if where_poles_differ(formula).distinct:
@@ -65,10 +58,10 @@ def answer_sections(formula: Formula, answer: BreakEven | Minimum | Critical) ->
     if zero is None:
         return [Section(answer.verdict)]
     roots = answer.formula.args if isinstance(answer.formula, sympy.FiniteSet) else [answer.formula]
-    equations = [] if zero == answer.symbol else [Equation(zero, sympy.S.Zero)]
-    equations += [Equation(answer.symbol, root) for root in roots if root is not None]
+    equations = [] if zero == answer.symbol else [(zero, sympy.S.Zero)]
+    equations += [(answer.symbol, root) for root in roots if root is not None]
     printed = formula.printed_definitions
     lines = where_poles_differ(formula).needed_by([zero]).items()
-    definitions = [Equation(symbol, value) for symbol, value in lines if symbol not in printed]
+    definitions = [(symbol, value) for symbol, value in lines if symbol not in printed]
     more = [Section("with", definitions)] if definitions else []
     return [Section(title, equations), *more, Section(answer.verdict)]

@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, reduce
-from typing import Any
 
 import mpmath
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 
 from symslds.closed_forms.expressions.lifting import Abs
+from symslds.support.linalg import Array
 
 # Functions with a corner or a jump. The others are analytic.
 NOT_SMOOTH = (Abs, sympy.Abs, sympy.Max, sympy.Min, sympy.floor, sympy.Heaviside, sympy.Piecewise)
@@ -21,10 +23,10 @@ NOT_SMOOTH = (Abs, sympy.Abs, sympy.Max, sympy.Min, sympy.floor, sympy.Heaviside
 class Rounded:
     """Arrays with one axis. The exact value is within `error` of `value`."""
 
-    value: Any
-    error: Any
+    value: Array
+    error: Array
 
-    def where(self, chosen: Any, other: "Rounded") -> "Rounded":
+    def where(self, chosen: Array, other: "Rounded") -> "Rounded":
         return Rounded(
             np.where(chosen, self.value, other.value), np.where(chosen, self.error, other.error)
         )
@@ -33,26 +35,26 @@ class Rounded:
 class Doubles:
     """NumPy's floats, which become complex at the root of a negative number."""
 
-    epsilon: Any = float(np.finfo(float).eps)
-    underflow: Any = float(np.finfo(float).smallest_subnormal)
+    epsilon: float = float(np.finfo(float).eps)
+    underflow: float = float(np.finfo(float).smallest_subnormal)
     # Whether there are enough digits to take a difference that vanishes in them for zero.
     decides_ties = False
 
-    def numbers(self, floats: Any) -> Rounded:
+    def numbers(self, floats: Array) -> Rounded:
         """A float stands for the shortest decimal that rounds to it."""
         return Rounded(floats, self.epsilon * np.abs(floats) * ~self.is_short(floats))
 
-    def constant(self, number: Any) -> Any:
+    def constant(self, number: Expr) -> Array:
         return np.array([float(number) if number.is_extended_real else complex(number)])
 
-    def function(self, name: str) -> Callable[..., Any]:
+    def function(self, name: str) -> Callable[..., Array]:
         return getattr(np.emath if name in ("sqrt", "power") else np, name)
 
-    def is_short(self, value: Any) -> Any:
+    def is_short(self, value: Array) -> Array:
         """Whether it has so few digits that a product of two such numbers is exact."""
         return value.real.astype(np.float32) == value
 
-    def is_exact_sum(self, total: Any, a: Any, b: Any) -> Any:
+    def is_exact_sum(self, total: Array, a: Array, b: Array) -> Array:
         return (total - a == b) & (total - b == a)
 
 
@@ -67,21 +69,21 @@ class ManyDigits(Doubles):
         self.context.prec = bits
         self.epsilon = self.context.ldexp(1, 1 - bits)
 
-    def numbers(self, floats: Any) -> Rounded:
+    def numbers(self, floats: Array) -> Rounded:
         value = np.array([self.context.mpf(repr(x)) for x in floats.tolist()], dtype=object)
         return Rounded(value, np.abs(value) * self.epsilon * ~Doubles().is_short(floats))
 
-    def constant(self, number: Any) -> Any:
+    def constant(self, number: Expr) -> Array:
         if number.is_Rational:
             return np.array([self.context.convert(Fraction(number.p, number.q))], dtype=object)
         return np.array([self.context.convert(number.evalf(self.context.dps + 5))], dtype=object)
 
-    def function(self, name: str) -> Callable[..., Any]:
+    def function(self, name: str) -> Callable[..., Array]:
         context = self.context
         special = {"reciprocal": lambda x: 1 / x, "real": context.re, "imag": context.im}
         function = special.get(name) or getattr(context, name)
 
-        def total(*operands: Any) -> Any:
+        def total(*operands: mpmath.mpf) -> mpmath.mpf:
             try:
                 return function(*operands) if all(map(context.isfinite, operands)) else context.nan
             except (ZeroDivisionError, OverflowError):
@@ -89,7 +91,7 @@ class ManyDigits(Doubles):
 
         return np.frompyfunc(total, 1 + (name == "power"), 1)
 
-    def is_short(self, value: Any) -> Any:
+    def is_short(self, value: Array) -> Array:
         return np.array([hasattr(x, "bc") and 2 * x.bc <= self.bits for x in value])
 
 
@@ -100,16 +102,16 @@ class Evaluation:
     """Values of expressions in the symbols of `known` and `definitions`. Parts are shared."""
 
     def __init__(
-        self, arithmetic: Doubles, definitions: Mapping[Any, Any], known: Mapping[Any, Rounded]
+        self, arithmetic: Doubles, definitions: Mapping[Symbol, Expr], known: Mapping[Expr, Rounded]
     ) -> None:
         self.arithmetic, self.definitions, self.known = arithmetic, definitions, dict(known)
 
-    def __call__(self, expression: Any) -> Rounded:
+    def __call__(self, expression: Expr) -> Rounded:
         if expression not in self.known:
             self.known[expression] = self.compute(expression)
         return self.known[expression]
 
-    def compute(self, expression: Any) -> Rounded:
+    def compute(self, expression: Expr) -> Rounded:
         if expression.is_Symbol:
             return self(self.definitions[expression])
         if expression.is_Atom:
@@ -127,7 +129,7 @@ class Evaluation:
             return self._not_smooth(type(expression).__name__, operands)
         return self._smooth(type(expression).__name__, *operands)
 
-    def truth(self, condition: Any) -> Any:
+    def truth(self, condition: Boolean) -> Array:
         """1 where the condition holds, 0 where it fails, and NaN where round-off could decide."""
         if isinstance(condition, sympy.Or | sympy.And):
             parts = np.array(np.broadcast_arrays(*map(self.truth, condition.args)))
@@ -144,14 +146,14 @@ class Evaluation:
         holds = test.get(condition.rel_op, operator.ne)(sign, 0)
         return np.where(np.isnan(sign), np.nan, holds)
 
-    def sign(self, number: Rounded) -> Any:
+    def sign(self, number: Rounded) -> Array:
         """-1, 0 or 1; NaN if it is not real, or if round-off hides its sign."""
         value, error = self.real(number), number.error
         tie = (np.abs(value) <= error) & (error < np.inf)
         tie &= (error == 0) | self.arithmetic.decides_ties
         return np.select([value > error, value < -error, tie], [1.0, -1.0, 0.0], np.nan)
 
-    def real(self, number: Rounded) -> Any:
+    def real(self, number: Rounded) -> Array:
         """Its value, or NaN where that has an imaginary part beyond round-off."""
         real, imag = (self.arithmetic.function(part)(number.value) for part in ("real", "imag"))
         return np.where(np.abs(imag) <= number.error, real, np.nan)
@@ -169,7 +171,7 @@ class Evaluation:
         rounding = (np.abs(product) * arithmetic.epsilon + arithmetic.underflow) * inexact
         return Rounded(product, size_a * b.error + size_b * a.error + rounding)
 
-    def _power(self, exponent: Any, base: Rounded, power: Rounded) -> Rounded:
+    def _power(self, exponent: Expr, base: Rounded, power: Rounded) -> Rounded:
         if exponent.is_Number and exponent < 0:
             below = self._power(-exponent, base, self(-exponent))
             value = self.arithmetic.function("reciprocal")(below.value)
@@ -215,7 +217,7 @@ class Evaluation:
             value = operands[1].value * (sign == 0) + (sign > 0)
         return Rounded(value, np.where(np.isnan(sign), np.inf, 0.0))
 
-    def _cases(self, expression: Any) -> Rounded:
+    def _cases(self, expression: Expr) -> Rounded:
         *cases, last = expression.args
         result = self(last.expr)
         for case in reversed(cases):

@@ -7,10 +7,11 @@ long as that bound is too large.
 import random
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 
 from symslds.closed_forms.evaluation.rounding import (
     NOT_SMOOTH,
@@ -22,25 +23,25 @@ from symslds.closed_forms.evaluation.rounding import (
 from symslds.closed_forms.formula import Formula
 from symslds.support.linalg import Array
 
-# A parameter's value is an exact SymPy number, or floats, which broadcast.
-Values = Mapping[Any, Any]
+# A parameter's value is an exact SymPy number, or a float, or an array of floats that broadcasts.
+Assignment = Mapping[Symbol, Expr | float]
 
 LAST_DIGIT = Doubles.epsilon / 4
 _BITS = (256, 1024, 4096, 16384)
 _SMALLEST = float(np.finfo(float).tiny)
 
 
-def value_of(expression: Any, formula: Formula, values: Values) -> float:
+def value_of(expression: Expr, formula: Formula, values: Assignment) -> float:
     """One expression in the formula's definitions, at one point, whatever the conditions."""
     return float(numbers(replace(formula, result=expression, conditions=[]), values))
 
 
-def holds(condition: Any, formula: Formula, values: Values) -> bool:
+def holds(condition: Boolean, formula: Formula, values: Assignment) -> bool:
     return float(numbers(replace(formula, result=sympy.S.One, conditions=[condition]), values)) == 1
 
 
 @np.errstate(all="ignore")
-def numbers(formula: Formula, values: Values, accuracy: float = LAST_DIGIT) -> Array:
+def numbers(formula: Formula, values: Assignment, accuracy: float = LAST_DIGIT) -> Array:
     """The result, to this relative accuracy. NaN where a condition fails, or it has no value."""
     points = _Points(formula, values)
     result = np.full(points.count, np.nan)
@@ -65,11 +66,13 @@ def numbers(formula: Formula, values: Values, accuracy: float = LAST_DIGIT) -> A
     return result.reshape(points.shape)
 
 
-def _is_finite(number: Rounded) -> Any:
+def _is_finite(number: Rounded) -> Array:
     return np.abs(number.value) + number.error < np.inf
 
 
-def _as_floats(evaluate: Evaluation, result: Any, count: int, accuracy: float) -> tuple[Array, Any]:
+def _as_floats(
+    evaluate: Evaluation, result: Expr, count: int, accuracy: float
+) -> tuple[Array, Array]:
     """The values, and whether each has the accuracy."""
     number = evaluate(result)
     value = evaluate.real(number)
@@ -78,7 +81,7 @@ def _as_floats(evaluate: Evaluation, result: Any, count: int, accuracy: float) -
     return np.broadcast_to(floats, count), np.broadcast_to(accurate, count)
 
 
-def _limits(points: "_Points", chosen: Any, accuracy: float) -> Array:
+def _limits(points: "_Points", chosen: Array, accuracy: float) -> Array:
     """Where poles meet: move the parameters by less and less, until the value stops changing.
 
     The MSE at a whole step is continuous in the parameters, so that is its value there. Each
@@ -98,9 +101,9 @@ def _limits(points: "_Points", chosen: Any, accuracy: float) -> Array:
 
 
 class _Points:
-    """The values along one axis, on which a value that all points share has length 1."""
+    """The parameters' values, flattened. A value that all points share is stored once."""
 
-    def __init__(self, formula: Formula, values: Values) -> None:
+    def __init__(self, formula: Formula, values: Assignment) -> None:
         self.formula = formula
         self.exact = {s: v for s, v in values.items() if isinstance(v, sympy.Basic)}
         arrays = {s: np.asarray(v, dtype=float) for s, v in values.items() if s not in self.exact}
@@ -111,7 +114,9 @@ class _Points:
             for symbol, array in arrays.items()
         }
 
-    def evaluation(self, arithmetic: Doubles, chosen: Any, shift: int | None = None) -> Evaluation:
+    def evaluation(
+        self, arithmetic: Doubles, chosen: Array, shift: int | None = None
+    ) -> Evaluation:
         """At the chosen points; with a `shift`, the parameters move by about 2^shift of each."""
         formula = self.formula if arithmetic.decides_ties else self.formula.in_floats()
         known = {
@@ -119,11 +124,10 @@ class _Points:
             for symbol, array in self.floats.items()
         }
         definitions = formula.needed_by([formula.result, *formula.conditions])
+        evaluate = Evaluation(arithmetic, definitions | self.exact, known)
         if arithmetic is many_digits(_BITS[-1]):
-            evaluate: Evaluation = _LastResort(arithmetic, definitions | self.exact, known)
-            evaluate.varying = formula.depending_on([formula.step])  # type: ignore[attr-defined]
-        else:
-            evaluate = Evaluation(arithmetic, definitions | self.exact, known)
+            evaluate = _LastResort(arithmetic, definitions | self.exact, known)
+            evaluate.varying = formula.depending_on([formula.step])
         if shift is not None:
             self._move(evaluate, shift)
         for symbol in definitions:
@@ -146,11 +150,14 @@ class _Points:
 
 
 class _LastResort(Evaluation):
-    """A constant that vanishes to 5,000 digits is zero, even times a power of an unstable pole."""
+    """Takes a sum that vanishes to 5,000 digits for zero, unless it is `varying` with the step.
 
-    varying: set[Any]
+    Otherwise its round-off, times a high power of an unstable pole, would swamp the result.
+    """
 
-    def compute(self, expression: Any) -> Rounded:
+    varying: set[Symbol]
+
+    def compute(self, expression: Expr) -> Rounded:
         number = super().compute(expression)
         if not expression.is_Add or expression.free_symbols & self.varying:
             return number
@@ -163,11 +170,11 @@ class RandomPoint(Evaluation):
     A function with a corner is a random number too, since |a| = a holds only for some a.
     """
 
-    def __init__(self, definitions: Mapping[Any, Any], seed: int) -> None:
+    def __init__(self, definitions: Mapping[Symbol, Expr], seed: int) -> None:
         super().__init__(many_digits(_BITS[0]), definitions, {})
         self.seed = seed
 
-    def compute(self, expression: Any) -> Rounded:
+    def compute(self, expression: Expr) -> Rounded:
         is_parameter = expression.is_Symbol and expression not in self.definitions
         if not (is_parameter or isinstance(expression, NOT_SMOOTH)):
             return super().compute(expression)
@@ -176,6 +183,6 @@ class RandomPoint(Evaluation):
         return self.arithmetic.numbers(np.array([sign * 10 ** draw.uniform(-1, 1)]))
 
     @np.errstate(all="ignore")
-    def is_zero(self, expression: Any) -> bool:
+    def is_zero(self, expression: Expr) -> bool:
         number = self(expression)
         return bool(_is_finite(number) & (np.abs(number.value) <= number.error))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.measure import height
 from symslds.model.text.expression import OPERATORS, Expression, fold
@@ -22,21 +22,21 @@ class Abs(sympy.Function):
     is_extended_real = True
 
     @classmethod
-    def eval(cls, x: Any) -> Any:
+    def eval(cls, x: Expr) -> Expr | None:
         return sympy.Abs(x) if x.is_extended_real or x.is_number else None
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return 2 * sympy.Heaviside(self.args[0]) - 1
 
 
-def rational(value: Fraction) -> Any:
+def rational(value: Fraction) -> Expr:
     return sympy.Rational(value.numerator, value.denominator)
 
 
-def lift(expression: Expression, look_up: Callable[[str], Any] | None = None) -> Any:
+def lift(expression: Expression, look_up: Callable[[str], Expr] | None = None) -> Expr:
     """`look_up` gives the value of each name but pi."""
 
-    def name(text: str) -> Any:
+    def name(text: str) -> Expr:
         if text == "pi":
             return sympy.pi
         if look_up is None:
@@ -46,7 +46,7 @@ def lift(expression: Expression, look_up: Callable[[str], Any] | None = None) ->
     return _with_one_exponential(fold(expression, rational, name, _apply, exact=True))
 
 
-def _with_one_exponential(value: Any) -> Any:
+def _with_one_exponential(value: Expr) -> Expr:
     """1 - exp(-x) for (exp(x) - 1) exp(-x), which is longer and overflows."""
     factors = sympy.Mul.make_args(value)
     outer = sympy.Mul(*(factor for factor in factors if isinstance(factor, sympy.exp)))
@@ -56,7 +56,7 @@ def _with_one_exponential(value: Any) -> Any:
     return value
 
 
-def _apply(symbol: str, *operands: Any) -> Any:
+def _apply(symbol: str, *operands: Expr) -> Expr:
     if symbol == "^" and operands[1].is_Rational:
         digits = max(map(height, operands[0].atoms(sympy.Rational)), default=2).bit_length() / 3.4
         if height(operands[1]) * digits > limits.NUMBER_DIGITS:
@@ -68,7 +68,7 @@ def _apply(symbol: str, *operands: Any) -> Any:
 
 
 # A comparison is a step function, whose second argument is its value at a tie.
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "abs": Abs,
     "log10": lambda x: sympy.log(x) / sympy.log(10),
     "min": sympy.Min,

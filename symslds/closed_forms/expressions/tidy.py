@@ -5,22 +5,25 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import combinations
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
+from sympy.polys.fields import FracElement
+from sympy.polys.rings import PolyElement
 
 from symslds.closed_forms.expressions.lifting import Abs
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.expressions.time_limit import run_within
 
-# Expressions are skipped by their size, which is the same everywhere. The time limit is for the
-# few small ones that are slow all the same.
+# An expression past these sizes is left as it is, so the output is the same on every machine. The
+# time limit catches the few small ones that are slow all the same.
 _MOST_TERMS = 400
 _MOST_UNKNOWNS = 10
 _SECONDS = 1.5
 
 
 @lru_cache(maxsize=50_000)
-def size(expression: Any) -> float:
+def size(expression: Expr) -> float:
     """How much there is to read: names, numbers and functions. A square counts for little."""
     if expression.is_Atom:
         return 1
@@ -31,7 +34,7 @@ def size(expression: Any) -> float:
 
 
 @lru_cache(maxsize=50_000)
-def expanded_terms(expression: Any) -> float:
+def expanded_terms(expression: Expr) -> float:
     """A bound on the terms of the expansion over one denominator, which is what factoring costs."""
     if not is_arithmetic(expression):
         return 1
@@ -45,26 +48,32 @@ def expanded_terms(expression: Any) -> float:
     return min(sum(sizes) * math.prod(map(expanded_terms, below)), 1e30)
 
 
-def is_arithmetic(expression: Any) -> bool:
+def is_arithmetic(expression: Expr) -> bool:
     """Whether it is a sum, a product or a small whole power."""
     is_power = expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= 8
     return bool(expression.is_Add or expression.is_Mul or is_power)
 
 
-def unknowns_of(expression: Any) -> set[Any]:
+def unknowns_of(expression: Expr) -> set[Expr]:
     """What it is a rational function of: symbols, and such parts as roots and exponentials."""
     if is_arithmetic(expression):
         return set().union(*map(unknowns_of, expression.args))
     return set() if expression.is_Rational else {expression}
 
 
-def fractions(expressions: Sequence[Any]) -> list[Any]:
+def is_rational_function(expression: Expr, variable: Symbol | None = None) -> bool:
+    """Whether it is a quotient of polynomials in the variable, or else in all of its symbols."""
+    opaque = (part for part in unknowns_of(expression) if not part.is_Symbol)
+    return not any(variable is None or part.has(variable) for part in opaque)
+
+
+def as_fractions(expressions: Sequence[Expr]) -> list[FracElement]:
     """The expressions in one field of rational functions, in which SymPy cancels quickly."""
     unknowns = sorted(set().union(*map(unknowns_of, expressions)), key=sympy.default_sort_key)
     field, *generators = sympy.field(unknowns or [sympy.Dummy()], sympy.ZZ)
     known = dict(zip(unknowns, generators, strict=False))
 
-    def converted(part: Any) -> Any:
+    def converted(part: Expr) -> FracElement:
         if part not in known:
             if part.is_Rational:
                 known[part] = field(part.p) / part.q
@@ -78,13 +87,13 @@ def fractions(expressions: Sequence[Any]) -> list[Any]:
     return [*map(converted, expressions)]
 
 
-def tidy(expression: Any, sources: Collection[Any] = (), most: float = _MOST_TERMS) -> Any:
+def tidy(expression: Expr, sources: Collection[Symbol] = (), most: float = _MOST_TERMS) -> Expr:
     """The shortest of several equal forms. `sources` are the symbols to collect terms by."""
     return _tidy(expression, frozenset(sources) & expression.free_symbols, most)
 
 
 @lru_cache(maxsize=5_000)
-def _tidy(expression: Any, sources: frozenset[Any], most: float) -> Any:
+def _tidy(expression: Expr, sources: frozenset[Symbol], most: float) -> Expr:
     if not is_arithmetic(expression):
         return expression
     unknowns = unknowns_of(expression)
@@ -97,16 +106,16 @@ def _tidy(expression: Any, sources: frozenset[Any], most: float) -> Any:
     if len(unknowns) > _MOST_UNKNOWNS or expanded_terms(expression) > most:
         return expression
 
-    def rewritten() -> Any:
+    def rewritten() -> Expr | None:
         try:
-            (fraction,) = fractions([expression])
+            (fraction,) = as_fractions([expression])
         except ZeroDivisionError:
             return None
         # What grows this much when it is expanded will not factor into anything shorter.
         is_promising = len(fraction.numer) <= 1.5 * size(expression)
         return shortest_form(fraction, sources) if is_promising else None
 
-    if (other := within(_SECONDS, rewritten)) is None:
+    if (other := run_within(_SECONDS, rewritten)) is None:
         return expression
     # The form that the derivation gave shows where the terms come from. It yields to a product
     # that is no longer, but to a sum only if that is clearly shorter.
@@ -115,37 +124,39 @@ def _tidy(expression: Any, sources: frozenset[Any], most: float) -> Any:
     return other if _cost(other, sources) <= share * _cost(expression, sources) else expression
 
 
-def _cost(expression: Any, sources: Collection[Any]) -> float:
+def _cost(expression: Expr, sources: Collection[Symbol]) -> float:
     """Its size, and more for each mention of a source, so that collecting by source wins."""
     mentions = sum(part in sources for part in sympy.preorder_traversal(expression))
     is_negated = all(term.could_extract_minus_sign() for term in sympy.Add.make_args(expression))
     return size(expression) + mentions + 2 * is_negated
 
 
-def shortest_form(fraction: Any, sources: Collection[Any]) -> Any:
-    """Of a rational function factored as a whole, or with its numerator collected by source."""
+def shortest_form(fraction: FracElement, sources: Collection[Symbol]) -> Expr:
+    """A rational function, either factored as a whole or with its terms collected by source."""
     below, ring = [1 / factor for factor in _factors(fraction.denom)], fraction.numer.ring
-    forms = [_signed(sympy.Mul(*_factors(fraction.numer), *below))]
+    forms = [_absorb_minus(sympy.Mul(*_factors(fraction.numer), *below))]
     places = [i for i, symbol in enumerate(ring.symbols) if symbol in sources]
-    groups: dict[Any, dict[Any, Any]] = {}
+    groups: dict[tuple[int, ...], dict[tuple[int, ...], int]] = {}
     for powers, coefficient in fraction.numer.terms():
         groups.setdefault(tuple(powers[i] for i in places), {})[powers] = coefficient
     if len(groups) > 1:
         parts = [_factors(ring(group)) for group in groups.values()]
-        top = sympy.factor_terms(sympy.Add(*(_signed(sympy.Mul(*part)) for part in parts)))
-        forms.append(_signed(sympy.Mul(top, *below)))
+        top = sympy.factor_terms(sympy.Add(*(_absorb_minus(sympy.Mul(*part)) for part in parts)))
+        forms.append(_absorb_minus(sympy.Mul(top, *below)))
         terms = [sympy.Mul(*part, *below) for part in parts]
-        forms += [sympy.Add(*(_signed(term, turn) for term in terms)) for turn in (False, True)]
+        forms += [
+            sympy.Add(*(_absorb_minus(term, turn) for term in terms)) for turn in (False, True)
+        ]
     if len(fraction.denom) == 1 and len(fraction.numer) <= 3:
         forms.append(sympy.expand(fraction.as_expr()))
     return min(forms, key=lambda form: _cost(form, sources))
 
 
-def _factors(polynomial: Any) -> list[Any]:
-    """With 1 - K, as people write, where SymPy's factors have K - 1; and 1 - a^2 left whole."""
+def _factors(polynomial: PolyElement) -> list[Expr]:
+    """Its factors as people write them: 1 - K for SymPy's K - 1, and 1 - a^2 left whole."""
     if not polynomial:
         return [sympy.S.Zero]
-    powers: Counter[Any] = Counter()
+    powers: Counter[PolyElement] = Counter()
     for factor in irreducible_factors(polynomial):
         powers[-factor if (factor.const() or factor.LC) < 0 else factor] += 1
     constant = polynomial.LC // math.prod(factor.LC**power for factor, power in powers.items())
@@ -156,7 +167,7 @@ def _factors(polynomial: Any) -> list[Any]:
     return [sympy.Integer(constant), *(f.as_expr() ** power for f, power in powers.items())]
 
 
-def irreducible_factors(polynomial: Any) -> list[Any]:
+def irreducible_factors(polynomial: PolyElement) -> list[PolyElement]:
     """Each as often as it divides the polynomial, which is not zero; without the constant."""
     ring, degrees = polynomial.ring, polynomial.degrees()
     lowest = polynomial.tail_degrees()
@@ -176,7 +187,7 @@ def irreducible_factors(polynomial: Any) -> list[Any]:
     return [factor.set_ring(ring) for factor, power in factors for _ in range(power)]
 
 
-def _signed(product: Any, even_constant: bool = False) -> Any:
+def _absorb_minus(product: Expr, even_constant: bool = False) -> Expr:
     """Move a leading minus sign into a factor that is a difference, in the numerator if possible.
 
     A difference such as 1 - K is turned round only with `even_constant`.
@@ -192,7 +203,7 @@ def _signed(product: Any, even_constant: bool = False) -> Any:
     return product
 
 
-def square_root(square: Any, either_sign: bool = False) -> Any:
+def square_root(square: Expr, either_sign: bool = False) -> Expr:
     """The root of an expression, with squares taken out from under it."""
     constant, product = square.as_coeff_Mul()
     outside, inside = sympy.S.One, []
@@ -207,7 +218,7 @@ def square_root(square: Any, either_sign: bool = False) -> Any:
     return outside * sympy.sqrt(constant * sympy.Mul(*(base**power for base, power in inside)))
 
 
-def inequalities(margin: Any) -> list[Any]:
+def inequalities(margin: Expr) -> list[Boolean]:
     """`margin > 0` with no minus signs, such as 2 alpha + beta < 4."""
     _, product = margin.as_content_primitive()
     sign, product = product.as_coeff_Mul()

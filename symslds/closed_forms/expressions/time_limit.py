@@ -4,16 +4,17 @@ import inspect
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import FrameType
+from typing import TypeVar
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 
 class _Expired(BaseException):
     """Not an Exception, so that no handler inside SymPy catches it."""
 
 
-def within(seconds: float, work: Callable[[], Result]) -> Result | None:
+def run_within(seconds: float, work: Callable[[], T]) -> T | None:
     """The result of `work`, or None once it has used this much processor time.
 
     A trace function watches the clock, since signals work only in the main thread and not on
@@ -21,7 +22,7 @@ def within(seconds: float, work: Callable[[], Result]) -> Result | None:
     """
     deadline, calls = time.thread_time() + seconds, 0
 
-    def watch(frame: Any, event: str, argument: Any) -> None:
+    def watch(frame: FrameType, event: str, argument: object) -> None:
         nonlocal calls
         calls += 1
         if calls % 256 == 0 and time.thread_time() > deadline and _can_stop(frame):
@@ -37,7 +38,7 @@ def within(seconds: float, work: Callable[[], Result]) -> Result | None:
         sys.settrace(earlier)
 
 
-def _can_stop(frame: Any) -> bool:
+def _can_stop(frame: FrameType) -> bool:
     """Python swallows an exception from a generator that is being closed, or from a finaliser."""
     is_sympy = frame.f_globals.get("__name__", "").startswith("sympy.")
     return is_sympy and not frame.f_code.co_flags & inspect.CO_GENERATOR

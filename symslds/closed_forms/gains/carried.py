@@ -4,46 +4,53 @@ What such a filter carries is taken entry by entry. Each entry must follow from 
 or take a Möbius step x <- (alpha x + beta)/(gamma x + delta), as a scalar Riccati recursion does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
 import sympy
-from sympy.utilities.iterables import strongly_connected_components
+from sympy import Expr, MatrixExpr, Symbol
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import each
-from symslds.closed_forms.expressions.tidy import fractions, size, square_root, tidy, unknowns_of
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.expressions.matrices import each, groups_needed
+from symslds.closed_forms.expressions.tidy import (
+    as_fractions,
+    is_rational_function,
+    size,
+    square_root,
+    tidy,
+)
+from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.own_filter import specialised
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised
 from symslds.model.blocks import Block
+from symslds.support.linalg import Array
 
 _INSTEAD = "ask for the MSE at a given step, or use steady for the numbers"
 
 
 @dataclass(frozen=True)
-class Settled:
+class SettledGains:
     """`letters(i, j)` are those of the error's step in the limit, for true mode i and member j.
 
     They are the same at every step if `is_constant`.
     """
 
-    letters: Callable[[int, int], dict[Any, Any]]
+    letters: Callable[[int, int], dict[MatrixExpr, Array]]
     is_constant: bool
 
 
 class _Unnamed(Definitions):
     """Leaves every value written out."""
 
-    def named_scalar(self, name: str, value: Any) -> Any:
+    def named_scalar(self, name: str, value: Expr) -> Expr:
         return value
 
 
-def settled(system: Specialised, definitions: Definitions) -> Settled:
+def settle_gains(system: Specialised, definitions: Definitions) -> SettledGains:
     resolved = system.resolved
     if resolved.equations is None:
         # A smoother's steady gain is the limit of its recursive one.
@@ -72,37 +79,33 @@ def settled(system: Specialised, definitions: Definitions) -> Settled:
         variances = {x for M in (plain.Q, plain.R, P0) for x in M.diagonal()}
         limits = _limits(definitions, steps, firsts, used, variances)
         is_constant &= all(steps[x] == x for x in limits)
-        state = {key: each(lambda x, known=limits: known.get(x, x), M) for key, M in before.items()}  # type: ignore[misc]
+        state = {key: each(methodcaller("xreplace", limits), M) for key, M in before.items()}
         of_filters.append(system.filter_step(j, own, state, {})[1])
-    return Settled(lambda i, j: system._coefficients(i, j, of_filters[j]), is_constant)
+    return SettledGains(lambda i, j: system._coefficients(i, j, of_filters[j]), is_constant)
 
 
-def _unknowns(name: str, shape: tuple[int, int]) -> Any:
+def _unknowns(name: str, shape: tuple[int, int]) -> Array:
     array = np.empty(shape, dtype=object)
     for row, column in np.ndindex(shape):
         array[row, column] = sympy.Dummy(name + (f"_{row}_{column}" if array.size > 1 else ""))
     return array
 
 
-def _among(unknowns: Any, *expressions: Any) -> list[Any]:
+def _among(unknowns: Iterable[Symbol], *expressions: Expr) -> list[Symbol]:
     symbols = set().union(*(expression.free_symbols for expression in expressions))
     return [x for x in unknowns if x in symbols]
 
 
 def _limits(
     definitions: Definitions,
-    steps: dict[Any, Any],
-    firsts: dict[Any, Any],
-    used: set[Any],
-    variances: set[Any],
-) -> dict[Any, Any]:
+    steps: dict[Symbol, Expr],
+    firsts: dict[Symbol, Expr],
+    used: set[Symbol],
+    variances: set[Expr],
+) -> dict[Symbol, Expr]:
     """The limit of each entry that is `used`, and of all that those depend on."""
-    while more := set(_among(steps, *(steps[x] for x in used))) - used:
-        used = used | more
-    entries = [x for x in steps if x in used]
-    edges = [(x, other) for x in entries for other in _among(steps, steps[x])]
-    limits: dict[Any, Any] = {}
-    for x, *coupled in strongly_connected_components((entries, edges)):
+    limits: dict[Symbol, Expr] = {}
+    for x, *coupled in groups_needed({x: _among(steps, steps[x]) for x in steps}, used):
         if coupled:
             raise Unsolved(
                 f"the entries of its {x.name.split('_')[0]} depend on each other, so their limit "
@@ -119,8 +122,8 @@ def _limits(
 
 
 def _fixed_point(
-    definitions: Definitions, x: Any, following: Any, first: Any, variances: set[Any]
-) -> Any:
+    definitions: Definitions, x: Symbol, following: Expr, first: Expr, variances: set[Expr]
+) -> Expr:
     """The point that the step of x attracts to, from `first`."""
     alpha, beta, gamma, delta = _mobius(x, following)
     name = x.name + "_inf"
@@ -152,10 +155,10 @@ def _fixed_point(
     return definitions.define(name, (s + square_root(discriminant)) / (2 * gamma), keep=True)
 
 
-def _mobius(x: Any, following: Any) -> list[Any]:
+def _mobius(x: Symbol, following: Expr) -> list[Expr]:
     """alpha, beta, gamma and delta, with the sign that makes alpha + delta look positive."""
-    is_rational = all(unknown == x or not unknown.has(x) for unknown in unknowns_of(following))
-    pair = within(3, lambda: fractions([following, x])) if is_rational else None
+    is_rational = is_rational_function(following, x)
+    pair = run_within(3, lambda: as_fractions([following, x])) if is_rational else None
     parts = (pair[0].numer, pair[0].denom) if pair else ()
     if not pair or any(part.degree(pair[1].numer) > 1 for part in parts):
         raise Unsolved(

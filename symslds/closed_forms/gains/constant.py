@@ -1,6 +1,4 @@
-"""The gain that each member of a filter settles on."""
-
-from typing import Any
+"""What kind of gain each member of a filter has, and the value that it settles on."""
 
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Unsolved
@@ -9,16 +7,39 @@ from symslds.closed_forms.gains.two_states import TwoStateRiccati
 from symslds.derivation.specialised import Specialised
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear
+from symslds.support.linalg import Array
 
 _MOST_SENSORS = 3
 
 
-def has_gain(model: Linear[Any]) -> bool:
+def has_true_start(system: Specialised) -> bool:
+    return system.truth.x0.same_as(system.resolved.x0) and system.truth.P0.same_as(
+        system.resolved.P0
+    )
+
+
+def is_plain(system: Specialised) -> bool:
+    """Whether it takes the plain Kalman step, with no lines of its own and no lag."""
+    return not system.resolved.equations and system.resolved.weights.shape[0] == system.k
+
+
+def is_matched(system: Specialised) -> bool:
+    """One mode, and the optimal filter for it."""
+    (true, *others), (member, *more) = system.truth.modes.values(), system.resolved.members
+    same = all(a.same_as(b) for a, b in zip(true, member.model, strict=True))
+    is_optimal = member.gain in ("recursive", "steady")
+    is_single = not (others or more) and system.resolved.full_state
+    return same and is_plain(system) and is_single and is_optimal
+
+
+def has_gain(model: Linear[Array]) -> bool:
     """Whether its measurement says anything of its state, so that the Kalman gain is not 0."""
     return bool((model.H != 0).any() or (model.M != 0).any())
 
 
-def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any], j: int) -> Any:
+def constant_gain(
+    system: Specialised, definitions: Definitions, own: Linear[Array], j: int
+) -> Array:
     """Member j's fixed gain, or else the limit of its Kalman gain. `own` is its model."""
     gain = system.resolved.members[j].gain
     if isinstance(gain, Matrix):
@@ -29,7 +50,7 @@ def constant_gain(system: Specialised, definitions: Definitions, own: Linear[Any
 
 
 def steady_riccati(
-    system: Specialised, definitions: Definitions, own: Linear[Any], j: int
+    system: Specialised, definitions: Definitions, own: Linear[Array], j: int
 ) -> ScalarRiccati | TwoStateRiccati:
     """Where member j's Riccati recursion ends."""
     P0, label = definitions.matrix(system.resolved.P0), system.members[j]
@@ -41,7 +62,7 @@ def steady_riccati(
 
 
 def scalar_riccati(
-    definitions: Definitions, own: Linear[Any], P0: Any, label: str
+    definitions: Definitions, own: Linear[Array], P0: Array, label: str
 ) -> ScalarRiccati:
     sensors, states = own.H.shape
     if states > 1 or sensors > _MOST_SENSORS:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, MatrixExpr, Symbol
+from sympy.polys.fields import FracElement
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
@@ -17,12 +18,13 @@ from symslds.closed_forms.expressions.matrices import (
     substitutions,
 )
 from symslds.closed_forms.expressions.tidy import shortest_form, size, square_root, tidy
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.transient.powers import DividedDifferences
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import filter_values
 from symslds.model.mode import Linear
+from symslds.support.linalg import Array
 
 _P = sympy.Dummy("P")
 
@@ -35,16 +37,16 @@ class _Maps:
     the error's pole is `pole`, and the updated variance is `top`/`bottom`, both linear in _P.
     """
 
-    model: dict[Any, Any]
-    predicted: Any
-    gain: Any
-    pole: Any
-    top: Any
-    bottom: Any
+    model: dict[MatrixExpr, Array]
+    predicted: Expr
+    gain: Array
+    pole: Expr
+    top: Expr
+    bottom: Expr
 
 
 @cache
-def _maps(sensors: int, zeros: frozenset[tuple[Any, int, int]]) -> _Maps:
+def _maps(sensors: int, zeros: frozenset[tuple[MatrixExpr, int, int]]) -> _Maps:
     """`zeros` are the entries of the filter's model that are 0, by matrix, row and column."""
     sizes = {d.k: 1, d.m: sensors}
     model = {symbol: placeholders(symbol, sizes) for symbol in (*d.FILTER_MODEL, d.Ud)}
@@ -58,11 +60,12 @@ def _maps(sensors: int, zeros: frozenset[tuple[Any, int, int]]) -> _Maps:
         if symbol not in given:
             evaluate.define(symbol, evaluate(expression))
     updated = evaluate(d.P_next).item()
-    # A numerator and a denominator can both change sign. The denominator is a variance.
+    # SymPy may negate both numerator and denominator. The denominator is a variance, so its sign
+    # is fixed by making it positive where only the sensors have noise.
     noise_only = dict.fromkeys(updated.field.symbols, 0) | dict.fromkeys(model[d.Rd].diagonal(), 1)
     sign = sympy.sign(updated.denom.as_expr().xreplace(noise_only))
 
-    def written(fraction: Any) -> Any:
+    def written(fraction: FracElement) -> Expr:
         return shortest_form(fraction, ())
 
     return _Maps(
@@ -82,7 +85,9 @@ class ScalarRiccati:
     `S` is gamma P + delta, which for one sensor is the innovation's variance.
     """
 
-    def __init__(self, definitions: Definitions, model: Linear[Any], P0: Any, label: str) -> None:
+    def __init__(
+        self, definitions: Definitions, model: Linear[Array], P0: Expr, label: str
+    ) -> None:
         self.definitions, self.model, self.P0, self.label = definitions, model, P0, label
         matrices = filter_values(model, correlated=True)
         zeros = frozenset(
@@ -91,7 +96,7 @@ class ScalarRiccati:
             for (row, column), entry in np.ndenumerate(M)
             if entry == 0 and not (symbol == d.Rd and row == column)
         )
-        maps = within(6, lambda: _maps(len(model.H), zeros))
+        maps = run_within(6, lambda: _maps(len(model.H), zeros))
         if maps is None:
             raise Unsolved("with these sensors the formula is too long; steady gives the numbers")
         self.maps, self.values = maps, substitutions(maps.model, matrices)
@@ -117,7 +122,7 @@ class ScalarRiccati:
         self.P = tidy(self._at_limit(maps.top / maps.bottom))
 
     def require_convergence(self) -> None:
-        """With no uncertainty at all, an unstable model stays at the other root, 0."""
+        """The limit is reached unless the model is unstable, undriven and starts from P = 0."""
         is_driven, is_stable = self.model.Q.item() > 0, self.model.A.item() ** 2 <= 1
         if (self.model.M != 0).any():  # the sensor's noise may give away the process noise
             is_driven, is_stable = self.beta > 0, self.alpha <= self.delta
@@ -126,10 +131,10 @@ class ScalarRiccati:
     def require_stable(self) -> None:
         self.definitions.require(sympy.Lt(self._pole() ** 2, 1))
 
-    def variances(self) -> list[Any]:
+    def variances(self) -> list[Expr]:
         return [self.P]
 
-    def at_step(self, n: Any) -> Any:
+    def at_step(self, n: Symbol) -> Expr:
         """P_n, as a mean of P0 and the limit. No weight is negative, so nothing cancels."""
         define, rate = self.definitions.define, self._pole() ** 2
         limit = define("P_inf", self.P, keep=True)
@@ -140,7 +145,7 @@ class ScalarRiccati:
         weight = define("w", geometric * (self.gamma * self.P0 + u) / S, keep=True)
         return (rate**n * self.P0 + weight * limit) / (rate**n + weight)
 
-    def departures(self) -> tuple[Any, Any]:
+    def departures(self) -> tuple[Expr, Array]:
         """How far S and K at step 1 are from their limits: S_1/S - 1, and (K_1 - K) S_1/S."""
         gap = self.definitions.define("gap", self.P0 - self.definitions.define("P_inf", self.P))
         slopes = each(
@@ -149,23 +154,25 @@ class ScalarRiccati:
         S = self._at_limit(self.maps.bottom)
         return gap * self.gamma / S, each(self._at_limit, slopes) * gap
 
-    def _pole(self) -> Any:
+    def _pole(self) -> Expr:
         return self.definitions.named_scalar("G" + self.label, self._at_limit(self.maps.pole))
 
-    def _at_limit(self, expression: Any) -> Any:
+    def _at_limit(self, expression: Expr) -> Expr:
         return expression.xreplace(self.values | {_P: self.ahead})
 
-    def _coefficients(self, polynomial: Any, degree: int) -> list[Any]:
+    def _coefficients(self, polynomial: Expr, degree: int) -> list[Expr]:
         """From the highest power of _P down, for this model."""
         parts = [sympy.expand(polynomial).coeff(_P, power) for power in range(degree, -1, -1)]
         noises = set(self.model.R.flat)
         return [tidy(part.xreplace(self.values), noises) for part in parts]
 
-    def _root(self, name: str, value: Any, a: Any, s: Any, c: Any) -> Any:
+    def _root(self, name: str, value: Expr, a: Expr, s: Expr, c: Expr) -> Expr:
         """Name `value`, the larger root of a x^2 - s x + c, and give floats a form of their own."""
         symbol = self.definitions.define(name, value, keep=True)
         if self.definitions.table.get(symbol) == value:
             # The sum s + sqrt(...) cancels where s < 0. The tiny term makes 0/0 into 0.
             below = sympy.sqrt(s**2 - 4 * a * c) + Abs(s) + sympy.Rational(1, 10**300)
-            self.definitions.for_floats[symbol] = sympy.Heaviside(s, 0) * s / a - 2 * c / below
+            self.definitions.draft.for_floats[symbol] = (
+                sympy.Heaviside(s, 0) * s / a - 2 * c / below
+            )
         return symbol

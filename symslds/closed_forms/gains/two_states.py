@@ -6,17 +6,17 @@ belongs to the error's matrix G = (I - K H) A. So phi(z) = S c(z) c(1/z). Its va
 z = -1, and its coefficient of z^2, give S and c by square roots alone; c then gives K.
 """
 
-from typing import Any
-
 import numpy as np
 import sympy
+from sympy import Expr
 
-from symslds.closed_forms.definitions import Definitions, adjugate
-from symslds.closed_forms.expressions.matrices import each
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import adjugate, each
 from symslds.closed_forms.expressions.tidy import size, square_root, tidy
 from symslds.closed_forms.formula import Unsolved
 from symslds.derivation.determinants import determinant
 from symslds.model.mode import Linear
+from symslds.support.linalg import Array
 
 
 class TwoStateRiccati:
@@ -25,7 +25,9 @@ class TwoStateRiccati:
     For a tracker, u is Kalata's tracking index.
     """
 
-    def __init__(self, definitions: Definitions, model: Linear[Any], P0: Any, label: str) -> None:
+    def __init__(
+        self, definitions: Definitions, model: Linear[Array], P0: Array, label: str
+    ) -> None:
         self.definitions, self.model = definitions, model
         A, H, R = model.A, model.H, model.R.item()
         self.observability = np.vstack([H, H @ A])
@@ -63,7 +65,7 @@ class TwoStateRiccati:
             if margin in positive or not margin.xreplace(positive).is_positive:
                 self.definitions.require(sympy.Gt(margin, 0))
 
-    def variances(self) -> list[Any]:
+    def variances(self) -> list[Expr]:
         """The diagonal of P, from P H' + M = K R share and from (A P A' + Q) H' + M = K S."""
         A, Q, H, R = self.model.A, self.model.Q, self.model.H, self.model.R.item()
         K, M, O = self.K, self.model.M, self.observability
@@ -86,11 +88,11 @@ class TwoStateRiccati:
             for i in range(2)
         ]
 
-    def _factorise(self, det: Any, label: str) -> tuple[Any, Any, Any]:
+    def _factorise(self, det: Expr, label: str) -> tuple[Expr, Expr, Expr]:
         """u, v, and the discriminant of sigma + det(A) share/sigma = (u + v)/2, times 4."""
         define, model = self.definitions.define, self.model
 
-        def spectrum(z: int) -> tuple[Any, Any]:
+        def spectrum(z: int) -> tuple[Expr, Expr]:
             """a(z), and the process noise's part of phi(z)/R."""
             W = model.H @ (self.definitions.identity(2) - z * adjugate(model.A))
             a = self._tidy(1 - z * model.A.trace() + det)
@@ -107,6 +109,6 @@ class TwoStateRiccati:
         expanded = tidy(u_squared + v_squared + 2 * u * v - 16 * det * self.share)
         return u, v, expanded if size(expanded) <= size(short) + 3 else short
 
-    def _tidy(self, expression: Any) -> Any:
+    def _tidy(self, expression: Expr) -> Expr:
         forms = (expression, self.definitions.written_out(expression))
         return min((tidy(form, self.definitions.sources, most=5000) for form in forms), key=size)

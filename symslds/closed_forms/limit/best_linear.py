@@ -5,21 +5,22 @@ noise. The best linear filter is the Kalman filter for that equivalent model.
 """
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr
 
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.expressions.tidy import square_root, tidy
-from symslds.closed_forms.formula import Errors, Unsolved
+from symslds.closed_forms.formula import ErrorParts, Unsolved
 from symslds.closed_forms.limit.methods import check_reach
 from symslds.derivation.entrywise import weighted_mean
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
+from symslds.support.linalg import Array
 
 
-def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
+def best_linear_limit(system: Specialised, definitions: Definitions) -> ErrorParts:
     check_reach(system)
     Z = definitions.scalars(system.truth.transition)
     models = [system.model(mode) for mode in system.truth.modes.values()]
@@ -32,10 +33,10 @@ def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
     modes = Linear(*np.array([[M.item() for M in model] for model in models]).T)
     a, b, q, h = modes.A, modes.b, modes.Q, modes.H
 
-    def mean(values: Any) -> Any:
+    def mean(values: Array) -> Expr:
         return weighted_mean(probabilities, list(values), system.zero)
 
-    def covariance(u: Any, v: Any) -> Any:
+    def covariance(u: Array, v: Array) -> Expr:
         """Over the modes. In this form it is exactly 0 for what the modes share."""
         pairs = combinations(range(len(u)), 2)
         weights = probabilities
@@ -74,4 +75,4 @@ def best_linear_limit(system: Specialised, definitions: Definitions) -> Errors:
     s = definitions.define("s", tidy(sympy.expand(var_y.subs(P, 0) - top.coeff(P, 1)), {Q, R}))
     below = definitions.define("D", s + square_root(s**2 + 4 * beta * gamma), keep=True)
     definitions.require(sympy.Gt(below, 0))
-    return Errors([system.zero], [2 * beta / below])
+    return ErrorParts([system.zero], [2 * beta / below])

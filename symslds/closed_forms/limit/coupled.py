@@ -5,21 +5,29 @@ the error's. The solution is written in the model's parameters where that is sho
 textbook, and otherwise through the characteristic polynomials of F and G.
 """
 
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
-from symslds.closed_forms.definitions import Definitions, adjugate
-from symslds.closed_forms.expressions.matrices import Entry
-from symslds.closed_forms.expressions.tidy import fractions, shortest_form, size, tidy, unknowns_of
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import adjugate
+from symslds.closed_forms.expressions.tidy import (
+    as_fractions,
+    shortest_form,
+    size,
+    tidy,
+    unknowns_of,
+)
+from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.limit import stability
 from symslds.closed_forms.limit.one_state import NEVER_DECAYS
-from symslds.closed_forms.moments import MomentEquations
+from symslds.closed_forms.moments import Moment, MomentEquations
+from symslds.support.linalg import Array
 
 # A solution in the parameters is not tried with more of them than this in F and G.
 _MOST_PARAMETERS = 6
@@ -29,13 +37,13 @@ class CoupledLimits:
     """`matrices` has the state's matrix as "x" and the error's as "e"."""
 
     def __init__(
-        self, definitions: Definitions, equations: MomentEquations, matrices: dict[str, Any]
+        self, definitions: Definitions, equations: MomentEquations, matrices: dict[str, Array]
     ) -> None:
         self.definitions, self.equations, self.matrices = definitions, equations, matrices
         (self.rows,) = equations.rows
-        self.known: dict[Entry | None, Any] = {None: sympy.S.One}
+        self.known: dict[Moment | None, Expr] = {None: sympy.S.One}
 
-    def solve(self, blocks: list[list[Entry]]) -> dict[Entry | None, Any]:
+    def solve(self, blocks: list[list[Moment]]) -> dict[Moment | None, Expr]:
         for letter, matrix in self.matrices.items():
             used = [entry for block in blocks for entry in block if entry.letters == 2 * letter]
             states = sorted({state for entry in used for state in (entry.row, entry.column)})
@@ -49,30 +57,29 @@ class CoupledLimits:
                 self.known[entry] = self.definitions.define(f"Y_{_label(entry)}", value)
         return self.known
 
-    def _forcing(self, target: Entry, block: list[Entry]) -> Any:
+    def _forcing(self, target: Moment, block: list[Moment]) -> Expr:
         row = self.rows[target]
         return sympy.Add(*(row[entry] * self.known[entry] for entry in row if entry not in block))
 
-    def _in_the_parameters(self, block: list[Entry]) -> list[Any] | None:
+    def _in_the_parameters(self, block: list[Moment]) -> list[Expr] | None:
         """Each entry as one factored line, or None if such lines would be long."""
         definitions = self.definitions
         earlier = {value for value in self.known.values() if value.is_Symbol}
         # One pole is clearer under its name than written out.
         pole = self.matrices["e"].item().free_symbols if self.matrices["e"].size == 1 else set()
 
-        def written(value: Any) -> Any:
+        def written(value: Expr) -> Expr:
             return definitions.written_out(value, earlier | pole)
 
         matrix = [
             [written(int(a == b) - self.rows[a].get(b, sympy.S.Zero)) for b in block] for a in block
         ]
-        if (
-            len(set().union(*(unknowns_of(value) for row in matrix for value in row)))
-            > _MOST_PARAMETERS
-        ):
+        if len(set().union(*map(unknowns_of, chain(*matrix)))) > _MOST_PARAMETERS:
             return None
         right = [written(self._forcing(entry, block)) for entry in block]
-        solution = within(3, lambda: _solved(matrix, right, definitions.sources | earlier))
+        solution = run_within(
+            3, lambda: _solve_linear(matrix, right, definitions.sources | earlier)
+        )
         if solution is None or max(map(size, solution)) > 60 + 7 * len(block) ** 2:
             return None
         # Written out, the earlier moments may cancel much of it.
@@ -84,7 +91,7 @@ class CoupledLimits:
             for value, whole in zip(solution, wholes, strict=True)
         ]
 
-    def _by_polynomials(self, block: list[Entry]) -> list[Any]:
+    def _by_polynomials(self, block: list[Moment]) -> list[Expr]:
         """X is the sum of gamma(j - i) B_i N C_j'.
 
         Here (I - w F)^-1 = sum(B_i w^i)/a(w) and (I - w G)^-1 = sum(C_j w^j)/b(w), and gamma is
@@ -95,9 +102,9 @@ class CoupledLimits:
         rows = stability.group_of(self.matrices[left], first.row)
         columns = stability.group_of(self.matrices[others[0]], first.column) if others else [0]
 
-        def entry(row: int, column: int) -> Entry:
+        def entry(row: int, column: int) -> Moment:
             is_mirrored = others == [left] and column < row
-            return Entry(first.moment, *((column, row) if is_mirrored else (row, column)))
+            return Moment(first.moment, *((column, row) if is_mirrored else (row, column)))
 
         entries = [[entry(row, column) for column in columns] for row in rows]
         places = {entry: (i, j) for i, row in enumerate(entries) for j, entry in enumerate(row)}
@@ -109,13 +116,13 @@ class CoupledLimits:
         is_symmetric = others == [left] and rows == columns
         N = np.array([[self._forcing(entry, block) for entry in row] for row in entries])
         N = named(f"g_{first.letters}", N, is_symmetric)
-        X = 0
+        X = self.definitions.zeros(len(rows), len(columns))
         for i, B_i in enumerate(B):
             W = sum(gamma[j - i] * C_j for j, C_j in enumerate(C))
             X += named(f"BN{i}_{first.letters}", B_i @ N) @ named(f"W{i}_{first.letters}", W).T
-        return [X[places[entry]] for entry in block]  # type: ignore[index]
+        return [X[places[entry]] for entry in block]
 
-    def _resolvent(self, letter: str, states: list[int]) -> tuple[list[Any], list[Any]]:
+    def _resolvent(self, letter: str, states: list[int]) -> tuple[list[Expr], list[Expr]]:
         """The coefficients of det(I - w F) and of adj(I - w F), for up to three states."""
         definitions, F = self.definitions, self.matrices[letter][np.ix_(states, states)]
         count, identity = len(F), definitions.identity(len(F))
@@ -125,7 +132,7 @@ class CoupledLimits:
         a = [definitions.named_scalar(f"a{i + 1}_{letter}", c) for i, c in enumerate(coefficients)]
         return [sympy.S.One, *a], [*(identity, F + a[0] * identity)[: count - 1], last]
 
-    def _covariances(self, a: list[Any], b: list[Any], letters: str) -> dict[int, Any]:
+    def _covariances(self, a: list[Expr], b: list[Expr], letters: str) -> dict[int, Expr]:
         """gamma(k) = E[u_t v_(t-k)] for a u = b v = white noise, by the Yule-Walker equations."""
         n, m = len(a) - 1, len(b) - 1
 
@@ -143,7 +150,7 @@ class CoupledLimits:
             [sympy.Add(*(c for k, c in equation if fold(k) == lag)) for lag in lags]
             for equation in equations
         ]
-        solution = _solved(matrix, [sympy.Integer(i == 0) for i in range(len(lags))], set())
+        solution = _solve_linear(matrix, [sympy.Integer(i == 0) for i in range(len(lags))], set())
         return {
             k: self.definitions.define(
                 f"gamma{'m' if fold(k) < 0 else ''}{abs(k)}_{letters}",
@@ -153,14 +160,16 @@ class CoupledLimits:
         }
 
 
-def _label(entry: Entry) -> str:
+def _label(entry: Moment) -> str:
     return f"{entry.letters}_{entry.row}" + (str(entry.column) if len(entry.letters) == 2 else "")
 
 
-def _solved(matrix: list[list[Any]], right: list[Any], sources: set[Any]) -> list[Any]:
+def _solve_linear(matrix: list[list[Expr]], right: list[Expr], sources: set[Symbol]) -> list[Expr]:
     """The solution of a linear system, cancelled and factored."""
     count = len(right)
-    entries = fractions([x for row, last in zip(matrix, right, strict=True) for x in (*row, last)])
+    entries = as_fractions(
+        [x for row, last in zip(matrix, right, strict=True) for x in (*row, last)]
+    )
     field = entries[0].field
     augmented = DomainMatrix.from_list_flat(entries, (count, count + 1), field.to_domain())
     _, polynomials = augmented.clear_denoms_rowwise(convert=True)

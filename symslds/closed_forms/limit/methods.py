@@ -1,32 +1,34 @@
 """The limit of the error, as a formula."""
 
-from typing import Any
+import sympy
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry
-from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains.carried import Settled, settled
-from symslds.closed_forms.gains.constant import constant_gain, has_gain, steady_riccati
-from symslds.closed_forms.limit import stability
-from symslds.closed_forms.limit.coupled import CoupledLimits
-from symslds.closed_forms.limit.one_state import scalar_limits
-from symslds.closed_forms.moments import (
+from symslds.closed_forms.formula import ErrorParts, Unsolved
+from symslds.closed_forms.gains.carried import SettledGains, settle_gains
+from symslds.closed_forms.gains.constant import (
+    constant_gain,
+    has_gain,
     has_true_start,
     is_matched,
     is_plain,
-    moment_equations,
+    steady_riccati,
 )
+from symslds.closed_forms.limit import stability
+from symslds.closed_forms.limit.coupled import CoupledLimits
+from symslds.closed_forms.limit.one_state import scalar_limits
+from symslds.closed_forms.moments import Moment, moment_equations
 from symslds.derivation import equations as d
-from symslds.derivation.determinants import has_one_stationary_distribution
+from symslds.derivation.determinants import determinant, has_one_stationary_distribution
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
+from symslds.support.linalg import Array
 
 MOST_MODES = 4
 _MOST_STATES = 4
 _NUMBERS = "steady gives the numbers"
 
 
-def limit(system: Specialised, definitions: Definitions) -> Errors:
+def solve_limit(system: Specialised, definitions: Definitions) -> ErrorParts:
     check_reach(system)
     probabilities = system.stationary_distribution()
     owns = system.own_models(probabilities)
@@ -35,14 +37,14 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
         if system.resolved.members[0].gain == "steady" or not has_true_start(system):
             # The gain may settle on 0, and then a wrong start is not forgotten.
             solved.require_stable()
-        return Errors([system.zero] * system.k, solved.variances())
+        return ErrorParts([system.zero] * system.k, solved.variances())
 
     gains = limiting_gains(system, definitions, owns)
     equations = moment_equations(system, definitions, probabilities, gains.letters)
     if len(equations.modes) > 1:
         stability.require_aperiodic(definitions, system.truth.transition, equations.Z)
     means, seconds = (
-        [Entry(m, a, a * (m == "Cee")) for a in range(system.resolved.weights.shape[0])]
+        [Moment(m, a, a * (m == "Cee")) for a in range(system.resolved.weights.shape[0])]
         for m in ("me", "Cee")
     )
     blocks = equations.blocks([*means, *seconds])
@@ -59,15 +61,37 @@ def limit(system: Specialised, definitions: Definitions) -> Errors:
     return equations.errors([known[entry] for entry in means], [known[entry] for entry in seconds])
 
 
+def require_known_mode_bounded(system: Specialised, definitions: Definitions) -> None:
+    """Where the error of the known-mode filter is bounded, for one state. Its MSE has no formula.
+
+    After a measurement the error's variance is at most R/H^2, whatever came before. So it can grow
+    only over runs of modes that measure nothing, in each step of which it is multiplied by A^2.
+    """
+    if system.z > 1:
+        raise Unsolved(
+            "known-mode has a formula for its critical value only with uncoupled states; "
+            "steady says whether it is bounded"
+        )
+    check_reach(system)
+    Z = definitions.scalars(system.truth.transition)
+    models = [system.model(mode) for mode in system.truth.modes.values()]
+    lost = [i for i, model in enumerate(models) if not (model.H != 0).any()]
+    for model in (model for i, model in enumerate(models) if i not in lost):
+        definitions.require(sympy.Or(*(sympy.Ne(h, 0) for h in model.H.flat)))
+    if lost:
+        matrix = [[int(i == k) - Z[i, k] * models[i].A.item() ** 2 for i in lost] for k in lost]
+        stability.require_mean_square_stable(definitions, matrix, determinant(matrix))
+
+
 def limiting_gains(
-    system: Specialised, definitions: Definitions, owns: list[Linear[Any]]
-) -> Settled:
+    system: Specialised, definitions: Definitions, owns: list[Linear[Array]]
+) -> SettledGains:
     if not is_plain(system):
-        return settled(system, definitions)
+        return settle_gains(system, definitions)
     gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
     members = zip(system.resolved.members, owns, strict=False)
     varies = any(member.gain == "recursive" and has_gain(own) for member, own in members)
-    return Settled(lambda i, j: system.coefficients(i, j, owns[j], gains[j]), not varies)
+    return SettledGains(lambda i, j: system.coefficients(i, j, owns[j], gains[j]), not varies)
 
 
 def check_reach(system: Specialised) -> None:

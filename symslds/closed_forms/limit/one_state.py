@@ -1,25 +1,23 @@
 """The limit of the moments of one state: Y_k = sum_i Z_ik (f_i Y_i + g_i), for each mode k."""
 
-from typing import Any
-
 import sympy
+from sympy import Expr
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry
 from symslds.closed_forms.expressions.tidy import tidy
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.limit import stability
-from symslds.closed_forms.moments import MomentEquations
+from symslds.closed_forms.moments import Moment, MomentEquations
 from symslds.derivation.determinants import determinant
 
 NEVER_DECAYS = "part of it never decays, so the formula does not apply; steady gives the numbers"
 
 
 def scalar_limits(
-    definitions: Definitions, equations: MomentEquations, blocks: list[list[Entry]]
-) -> dict[Entry | None, Any]:
+    definitions: Definitions, equations: MomentEquations, blocks: list[list[Moment]]
+) -> dict[Moment | None, Expr]:
     """The limit of each entry in `blocks`, over all modes."""
-    known: dict[Entry | None, list[Any]] = {None: equations.probabilities}
+    known: dict[Moment | None, list[Expr]] = {None: equations.probabilities}
     for (entry,) in blocks:
         if equations.is_constant(entry):
             known[entry] = [p * equations.start[entry] for p in equations.probabilities]
@@ -30,14 +28,17 @@ def scalar_limits(
             forcing = sympy.Add(*(row[other] * known[other][i] for other in row if other != entry))
             f.append(definitions.named_scalar("f_" + label, row.get(entry, sympy.S.Zero)))
             g.append(definitions.named_scalar("g_" + label, forcing))
-        known[entry] = _solved(definitions, equations, entry.letters, f, g)
+        known[entry] = _solve_moment(definitions, equations, entry.letters, f, g)
     return {entry: sympy.Add(*by_mode) for entry, by_mode in known.items()}
 
 
-def _solved(
-    definitions: Definitions, equations: MomentEquations, letters: str, f: list[Any], g: list[Any]
-) -> list[Any]:
-    """By Cramer's rule. Nothing uses E e^2 by mode, so for two modes that is given as one sum."""
+def _solve_moment(
+    definitions: Definitions, equations: MomentEquations, letters: str, f: list[Expr], g: list[Expr]
+) -> list[Expr]:
+    """One moment in each mode, by Cramer's rule.
+
+    Only the total of E e^2 is ever used, so for two modes the list holds just that total.
+    """
     name, Z, modes = definitions.named_scalar, equations.Z, range(len(f))
     labels = [letters + mode for mode in equations.modes]
     matrix = [[int(k == i) - Z[i, k] * f[i] for i in modes] for k in modes]

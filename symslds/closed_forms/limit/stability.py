@@ -1,19 +1,21 @@
 """The conditions under which the moments have a limit."""
 
-from typing import Any
-
 import numpy as np
 import sympy
-from sympy.utilities.iterables import strongly_connected_components
+from sympy import Expr
 
-from symslds.closed_forms.definitions import Definitions, adjugate
+from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import adjugate, groups_needed
 from symslds.closed_forms.expressions.tidy import size, tidy
 from symslds.closed_forms.formula import Unsolved
 from symslds.derivation.determinants import determinant
 from symslds.model.matrix import Matrix
+from symslds.support.linalg import Array
 
 
-def require_mean_square_stable(definitions: Definitions, matrix: list[list[Any]], det: Any) -> None:
+def require_mean_square_stable(
+    definitions: Definitions, matrix: list[list[Expr]], det: Expr
+) -> None:
     """`matrix` is I - Z' diag(f) for some f >= 0, and `det` its determinant.
 
     Z' diag(f) has no negative entry, so its spectral radius is below 1 just if the leading minors
@@ -24,13 +26,13 @@ def require_mean_square_stable(definitions: Definitions, matrix: list[list[Any]]
     definitions.require_stability(det)
 
 
-def group_of(matrix: Any, state: int) -> list[int]:
+def group_of(matrix: Array, state: int) -> list[int]:
     """The states that both drive this one and are driven by it, itself included."""
-    graph = list(range(len(matrix))), [(int(i), int(j)) for i, j in np.argwhere(matrix != 0)]
-    return next(sorted(group) for group in strongly_connected_components(graph) if state in group)
+    uses = {i: np.flatnonzero(row != 0).tolist() for i, row in enumerate(matrix)}
+    return sorted(groups_needed(uses, [state])[-1])
 
 
-def require_stable(definitions: Definitions, matrix: Any, states: list[int]) -> None:
+def require_stable(definitions: Definitions, matrix: Array, states: list[int]) -> None:
     """Jury's test on each coupled group of these states. A pole at exactly 1 is a constant."""
     for group in dict.fromkeys(tuple(group_of(matrix, state)) for state in states):
         M = matrix[np.ix_(group, group)]
@@ -39,11 +41,11 @@ def require_stable(definitions: Definitions, matrix: Any, states: list[int]) -> 
         for margin in _jury_margins(M):
             margin = min(margin, tidy(definitions.written_out(margin), most=20_000), key=size)
             definitions.require_stability(
-                definitions.named_scalar(f"margin{len(definitions.margins) + 1}", margin)
+                definitions.named_scalar(f"margin{len(definitions.draft.margins) + 1}", margin)
             )
 
 
-def _jury_margins(M: Any) -> list[Any]:
+def _jury_margins(M: Array) -> list[Expr]:
     """All are positive just if every eigenvalue of M is inside the unit circle."""
     trace, det = M.trace(), determinant(M.tolist())
     if len(M) == 1:
@@ -57,8 +59,11 @@ def _jury_margins(M: Any) -> list[Any]:
     raise Unsolved("a formula for the limit allows up to 3 coupled poles; steady gives the numbers")
 
 
-def require_aperiodic(definitions: Definitions, transition: Matrix, Z: Any) -> None:
-    """Up to 4 modes settle if no other eigenvalue of Z is 1, -1 or a cube root of 1."""
+def require_aperiodic(definitions: Definitions, transition: Matrix, Z: Array) -> None:
+    """The conditions under which the probabilities of up to 4 modes settle.
+
+    They do if Z has the eigenvalue 1 only once, and has neither -1 nor a complex cube root of 1.
+    """
     entries = transition.full()[0]
     certain = np.array([[isinstance(p, float) and p > 0 for p in row] for row in entries])
     if np.linalg.matrix_power(certain.astype(float), 10).all(axis=0).any():

@@ -1,12 +1,12 @@
 """The detection rate at which a switching filter ties another."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
 
-from symslds.closed_forms.evaluation.values import Values, numbers, value_of
+from symslds.closed_forms.evaluation.values import Assignment, numbers, value_of
 from symslds.closed_forms.formula import Formula, Unsolved
 from symslds.filters.detection import read_detection
 from symslds.model.resolved_filter import ResolvedFilter
@@ -23,9 +23,9 @@ class BreakEven:
     values (None if some have no value). Both expressions use the form's definitions.
     """
 
-    symbol: Any
-    polynomial: Any
-    formula: Any
+    symbol: Symbol
+    polynomial: Expr
+    formula: Expr | None
     roots: list[float] | None
     verdict: str
 
@@ -34,7 +34,7 @@ def with_free_rate(
     model: SLDS,
     resolved: ResolvedFilter,
     rival: ResolvedFilter,
-    symbols: dict[str, Any],
+    symbols: dict[str, Symbol],
     pinned: set[str],
 ) -> tuple[ResolvedFilter, str]:
     """The filter with one symbolic rate for all modes: its own parameter, if that is all it has."""
@@ -48,13 +48,18 @@ def with_free_rate(
     ]
     fresh = (name for i in range(99) if (name := "p" + "_d" * i) not in {*symbols, *taken})
     rate = own[0] if len(own) == 1 else next(fresh)
-    symbols.setdefault(rate, sympy.Symbol(rate))
+    symbols.setdefault(rate, Symbol(rate))
     detection = read_detection(model, Name(rate), resolved.members, detection.key)
     return replace(resolved, detection=detection), rate
 
 
-def break_even(
-    formula: Formula, coefficients: list[Any], p: Any, values: Values | None, name: str, rival: str
+def find_break_even(
+    formula: Formula,
+    coefficients: list[Expr],
+    p: Symbol,
+    values: Assignment | None,
+    name: str,
+    rival: str,
 ) -> BreakEven:
     """`values` are the model's, or None if some are missing. `name` and `rival` name filters."""
     polynomial = sympy.Add(*(c * p**power for power, c in enumerate(coefficients)))
@@ -80,7 +85,7 @@ def break_even(
     roots = _unit_roots(formula, coefficients, values) if any(known) else []
     roots = [root for root in roots if np.isfinite(numbers(formula, {**values, p: root}))]
 
-    def distance(root: Any) -> float:
+    def distance(root: Expr) -> float:
         gap = abs(value_of(root, formula, values) - (roots[-1] if roots else 0.5))
         return gap if np.isfinite(gap) else np.inf
 
@@ -100,7 +105,7 @@ def break_even(
     )
 
 
-def _unit_roots(formula: Formula, coefficients: list[Any], values: Values) -> list[float]:
+def _unit_roots(formula: Formula, coefficients: list[Expr], values: Assignment) -> list[float]:
     """The real roots in [0, 1], isolated exactly from coefficients that are good to 48 digits."""
     rationals = []
     for coefficient in coefficients:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
 
-from symslds.closed_forms.evaluation.values import Values, numbers
+from symslds.closed_forms.evaluation.values import Assignment, numbers
 from symslds.closed_forms.formula import Formula
 from symslds.model.blocks import Block
 from symslds.support.errors import SymsldsError, quoted
@@ -36,32 +37,32 @@ def one_coordinate(parts: list[Block], names: Collection[str]) -> Block:
 class Coordinates:
     """The `parameters` take one value for each `index` from 1 to `size`; the model has `count`."""
 
-    parameters: list[Any]
-    index: Any
-    size: Any
+    parameters: list[Symbol]
+    index: Symbol
+    size: Symbol
     count: int
 
     @classmethod
     def named_apart(
-        cls, parameters: Sequence[Any], taken: Collection[str], count: int
+        cls, parameters: Sequence[Symbol], taken: Collection[str], count: int
     ) -> "Coordinates":
         index = next((name for name in "kji" if name not in taken), unused("k", taken, "_"))
-        size = sympy.Symbol(unused("z", taken, "_"))
-        return cls(list(parameters), sympy.Symbol(index, integer=True), size, count)
+        size = Symbol(unused("z", taken, "_"))
+        return cls(list(parameters), Symbol(index, integer=True), size, count)
 
-    def indexed(self, formula: Formula) -> dict[Any, Any]:
+    def indexed(self, formula: Formula) -> dict[Symbol, Expr]:
         """Each symbol that differs between coordinates, with its index."""
         varying = formula.depending_on(self.parameters)
         return {symbol: sympy.IndexedBase(symbol)[self.index] for symbol in varying}
 
-    def total(self, term: Any) -> Any:
+    def total(self, term: Expr) -> Expr:
         return sympy.Sum(term, (self.index, 1, self.size))
 
     def to_json(self) -> dict[str, Any]:
         names = [symbol.name for symbol in self.parameters]
         return {"parameters": names, "index": self.index.name, "size": self.size.name}
 
-    def numbers(self, formula: Formula, values: Values, accuracy: float) -> Array:
+    def numbers(self, formula: Formula, values: Assignment, accuracy: float) -> Array:
         """The sum. The last axis of an indexed parameter's array runs over the coordinates."""
         values = dict(values)
         size = values.pop(self.size, None)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
 
 from symslds.closed_forms.expressions.tidy import size
 from symslds.closed_forms.formula import Formula
 from symslds.closed_forms.questions.roots import Root, factors_in, root_of
-from symslds.closed_forms.questions.scan import Axis, bisect
-from symslds.support.tolerances import ACCURACY
+from symslds.closed_forms.questions.scan import Scan, bisect
+from symslds.support.linalg import Array
+from symslds.support.tolerances import ACCURACY, PAST_CRITICAL, SIGN_ACCURACY
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -24,18 +25,18 @@ class Critical:
     expressions use the form's definitions.
     """
 
-    symbol: Any
-    condition: Any
-    formula: Any
+    symbol: Symbol
+    condition: Expr | None
+    formula: Expr | None
     at: float | None
     crossings: list[float] | None
     verdict: str
 
 
-def critical_value(
+def find_critical(
     formula: Formula,
-    symbol: Any,
-    axis: Axis | None,
+    symbol: Symbol,
+    scan: Scan | None,
     is_bounded: Callable[[float], bool | None],
     taken: Collection[str],
 ) -> tuple[Formula, Critical]:
@@ -44,28 +45,29 @@ def critical_value(
     margins = [margin for margin in formula.margins if margin.free_symbols & varying]
     at, crossings = None, None
     verdict = "The critical value is the root at which a condition below first fails."
-    if axis:
-        sides, everywhere = _crossings(axis, is_bounded)
+    if scan:
+        sides, everywhere = _crossings(scan, is_bounded)
         crossings = list(sides)
-        at = min(crossings, key=lambda point: abs(point - axis.here), default=None)
+        at = min(crossings, key=lambda point: abs(point - scan.here), default=None)
         if at is None:
             margins, verdict = [], f"At the model's values, {everywhere} (found numerically)."
         else:
             verdict = f"At the model's values, the error is bounded for {_ranges(sides, symbol)}."
-            step = ACCURACY * (abs(at) or abs(axis.here) or 1)
-            # The margin that changes sign there.
+            step = ACCURACY * (abs(at) or abs(scan.here) or 1)
+            # Keep only the margin that changes sign there.
             margins = [
-                min(margins, key=lambda m: np.prod(np.sign(axis.at(m, [at - step, at + step]))))
+                min(margins, key=lambda m: np.prod(np.sign(scan.at(m, [at - step, at + step]))))
             ]
     elif not margins:
         verdict = f"Whether the error is bounded does not depend on {symbol}."
 
-    root = Root(formula, sympy.Mul(*margins) if margins else None)
-    if margins and (factors := factors_in(formula, root.condition, symbol, slope=False)):
-        point = {**axis.values, symbol: at} if axis else None
-        solved = root_of(factors, formula, symbol, taken, point)
-        is_plain = root.condition.has(symbol) and size(root.condition) < size(solved.condition)
-        root = replace(solved, condition=root.condition) if is_plain else solved
+    condition = sympy.Mul(*margins)
+    root = Root(formula, condition if margins else None)
+    if margins and (factors := factors_in(formula, condition, symbol, slope=False)):
+        point = {**scan.values, symbol: at} if scan else None
+        root = root_of(factors, formula, symbol, taken, point)
+        if condition.has(symbol) and size(condition) < size(root.condition):
+            root = replace(root, condition=condition)
     return root.with_answers(), Critical(
         symbol=symbol,
         condition=root.condition,
@@ -77,13 +79,15 @@ def critical_value(
 
 
 def _crossings(
-    axis: Axis, is_bounded: Callable[[float], bool | None]
+    scan: Scan, is_bounded: Callable[[float], bool | None]
 ) -> tuple[dict[float, bool], str]:
     """Each crossing, with whether its bounded side is above; and what to say if there is none."""
-    name, points = axis.symbol.name, axis.grid()
+    name, points = scan.symbol.name, scan.grid()
 
-    def least_margin(at: Any) -> Any:
-        signs = [np.sign(axis.at(margin, at, accuracy=0.1)) for margin in axis.formula.margins]
+    def least_margin(at: Array | float) -> Array:
+        signs = [
+            np.sign(scan.at(margin, at, accuracy=SIGN_ACCURACY)) for margin in scan.formula.margins
+        ]
         return np.min([np.ones(np.shape(at)), *signs], axis=0)
 
     signs = least_margin(points)
@@ -91,12 +95,12 @@ def _crossings(
     sides, unexcited = {}, False
     for i in np.flatnonzero(stable[:-1] != stable[1:]):
         inside, outside = points[i : i + 2] if stable[i] else points[i : i + 2][::-1]
-        if axis.allows((inside + outside) / 2):
-            last = bisect(lambda at: least_margin(at) > 0, inside, outside)
+        if scan.allows((inside + outside) / 2):
+            last = bisect(lambda at: float(least_margin(at)) > 0, inside, outside)
             at = 0.0 if outside == 0 else float(np.nextafter(last, outside))
-            beyond = at + np.sign(outside - inside) * (abs(at) or abs(axis.here)) / 1000
+            beyond = at + np.sign(outside - inside) * (abs(at) or abs(scan.here)) * PAST_CRITICAL
             # A pole outside the unit circle does no harm if nothing excites it.
-            if axis.allows(beyond) and is_bounded(beyond):
+            if scan.allows(beyond) and is_bounded(beyond):
                 unexcited = True
             else:
                 sides[at] = not stable[i]
@@ -107,7 +111,7 @@ def _crossings(
     return sides, f"no allowed {name} meets the conditions for a bounded error"
 
 
-def _ranges(sides: dict[float, bool], symbol: Any) -> str:
+def _ranges(sides: dict[float, bool], symbol: Symbol) -> str:
     ranges, low = [], ""
     for at, is_bounded_above in sides.items():
         if is_bounded_above:

@@ -2,15 +2,16 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from sympy import Expr, Symbol
 
 from symslds.closed_forms.expressions.tidy import size
 from symslds.closed_forms.formula import Formula
 from symslds.closed_forms.questions.roots import Root, factors_in, root_of
-from symslds.closed_forms.questions.scan import Axis, bisect
-from symslds.support.tolerances import ACCURACY
+from symslds.closed_forms.questions.scan import Scan, bisect
+from symslds.support.linalg import Array
+from symslds.support.tolerances import ACCURACY, SIGN_ACCURACY
 
 _LONGEST_CONDITION = 300
 
@@ -24,26 +25,26 @@ class Minimum:
     parameters, where it is a root of degree 1 or 2. The expressions use the form's definitions.
     """
 
-    symbol: Any
-    condition: Any
-    formula: Any
+    symbol: Symbol
+    condition: Expr | None
+    formula: Expr | None
     at: float | None
     value: float | None
     verdict: str
 
 
-def minimum(
-    formula: Formula, symbol: Any, axis: Axis | None, taken: Collection[str]
+def find_minimum(
+    formula: Formula, symbol: Symbol, scan: Scan | None, taken: Collection[str]
 ) -> tuple[Formula, Minimum]:
     """Also the formula with any definitions that the condition needs; they avoid `taken` names."""
     slope = formula.derivative(symbol, taken)
     both = replace(formula, definitions=formula.definitions | slope.definitions)
     at, value, is_stationary = None, None, False
     verdict = "The least MSE is at one of its roots, or at an end of the parameter's range."
-    if axis:
-        axis = replace(axis, formula=both)
-        at, is_stationary, outcome = _search(axis, slope.result)
-        value = None if at is None else float(axis.at(formula.result, at))
+    if scan:
+        scan = replace(scan, formula=both)
+        at, is_stationary, outcome = _search(scan, slope.result)
+        value = None if at is None else float(scan.at(formula.result, at))
         verdict = f"At the model's values, {outcome}."
         if at is not None:
             verdict = verdict[:-1] + f", where it is {value:.6g} (found numerically)."
@@ -53,10 +54,10 @@ def minimum(
         root = Root(formula)  # the slope is zero nowhere, or everywhere
     elif factors is None or sum(map(size, factors)) > _LONGEST_CONDITION:
         root = Root(both, slope.result)
-    elif axis is None:
+    elif scan is None:
         root = root_of(factors, formula, symbol, taken, None)
     elif is_stationary:
-        root = root_of(factors, formula, symbol, taken, {**axis.values, symbol: at})
+        root = root_of(factors, formula, symbol, taken, {**scan.values, symbol: at})
     else:
         root = replace(root_of(factors, formula, symbol, taken, None), value=None)
     return root.with_answers(), Minimum(
@@ -69,12 +70,12 @@ def minimum(
     )
 
 
-def _search(axis: Axis, slope: Any) -> tuple[float | None, bool, str]:
+def _search(scan: Scan, slope: Expr) -> tuple[float | None, bool, str]:
     """The best point or None, whether the slope vanishes there, and what to say of it."""
-    formula, name, points = axis.formula, axis.symbol.name, axis.grid()
+    formula, name, points = scan.formula, scan.symbol.name, scan.grid()
 
-    def sign(at: Any) -> Any:
-        return np.sign(axis.at(slope, at, formula.conditions, accuracy=0.1))
+    def sign(at: Array | float) -> Array:
+        return np.sign(scan.at(slope, at, formula.conditions, SIGN_ACCURACY))
 
     signs = sign(points)
     if not np.nansum(np.abs(signs)):
@@ -84,23 +85,23 @@ def _search(axis: Axis, slope: Any) -> tuple[float | None, bool, str]:
     # Each candidate is stationary, or an end that is allowed, or an open end that is never reached.
     candidates: list[tuple[float, str]] = []
     for i in np.flatnonzero((signs[:-1] < 0) & (signs[1:] >= 0)):
-        if axis.allows(points[i : i + 2].mean()):
-            last = bisect(lambda at: sign(at) < 0, points[i], points[i + 1])
+        if scan.allows(points[i : i + 2].mean()):
+            last = bisect(lambda at: float(sign(at)) < 0, points[i], points[i + 1])
             candidates.append((float(np.nextafter(last, points[i + 1])), "stationary"))
     for side in (-1, 1):
         for i in np.flatnonzero(signs * side < 0):
             is_last = not 0 <= i + side < len(points)
             if is_last or np.isnan(signs[i + side]):
-                beyond = points[i] + side * ACCURACY * max(abs(points[i]), abs(axis.here))
-                candidates.append((points[i], "open" if axis.allows(beyond) else "end"))
+                beyond = points[i] + side * ACCURACY * max(abs(points[i]), abs(scan.here))
+                candidates.append((points[i], "open" if scan.allows(beyond) else "end"))
             if not is_last and np.isnan(signs[i + side]):
                 # The slope may have no value at an end where the MSE has one.
                 edge = points[i + side]
-                if np.isfinite(axis.at(formula.result, edge, formula.conditions)):
+                if np.isfinite(scan.at(formula.result, edge, formula.conditions)):
                     candidates[-1] = (edge, "end")
     if not candidates:
         return None, False, f"no least MSE was found along {name}"
-    values = axis.at(formula.result, [at for at, _ in candidates])
+    values = scan.at(formula.result, [at for at, _ in candidates])
     at, kind = candidates[int(np.nanargmin(values))]
     if kind == "open":
         return None, False, f"the MSE has no least value: it is still falling at {name} = {at:.6g}"

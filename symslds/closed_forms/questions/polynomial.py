@@ -2,26 +2,24 @@
 
 from collections import Counter
 from itertools import zip_longest
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.formula import Formula, Unsolved
+from symslds.closed_forms.formula import Unsolved
 
 _HIGHEST_DEGREE = 40
 
 # A polynomial is its coefficients, from the constant up. A quotient is a polynomial, and how often
 # each factor of its denominator occurs.
-Coefficients = list[Any]
-Quotient = tuple[Coefficients, Counter[Any]]
+Quotient = tuple[list[Expr], Counter[Expr]]
 
 
-def numerator(definitions: Definitions, difference: Any, p: Any) -> Coefficients:
+def numerator(definitions: Definitions, difference: Expr, p: Symbol) -> list[Expr]:
     """The coefficients in p of `difference` over one denominator. Nothing is ever expanded."""
     collector = _Collector(definitions, p)
-    whole = Formula(definitions=definitions.table, result=difference, step=definitions.step)
-    for symbol, value in whole.needed_by([difference]).items():
+    for symbol, value in definitions.draft.needed_by([difference]).items():
         if collector.depends(value):
             collector.known[symbol] = collector.named(symbol.name, collector.quotient(value))
     coefficients, _ = collector.quotient(difference)
@@ -34,12 +32,12 @@ def numerator(definitions: Definitions, difference: Any, p: Any) -> Coefficients
 
 
 class _Collector:
-    def __init__(self, definitions: Definitions, p: Any) -> None:
+    def __init__(self, definitions: Definitions, p: Symbol) -> None:
         self.definitions = definitions
-        self.known: dict[Any, Quotient] = {p: ([sympy.S.Zero, sympy.S.One], Counter())}
-        self.factors: dict[Any, Coefficients] = {}
+        self.known: dict[Expr, Quotient] = {p: ([sympy.S.Zero, sympy.S.One], Counter())}
+        self.factors: dict[Expr, list[Expr]] = {}
 
-    def depends(self, expression: Any) -> bool:
+    def depends(self, expression: Expr) -> bool:
         return not expression.free_symbols.isdisjoint(self.known)
 
     def named(self, name: str, quotient: Quotient) -> Quotient:
@@ -47,7 +45,7 @@ class _Collector:
             self.definitions.named_scalar(f"{name}_p{i}", c) for i, c in enumerate(quotient[0])
         ], quotient[1]
 
-    def quotient(self, expression: Any) -> Quotient:
+    def quotient(self, expression: Expr) -> Quotient:
         if expression in self.known or not self.depends(expression):
             return self.known.get(expression, ([expression], Counter()))
         if expression.is_Pow and expression.exp.is_Integer:
@@ -62,7 +60,7 @@ class _Collector:
         parts = [self.quotient(part) for part in expression.args]
         if expression.is_Mul:
             return self._product(parts)
-        common: Counter[Any] = Counter()
+        common: Counter[Expr] = Counter()
         for _, below in parts:
             common |= below
         tops = [self._times(top, common - below) for top, below in parts]
@@ -71,15 +69,15 @@ class _Collector:
     def _product(self, parts: list[Quotient]) -> Quotient:
         top, below = parts[0]
         for other, more in parts[1:]:
-            top, below = self._convolved(top, other), below + more
+            top, below = self._convolve(top, other), below + more
         return top, below
 
-    def _times(self, top: Coefficients, factors: Counter[Any]) -> Coefficients:
+    def _times(self, top: list[Expr], factors: Counter[Expr]) -> list[Expr]:
         for factor in factors.elements():
-            top = self._convolved(top, self.factors[factor])
+            top = self._convolve(top, self.factors[factor])
         return top
 
-    def _convolved(self, a: Coefficients, b: Coefficients) -> Coefficients:
+    def _convolve(self, a: list[Expr], b: list[Expr]) -> list[Expr]:
         if len(a) + len(b) - 2 > _HIGHEST_DEGREE:
             raise Unsolved(
                 f"the polynomial's degree is over {_HIGHEST_DEGREE}; sweep the rate instead"

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import sympy
+from sympy import Expr, Symbol
 
-from symslds.closed_forms.evaluation.values import Values, value_of
+from symslds.closed_forms.evaluation.values import Assignment, value_of
 from symslds.closed_forms.expressions.tidy import (
-    fractions,
+    as_fractions,
     irreducible_factors,
+    is_rational_function,
     shortest_form,
     size,
     square_root,
-    unknowns_of,
 )
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Formula, written_out
 from symslds.support.text import unused
 from symslds.support.tolerances import ACCURACY
@@ -30,15 +30,17 @@ class Root:
     """`value` solves `condition` = 0; either may be None. `formula` has their definitions."""
 
     formula: Formula
-    condition: Any = None
-    value: Any = None
+    condition: Expr | None = None
+    value: Expr | None = None
 
     def with_answers(self) -> Formula:
         parts = [part for part in (self.condition, self.value) if part is not None]
         return replace(self.formula, answers=[*self.formula.answers, *parts]).without_unused()
 
 
-def factors_in(formula: Formula, expression: Any, symbol: Any, slope: bool) -> list[Any] | None:
+def factors_in(
+    formula: Formula, expression: Expr, symbol: Symbol, slope: bool
+) -> list[Expr] | None:
     """The factors that hold `symbol`, in the numerator of an expression or of its `slope`.
 
     None if it is no quotient of polynomials in the symbol, or too long to factor.
@@ -46,30 +48,30 @@ def factors_in(formula: Formula, expression: Any, symbol: Any, slope: bool) -> l
     varying = formula.depending_on([symbol])
     needed = formula.needed_by([expression])
 
-    def factors(lines: dict[Any, Any]) -> list[Any] | None:
+    def factors(lines: dict[Symbol, Expr]) -> list[Expr] | None:
         whole = expression.xreplace(written_out(lines))
-        if any(unknown != symbol and unknown.has(symbol) for unknown in unknowns_of(whole)):
+        if not is_rational_function(whole, symbol):
             return None
-        fraction, variable = fractions([whole, symbol])
+        fraction, variable = as_fractions([whole, symbol])
         numerator = (fraction.diff(variable) if slope else fraction).numer
         parts = dict.fromkeys(irreducible_factors(numerator) if numerator else ())
         return [part.as_expr() for part in parts if part.degree(variable.numer)]
 
-    short = within(2, lambda: factors({s: needed[s] for s in needed if s in varying}))
+    short = run_within(2, lambda: factors({s: needed[s] for s in needed if s in varying}))
     if not short or sum(map(size, short)) <= _LONGEST:
         return short
     # With the other definitions written out too, much of it may cancel.
-    rational = {s: v for s, v in needed.items() if all(u.is_Symbol for u in unknowns_of(v))}
-    whole = within(1, lambda: factors(rational))
+    rational = {s: v for s, v in needed.items() if is_rational_function(v)}
+    whole = run_within(1, lambda: factors(rational))
     return whole if whole and sum(map(size, whole)) < sum(map(size, short)) else short
 
 
 def root_of(
-    factors: Sequence[Any],
+    factors: Sequence[Expr],
     formula: Formula,
-    symbol: Any,
+    symbol: Symbol,
     taken: Collection[str],
-    point: Values | None,
+    point: Assignment | None,
 ) -> Root:
     """The factor that vanishes at `point`, and that root's formula if its degree is 1 or 2.
 
@@ -80,7 +82,7 @@ def root_of(
     else:
         at = float(point[symbol])
 
-        def residual(coefficients: list[Any]) -> float:
+        def residual(coefficients: list[Expr]) -> float:
             terms = [value_of(c, formula, point) * at**i for i, c in enumerate(coefficients)]
             return abs(sum(terms)) / (sum(map(abs, terms)) or 1)
 
@@ -88,8 +90,7 @@ def root_of(
     if sum(map(size, coefficients)) > _LONGEST:
         taken = {*taken, *map(str, formula.definitions)}
         names = {
-            sympy.Symbol(unused(f"c{power}", taken, "_v")): c
-            for power, c in enumerate(coefficients)
+            Symbol(unused(f"c{power}", taken, "_v")): c for power, c in enumerate(coefficients)
         }
         formula, coefficients = replace(formula, definitions=formula.definitions | names), [*names]
 
@@ -104,28 +105,32 @@ def root_of(
     )
 
 
-def _coefficients(polynomial: Any, symbol: Any) -> list[Any]:
+def _coefficients(polynomial: Expr, symbol: Symbol) -> list[Expr]:
     """From the constant up, with a leading one that has no minus sign."""
-    fraction, variable = fractions([polynomial, symbol])
+    fraction, variable = as_fractions([polynomial, symbol])
     top, x = fraction.numer, variable.numer
-    coefficients = [_short(top.coeff_wrt(x, i).as_expr()) for i in range(top.degree(x) + 1)]
+    coefficients = [_shorten(top.coeff_wrt(x, i).as_expr()) for i in range(top.degree(x) + 1)]
     is_negated = coefficients[-1].could_extract_minus_sign()
     return [-c for c in coefficients] if is_negated else coefficients
 
 
-def _roots(coefficients: list[Any]) -> list[Any]:
+def _roots(coefficients: list[Expr]) -> list[Expr]:
     if len(coefficients) == 2:
-        return [_short(-coefficients[0] / coefficients[1])]
+        return [_shorten(-coefficients[0] / coefficients[1])]
     if len(coefficients) != 3:
         return []
     c, b, a = coefficients
     if b == 0:
-        return [sign * square_root(_short(-c / a), either_sign=True) for sign in (1, -1)]
-    root = square_root(_short(b**2 - 4 * a * c), either_sign=True)
+        return [sign * square_root(_shorten(-c / a), either_sign=True) for sign in (1, -1)]
+    root = square_root(_shorten(b**2 - 4 * a * c), either_sign=True)
     forms = [((r - b) / (2 * a), -2 * c / (b + r)) for r in (root, -root)]
-    return [min(map(_short, pair), key=size) for pair in forms]
+    return [min(map(_shorten, pair), key=size) for pair in forms]
 
 
-def _short(expression: Any) -> Any:
-    other = within(1, lambda: shortest_form(fractions([expression])[0], ())) if expression else None
+def _shorten(expression: Expr) -> Expr:
+    other = (
+        run_within(1, lambda: shortest_form(as_fractions([expression])[0], ()))
+        if expression
+        else None
+    )
     return expression if other is None else min(other, expression, key=size)

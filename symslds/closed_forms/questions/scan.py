@@ -4,11 +4,13 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sympy import Expr, Symbol
+from sympy.logic.boolalg import Boolean
 
-from symslds.closed_forms.evaluation.values import Values, numbers
+from symslds.closed_forms.evaluation.values import LAST_DIGIT, Assignment, numbers
 from symslds.closed_forms.formula import Formula
 from symslds.model.matrix import Matrix
 from symslds.support.errors import SymsldsError
@@ -18,12 +20,12 @@ _DECADES, _POINTS_A_DECADE = 12, 10
 
 
 @dataclass(frozen=True)
-class Axis:
+class Scan:
     """One parameter of a formula. `matrices` are the model's, which say what values it may take."""
 
     formula: Formula
-    symbol: Any
-    values: Values
+    symbol: Symbol
+    values: Assignment
     matrices: Sequence[Matrix]
 
     @property
@@ -31,10 +33,14 @@ class Axis:
         return float(self.values[self.symbol])
 
     def at(
-        self, expression: Any, points: Any, conditions: Sequence[Any] = (), **options: Any
+        self,
+        expression: Expr,
+        points: ArrayLike,
+        conditions: Sequence[Boolean] = (),
+        accuracy: float = LAST_DIGIT,
     ) -> Array:
         formula = replace(self.formula, result=expression, conditions=list(conditions))
-        return numbers(formula, {**self.values, self.symbol: points}, **options)
+        return numbers(formula, {**self.values, self.symbol: points}, accuracy)
 
     def grid(self) -> Array:
         """Points that crowd towards 0, 1 and the model's value; and the allowed range's ends."""
@@ -47,7 +53,8 @@ class Axis:
         ends, beyond = [], np.zeros(len(points), dtype=bool)
         for i in np.flatnonzero(allowed[:-1] != allowed[1:]):
             inside, outside = points[i : i + 2] if allowed[i] else points[i : i + 2][::-1]
-            # The checks let a probability be slightly out of range. The end is the round number.
+            # The model's checks let a probability be slightly out of range, so the last value that
+            # they allow is rounded to the end that is meant.
             last = bisect(self.allows, inside, outside)
             digits = 7 - math.floor(math.log10(max(abs(last), scale)))
             end = round(last, digits) if self.allows(round(last, digits)) else last

@@ -2,20 +2,22 @@
 
 Each moment has one pole for each mode, so no equation is worse than quadratic. Its solution is a
 particular one, with a term for each term of the forcing, plus the powers of its own poles.
+
+With two modes the coefficients of the eight poles fill pages. So what is printed is the z-transform
+of E e^2, the sum of Y_n/s^(n + 1), which takes four lines a moment and has them as its residues.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr, Symbol
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry, Row
 from symslds.closed_forms.expressions.tidy import size, tidy
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.moments import MomentEquations
-from symslds.closed_forms.transforms import Transforms, TwoModeStep
+from symslds.closed_forms.moments import Moment, MomentEquations, Row
 from symslds.closed_forms.transient.powers import binomial_power
 from symslds.derivation.determinants import determinant
 
@@ -33,24 +35,24 @@ _HEADINGS = {
 }
 
 
-class Term(NamedTuple):
+class Power(NamedTuple):
     """binomial(n, order) pole^(n - order). The order is above 0 where a pole is repeated."""
 
-    pole: Any
+    pole: Expr
     order: int = 0
 
 
-Sequence = dict[Term, Any]
+PowerSum = dict[Power, Expr]
 
 
-def _total(terms: Iterable[tuple[Term, Any]]) -> Sequence:
-    sums: Sequence = defaultdict(int)
+def _total(terms: Iterable[tuple[Power, Expr]]) -> PowerSum:
+    sums: PowerSum = defaultdict(int)
     for term, coefficient in terms:
         sums[term] += coefficient
     return {term: coefficient for term, coefficient in sums.items() if coefficient != 0}
 
 
-def _at(sequence: Sequence, n: Any) -> Any:
+def _at(sequence: PowerSum, n: Expr | int) -> Expr:
     return sympy.Add(
         *(c * binomial_power(t.pole, t.order, sympy.S(n)) for t, c in sequence.items())
     )
@@ -59,48 +61,52 @@ def _at(sequence: Sequence, n: Any) -> Any:
 class Exponentials:
     """With a `rate`, the coefficients of `equations` are polynomials in TAU."""
 
-    def __init__(self, definitions: Definitions, equations: MomentEquations, rate: Any) -> None:
+    def __init__(
+        self, definitions: Definitions, equations: MomentEquations, rate: Expr | None
+    ) -> None:
         self.definitions, self.equations = definitions, equations
         self.poles = [sympy.S.One]
-        self.rate: Any = rate if rate is None else self._pole(rate)
+        self.rate: Expr = rate if rate is None else self._register_pole(rate)
         self.modes = range(len(equations.modes))
-        self.by_mode: dict[Entry | None, list[Sequence]] = {}
+        self.by_mode: dict[Moment | None, list[PowerSum]] = {}
         # The second eigenvalue of the chain.
-        self.memory = self._pole(tidy(determinant(equations.Z.tolist())), "lambda")
-        is_long = len(self.modes) == 2 and rate is None
-        self.transforms = Transforms(definitions, equations.modes) if is_long else None
+        self.memory = self._register_pole(tidy(determinant(equations.Z.tolist())), "lambda")
+        # The variable of the z-transforms if they are wanted, and each moment's transform by mode.
+        self.s = definitions.transform_variable() if len(self.modes) == 2 and rate is None else None
+        self.transforms: dict[Moment | None, list[Expr]] = {}
 
-    def second_moment(self, n: Any) -> Any:
+    def second_moment(self, n: Symbol) -> Expr:
         """E e^2 over all modes, or the variance if the moments are centred."""
-        entry = Entry("Cee")
+        entry = Moment("Cee")
         (sequence,) = self._solve(entry, {"": [1] * len(self.modes)})
-        if self.transforms:
-            s, (transform,) = self.transforms.s, self.transforms.by_mode[entry]
-            fractions = (c / (s - term.pole) ** (term.order + 1) for term, c in sequence.items())
-            if not self.definitions.is_zero(transform - sympy.Add(*fractions)):
+        if self.s:
+            s, (transform,) = self.s, self.transforms[entry]
+            as_fractions = (c / (s - term.pole) ** (term.order + 1) for term, c in sequence.items())
+            if not self.definitions.is_zero(transform - sympy.Add(*as_fractions)):
                 raise Unsolved("the formula disagrees with its z-transform, so it is withheld")
-            self.definitions.transforms.append(transform)
-            self.definitions.residues.update(
-                c for c in sequence.values() if c in self.definitions.table
+            self.definitions.draft.transforms.append(transform)
+            self.definitions.draft.residues.update(
+                self.definitions.table.keys() & sequence.values()
             )
         return _at(sequence, n)
 
-    def mean(self, n: Any) -> Any:
-        self.transforms = None
-        if (entry := Entry("me")) in self.by_mode:
+    def mean(self, n: Symbol) -> Expr:
+        self.s = None
+        if (entry := Moment("me")) in self.by_mode:
             return _at(_total(item for part in self.by_mode[entry] for item in part.items()), n)
         return _at(self._solve(entry, {"": [1] * len(self.modes)})[0], n)
 
-    def _in_each_mode(self, entry: Entry | None) -> list[Sequence]:
+    def _in_each_mode(self, entry: Moment | None) -> list[PowerSum]:
         """None stands for the number 1, whose moment in a mode is that mode's probability."""
         if entry not in self.by_mode:
             units = {self.equations.modes[k]: [int(i == k) for i in self.modes] for k in self.modes}
             self.by_mode[entry] = self._solve(entry, units)
         return self.by_mode[entry]
 
-    def _solve(self, entry: Entry | None, outputs: dict[str, list[int]]) -> list[Sequence]:
+    def _solve(self, entry: Moment | None, outputs: dict[str, list[int]]) -> list[PowerSum]:
         """Y <- Z' (f Y + g). Each of `outputs` is a name, and weights that combine the modes."""
         equations, Z, modes = self.equations, self.equations.Z, self.modes
+        define = self.definitions.define
         rows: list[Row] = [rows[entry] if entry else {None: sympy.S.One} for rows in equations.rows]
         inputs = [
             other for other in dict.fromkeys(e for row in rows for e in row) if other != entry
@@ -112,7 +118,7 @@ class Exponentials:
             self.definitions.heading = _HEADINGS[letters] + (":" if "" in outputs else ", by mode:")
 
         f = [
-            self._named(f"f_{letters}{equations.modes[i]}", rows[i].get(entry, sympy.S.Zero))
+            self._name(f"f_{letters}{equations.modes[i]}", rows[i].get(entry, sympy.S.Zero))
             for i in modes
         ]
         couplings = [
@@ -121,13 +127,19 @@ class Exponentials:
         ]
         g = [self._forcing(letters, i, couplings[i]) for i in modes]
         poles = self._eigenvalues(f, letters)
-        at_start = self._named(f"Y0_{letters}", equations.start[entry]) if entry else 1
+        at_start = self._name(f"Y0_{letters}", equations.start[entry]) if entry else 1
         start = [probability * at_start for probability in equations.probabilities]
-        if self.transforms:
-            constants = [{e: powers[0] for e, powers in row.items()} for row in couplings]
-            self.transforms.add(
-                entry, TwoModeStep(Z, self.memory, f, constants, start, poles), outputs
-            )
+        if self.s:
+            driven = [
+                sympy.Add(*(powers[0] * self.transforms[e][i] for e, powers in row.items()))
+                for i, row in enumerate(couplings)
+            ]
+            driven = [define(f"g_{letters}{equations.modes[i]}", driven[i]) for i in modes]
+            below = sympy.Mul(*(self.s - pole for pole in poles))
+            self.transforms[entry] = [
+                define(f"Y_{letters}{label}", self._numerator(w, f, driven, start) / below, True)
+                for label, w in outputs.items()
+            ]
 
         solutions = []
         for label, weights in outputs.items():
@@ -136,89 +148,106 @@ class Exponentials:
                 # By Cayley-Hamilton, y(m + 2) - trace y(m + 1) + det y(m) = right(m).
                 mixed = [sympy.Add(*(Z[i, k] * weights[k] for k in modes)) for i in modes]
                 after = sympy.Add(*(mixed[i] * (f[i] * start[i] + _at(g[i], 0)) for i in modes))
-                first.append(self._coefficient(f"Y1_{letters}{label}", after))
+                first.append(self._name_coefficient(f"Y1_{letters}{label}", after))
                 back = [weights[i] * self.memory * f[1 - i] for i in modes]
-                right = _total(item for i in modes for item in _advanced(g[i], mixed[i], back[i]))
+                right = _total(
+                    item for i in modes for item in _shift_terms(g[i], mixed[i], back[i])
+                )
             name = "c" if letters == "ee" else f"c_{letters}{label}"
             solutions.append(self._solution(name, poles, first, right))
         return solutions
 
-    def _coupling(self, letters: str, source: Entry | None, mode: int, factor: Any) -> list[Any]:
+    def _numerator(self, w: list[int], f: list[Expr], g: list[Expr], start: list[Expr]) -> Expr:
+        """A z-transform's: w' adj(s I - Z' diag(f)) (start + Z' g), where adj(Z') Z' = det(Z) I."""
+        s, Z, top = self.s, self.equations.Z, sympy.S.Zero
+        for i, j in ((0, 1), (1, 0)):
+            top += start[i] * (w[i] * (s - Z[j, j] * f[j]) + w[j] * Z[i, j] * f[i])
+            top += g[i] * (s * (w[0] * Z[i, 0] + w[1] * Z[i, 1]) - w[i] * self.memory * f[j])
+        return top
+
+    def _coupling(self, letters: str, source: Moment | None, mode: int, factor: Expr) -> list[Expr]:
         """The factor of an earlier moment in one mode, by powers of TAU."""
-        name = (
-            f"f_{letters}_{source.letters}" if source else f"N_{letters}"
-        ) + self.equations.modes[mode]
+        name = f"f_{letters}_{source.letters}" if source else f"N_{letters}"
+        name += self.equations.modes[mode]
         if not factor.has(TAU):
-            return [self._named(name, factor)]
-        return [self._named(f"{name}_{i}", c) for i, c in enumerate(coefficients_in(factor, TAU))]
+            return [self._name(name, factor)]
+        return [self._name(f"{name}_{i}", c) for i, c in enumerate(coefficients_in(factor, TAU))]
 
     def _forcing(
-        self, letters: str, mode: int, couplings: dict[Entry | None, list[Any]]
-    ) -> Sequence:
+        self, letters: str, mode: int, couplings: dict[Moment | None, list[Expr]]
+    ) -> PowerSum:
         terms = []
         for source, factors in couplings.items():
             sequence = self.by_mode[source][mode]
             for power, factor in enumerate(factors):
                 sequence = self._times_tau(sequence) if power else sequence
                 terms += [(term, factor * c) for term, c in sequence.items()]
-        return self._named_terms(f"g_{letters}{self.equations.modes[mode]}", _total(terms))
+        return self._name_terms(f"g_{letters}{self.equations.modes[mode]}", _total(terms))
 
-    def _solution(self, name: str, poles: list[Any], first: list[Any], right: Sequence) -> Sequence:
+    def _solution(
+        self, name: str, poles: list[Expr], first: list[Expr], right: PowerSum
+    ) -> PowerSum:
         """The y with these `first` values for which prod(shift - pole) y = `right`."""
         for pole in poles:
-            right = _total(item for term, c in right.items() for item in self._undo(pole, term, c))
-        own = [Term(pole, poles[:i].count(pole)) for i, pole in enumerate(poles)]
-        result = self._named_terms(name, {term: c for term, c in right.items() if term not in own})
+            right = _total(
+                item
+                for term, c in right.items()
+                for item in self._particular_solution(pole, term, c)
+            )
+        own = [Power(pole, poles[:i].count(pole)) for i, pole in enumerate(poles)]
+        result = self._name_terms(name, {term: c for term, c in right.items() if term not in own})
         if len(poles) == 2:
             low = poles[0]
             rest = first[1] - low * first[0]
-            rest -= _at(_total(_advanced(result, 1, low)), 0)
+            rest -= _at(_total(_shift_terms(result, 1, low)), 0)
             if poles[1] != low and not self.definitions.is_zero(rest):
                 rest /= self._difference(poles[1], low)
-            result |= self._named_terms(name, {own[1]: rest})
-        return result | self._named_terms(name, {own[0]: first[0] - _at(result, 0)})
+            result |= self._name_terms(name, {own[1]: rest})
+        return result | self._name_terms(name, {own[0]: first[0] - _at(result, 0)})
 
-    def _undo(self, pole: Any, term: Term, coefficient: Any) -> list[tuple[Term, Any]]:
+    def _particular_solution(
+        self, pole: Expr, term: Power, coefficient: Expr
+    ) -> list[tuple[Power, Expr]]:
         """One y for which y(m + 1) - pole y(m) is this term."""
         if term.pole == pole:
-            return [(Term(pole, term.order + 1), coefficient)]
+            return [(Power(pole, term.order + 1), coefficient)]
         gap = self._difference(term.pole, pole)
         return [
-            (Term(term.pole, term.order - i), (-1) ** i * coefficient / gap ** (i + 1))
+            (Power(term.pole, term.order - i), (-1) ** i * coefficient / gap ** (i + 1))
             for i in range(term.order + 1)
         ]
 
-    def _difference(self, a: Any, b: Any) -> Any:
+    def _difference(self, a: Expr, b: Expr) -> Expr:
         first, second = sorted((a, b), key=self.poles.index)
-        self.definitions.distinct.append(sympy.Ne(first, second))
+        self.definitions.draft.distinct.append(sympy.Ne(first, second))
         return a - b
 
-    def _times_tau(self, sequence: Sequence) -> Sequence:
+    def _times_tau(self, sequence: PowerSum) -> PowerSum:
         if self.rate != 1:
             return _total(
-                (Term(self._pole(t.pole * self.rate), t.order), c * self.rate**t.order)
+                (Power(self._register_pole(t.pole * self.rate), t.order), c * self.rate**t.order)
                 for t, c in sequence.items()
             )
         higher = [
-            (Term(t.pole, t.order + 1), c * (t.order + 1) * t.pole) for t, c in sequence.items()
+            (Power(t.pole, t.order + 1), c * (t.order + 1) * t.pole) for t, c in sequence.items()
         ]
         return _total([*higher, *((t, c * t.order) for t, c in sequence.items())])
 
-    def _eigenvalues(self, f: list[Any], letters: str) -> list[Any]:
+    def _eigenvalues(self, f: list[Expr], letters: str) -> list[Expr]:
         """Those of Z' diag(f), without a square root if one of them is plain to see."""
         if len(f) == 1:
-            return [self._pole(f[0])]
+            return [self._register_pole(f[0])]
         Z = self.equations.Z
         trace, det = Z[0, 0] * f[0] + Z[1, 1] * f[1], self.memory * f[0] * f[1]
         for root in (sympy.S.Zero, f[0], Z[0, 0] * f[0], *self.poles):
             if self.definitions.is_zero(root**2 - trace * root + det):
                 other = f[0] * self.memory if root == f[0] == f[1] else tidy(trace - root)
-                return [self._pole(other, "lambda"), self._pole(root, "lambda")]
+                return [self._register_pole(other, "lambda"), self._register_pole(root, "lambda")]
         trace = self.definitions.define(f"trace_{letters}", tidy(trace))
-        first = self._pole((trace + sympy.sqrt(trace**2 - 4 * det)) / 2, "lambda")
-        return [first, self._pole(trace - first, "lambda")]
+        first = self._register_pole((trace + sympy.sqrt(trace**2 - 4 * det)) / 2, "lambda")
+        return [first, self._register_pole(trace - first, "lambda")]
 
-    def _pole(self, value: Any, name: str = "") -> Any:
+    def _register_pole(self, value: Expr, name: str = "") -> Expr:
         """One expression for each pole, however it arises, so that a repeated one is noticed."""
         for pole in self.poles:
             if self.definitions.is_zero(pole - value):
@@ -230,40 +259,34 @@ class Exponentials:
         self.poles.append(value)
         return value
 
-    def _named_terms(self, name: str, sequence: Sequence) -> Sequence:
-        """Each coefficient takes the number of its pole."""
-        named = {
-            term: self._coefficient(
-                f"{name}_{self.poles.index(term.pole)}" + (f"_{term.order}" if term.order else ""),
-                c,
-            )
-            for term, c in sequence.items()
-        }
+    def _name_terms(self, name: str, sequence: PowerSum) -> PowerSum:
+        """Name each coefficient with the number of its pole, and drop those that are zero."""
+        named = {}
+        for term, c in sequence.items():
+            order = f"_{term.order}" if term.order else ""
+            named[term] = self._name_coefficient(f"{name}_{self.poles.index(term.pole)}{order}", c)
         return {term: coefficient for term, coefficient in named.items() if coefficient != 0}
 
-    def _coefficient(self, name: str, value: Any) -> Any:
-        """Those that a transform stands for are not printed, and so are not worth tidying."""
+    def _name_coefficient(self, name: str, value: Expr) -> Expr:
+        """Name a coefficient. One that a z-transform stands for is not printed, nor tidied."""
         if self.rate is not None or len(self.modes) == 1:
-            return self._named(name, value)
-        return (
-            sympy.S.Zero
-            if self.definitions.is_zero(value)
-            else self.definitions.define(name, value)
-        )
+            return self._name(name, value)
+        is_zero = self.definitions.is_zero(value)
+        return sympy.S.Zero if is_zero else self.definitions.define(name, value)
 
-    def _named(self, name: str, value: Any) -> Any:
+    def _name(self, name: str, value: Expr) -> Expr:
         if self.definitions.is_zero(value):
             return sympy.S.Zero
         return self.definitions.named_scalar(name, value)
 
 
-def _advanced(sequence: Sequence, ahead: Any, back: Any) -> list[tuple[Term, Any]]:
+def _shift_terms(sequence: PowerSum, ahead: Expr, back: Expr) -> list[tuple[Power, Expr]]:
     """The terms of ahead y(m + 1) - back y(m)."""
-    lower = [(Term(t.pole, t.order - 1), ahead * c) for t, c in sequence.items() if t.order]
+    lower = [(Power(t.pole, t.order - 1), ahead * c) for t, c in sequence.items() if t.order]
     return [(t, (ahead * t.pole - back) * c) for t, c in sequence.items()] + lower
 
 
-def coefficients_in(polynomial: Any, variable: Any) -> list[Any]:
+def coefficients_in(polynomial: Expr, variable: Symbol) -> list[Expr]:
     """The coefficients, from the constant up, with nothing expanded."""
     coefficients = []
     while polynomial != 0:

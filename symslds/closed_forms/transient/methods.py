@@ -1,42 +1,76 @@
-"""The error at a symbolic step n."""
-
-from typing import Any
+"""The error at a given step, or at a symbolic step n by the method that fits the gain."""
 
 import numpy as np
 import sympy
+from sympy import Expr, MatrixExpr, Symbol
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry
-from symslds.closed_forms.formula import Errors, Unsolved
-from symslds.closed_forms.gains.constant import has_gain, scalar_riccati
+from symslds.closed_forms.formula import ErrorParts, Unsolved
+from symslds.closed_forms.gains.constant import (
+    constant_gain,
+    has_gain,
+    has_true_start,
+    is_matched,
+    is_plain,
+    scalar_riccati,
+)
 from symslds.closed_forms.gains.one_state import ScalarRiccati
 from symslds.closed_forms.limit.methods import MOST_MODES, limiting_gains
-from symslds.closed_forms.moments import has_true_start, is_matched, is_plain, moment_equations
+from symslds.closed_forms.moments import Moment, moment_equations
 from symslds.closed_forms.transient.exponentials import TAU, Exponentials, coefficients_in
 from symslds.closed_forms.transient.powers import DividedDifferences
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
+from symslds.support.errors import SymsldsError
+from symslds.support.linalg import Array
 
 _INSTEAD = "ask for a given step or the limit, or use compare for the numbers"
+_MOST_WORK = 1000
+
+
+def at_step(system: Specialised, definitions: Definitions, step: int) -> ErrorParts:
+    """The recursion unrolled, with a name for each intermediate value."""
+    truth, members = system.truth, system.resolved.members
+    for matrix in (*truth.matrices(), *system.resolved.matrices()):
+        if matrix.per_step and len(matrix.entries) < step - (matrix is truth.transition):
+            raise SymsldsError(
+                f"per_step has {len(matrix.entries)} values, too few for step {step}", matrix.key
+            )
+    work = len(system.modes) * len(system.members) * max(max(system.sizes.values()) ** 3, 3)
+    if step * work > _MOST_WORK:
+        raise Unsolved(
+            f"the formula at step {step:,} would be too long to read; compare gives the numbers"
+        )
+    suffix, definitions.step = definitions.suffix, sympy.S.One
+    moments = system.first_moments()
+    state, gains = system.start(moments), {}
+    if any(member.gain == "steady" for member in members) and not system.resolved.equations:
+        gains = {
+            j: constant_gain(system, definitions, own, j)
+            for j, own in enumerate(system.long_run_models())
+            if members[j].gain == "steady"
+        }
+    for n in range(1, step + 1):
+        definitions.step, definitions.suffix = sympy.Integer(n), f"{suffix}_n{n}"
+        state, moments = system.step(state, gains)
+    definitions.suffix = suffix
+    return ErrorParts(*system.outputs(moments))
 
 
 def is_short(system: Specialised) -> bool:
     """Whether the formula at step n is a few lines that hold at all values, and so the default."""
-    if (
-        not is_plain(system)
-        or _out_of_reach(system)
-        or len(system.modes) > 1
-        or len(system.members) > 1
-    ):
+    is_single = len(system.modes) == len(system.members) == 1
+    if not (is_single and is_plain(system)) or _unmet_need(system):
         return False
     member = system.resolved.members[0]
     is_optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
     return is_optimal or member.gain != "recursive" or not (member.model.H.entries != 0).any()
 
 
-def _out_of_reach(system: Specialised) -> str:
+def _unmet_need(system: Specialised) -> str:
+    """What a formula at a symbolic step needs and this system lacks, if anything."""
     if system.z > 1 or system.k > 1:
         return "uncoupled states" if is_plain(system) else "a filter that carries one number"
     if max(len(system.modes), len(system.members)) > MOST_MODES:
@@ -50,8 +84,8 @@ def _refusal(need: str) -> Unsolved:
     return Unsolved(f"a formula at symbolic n needs {need}; {_INSTEAD}")
 
 
-def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors:
-    if need := _out_of_reach(system):
+def at_any_step(system: Specialised, definitions: Definitions, n: Symbol) -> ErrorParts:
+    if need := _unmet_need(system):
         raise _refusal(need)
     prior, Z = system.prior(), definitions.scalars(system.truth.transition)
     if system.averages and not all(map(definitions.is_zero, np.array(prior) @ Z - prior)):
@@ -59,7 +93,7 @@ def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors
     owns = system.own_models(prior)
     settling = _settling_gain(system, definitions, owns) if is_plain(system) else None
     if settling and is_matched(system) and has_true_start(system):
-        return Errors([system.zero], [settling.at_step(n)])
+        return ErrorParts([system.zero], [settling.at_step(n)])
 
     if settling:
         scaled = _ScaledError(system, definitions, settling, owns)
@@ -73,23 +107,24 @@ def at_any_step(system: Specialised, definitions: Definitions, n: Any) -> Errors
         rate, scale = None, system.one
         if not equations.raw:
             mean, variance = DividedDifferences(definitions, n).solve(
-                equations, [Entry("me"), Entry("Cee")]
+                equations, [Moment("me"), Moment("Cee")]
             )
-            return Errors([mean], [variance])
+            return ErrorParts([mean], [variance])
     if len(equations.modes) > 2:
         raise _refusal("two modes, or independent ones that start from the same probabilities")
     solver = Exponentials(definitions, equations, rate)
     second = solver.second_moment(n) / scale**2
-    count = len(definitions.distinct)
+    count = len(definitions.draft.distinct)
     mean = solver.mean(n) / scale
     if equations.raw:
-        del definitions.distinct[count:]  # E e^2 is the MSE, and needs none of the mean's poles
+        # E e^2 is the MSE, and needs none of the mean's poles.
+        del definitions.draft.distinct[count:]
     definitions.heading = ""
     return equations.errors([mean], [second])
 
 
 def _settling_gain(
-    system: Specialised, definitions: Definitions, owns: list[Linear[Any]]
+    system: Specialised, definitions: Definitions, owns: list[Linear[Array]]
 ) -> ScalarRiccati | None:
     """The Riccati recursion that gives the gain, or None if all gains are constant."""
     members = system.resolved.members[: len(owns)]
@@ -120,7 +155,7 @@ class _ScaledError:
         system: Specialised,
         definitions: Definitions,
         riccati: ScalarRiccati,
-        owns: list[Linear[Any]],
+        owns: list[Linear[Array]],
     ) -> None:
         self.system, self.definitions, self.K, self.owns = system, definitions, riccati.K, owns
         self.rate = system.coefficients(0, 0, owns[0], riccati.K)[d.G].item() ** 2
@@ -131,15 +166,15 @@ class _ScaledError:
             self.rate, self.growth = system.one, definitions.define("mu", growth)
             self.scale, self.decay = 1 + self.growth * (TAU + 1), system.one
         else:
-            definitions.distinct.append(sympy.Ne(system.one, self.rate))
+            definitions.draft.distinct.append(sympy.Ne(system.one, self.rate))
             self.growth = definitions.define("mu", growth / (1 - self.rate))
             self.scale, self.decay = 1 + self.growth - self.growth * self.rate * TAU, TAU
 
-    def scale_at(self, n: Any) -> Any:
+    def scale_at(self, n: Symbol) -> Expr:
         elapsed = n if self.rate == 1 else 1 - self.rate**n
         return self.definitions.define("D", 1 + self.growth * elapsed, keep=True)
 
-    def letters(self, i: int, j: int) -> dict[Any, Any]:
+    def letters(self, i: int, j: int) -> dict[MatrixExpr, Array]:
         """The matrices of the step of D_n e_n, for true mode i and member j."""
         system, share = self.system, sympy.Dummy()
         at_limit = system.coefficients(i, j, self.owns[j], self.K)
@@ -151,7 +186,7 @@ class _ScaledError:
         for symbol, expression in equations.items():
             evaluate.define(symbol, evaluate(expression))
 
-        def scaled(letter: Any) -> Any:
+        def scaled(letter: MatrixExpr) -> Expr:
             """K_n is K + gain_gap decay/D_n, and a letter takes one D_n for each e in it."""
             degree, label = letter.shape.count(d.k), system.modes[i] + system.members[j]
             result = at_limit[letter].item() * self.scale**degree

@@ -5,18 +5,16 @@ one at those poles and p. Divided differences have limits where poles meet, so e
 pole at 1 are cases of one formula.
 """
 
-from typing import Any
-
 import sympy
+from sympy import Expr, Symbol
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import Entry
-from symslds.closed_forms.moments import MomentEquations
+from symslds.closed_forms.moments import Moment, MomentEquations
 
-Poles = tuple[Any, ...]
+Poles = tuple[Expr, ...]
 
 
-def binomial_power(pole: Any, order: int, n: Any) -> Any:
+def binomial_power(pole: Expr, order: int, n: Expr) -> Expr:
     """binomial(n, order) pole^(n - order): the divided difference at one pole, repeated."""
     if order == 0:
         return pole**n
@@ -30,15 +28,15 @@ def binomial_power(pole: Any, order: int, n: Any) -> Any:
 class DividedDifferences:
     """Names each divided difference once."""
 
-    def __init__(self, definitions: Definitions, n: Any) -> None:
+    def __init__(self, definitions: Definitions, n: Symbol) -> None:
         self.definitions, self.n = definitions, n
-        self.known: dict[Poles, Any] = {}
+        self.known: dict[Poles, Expr] = {}
 
-    def solve(self, equations: MomentEquations, wanted: list[Entry]) -> list[Any]:
+    def solve(self, equations: MomentEquations, wanted: list[Moment]) -> list[Expr]:
         """These entries at step n, for one mode and one state."""
         (rows,) = equations.rows
         # Each entry is a sum of divided differences, which maps their poles to coefficients.
-        sums: dict[Entry | None, dict[Poles, Any]] = {None: {(sympy.S.One,): sympy.S.One}}
+        sums: dict[Moment | None, dict[Poles, Expr]] = {None: {(sympy.S.One,): sympy.S.One}}
         for (target,) in equations.blocks(wanted):
             pole = rows[target].get(target, sympy.S.Zero)
             terms = sums[target] = {(pole,): equations.start[target]}
@@ -52,7 +50,7 @@ class DividedDifferences:
             for entry in wanted
         ]
 
-    def of(self, poles: Poles) -> Any:
+    def of(self, poles: Poles) -> Expr:
         poles = tuple(sorted(poles, key=sympy.default_sort_key))
         if len(poles) == 1:
             return poles[0] ** self.n
@@ -61,7 +59,7 @@ class DividedDifferences:
             self.known[poles] = self.definitions.define(f"h{len(self.known) + 1}", value, keep=True)
         return self.known[poles]
 
-    def _difference(self, poles: Poles) -> Any:
+    def _difference(self, poles: Poles) -> Expr:
         first = poles[0]
         cases = []
         for i, other in enumerate(poles):

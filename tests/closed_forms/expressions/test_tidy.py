@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from symslds.closed_forms.expressions.tidy import inequalities, tidy
-from symslds.closed_forms.expressions.time_limit import within
+from symslds.closed_forms.expressions.time_limit import run_within
 
 a, k, q, r = sympy.symbols("a k q r")
 expressions = st.recursive(
@@ -29,5 +29,7 @@ def test_terms_are_collected_by_source():
 
 
 def test_the_time_limit_stops_slow_algebra():
-    assert within(0.01, lambda: sympy.factor(sympy.expand((a + k + q + r + 1) ** 7 + a))) is None
-    assert within(60, lambda: sympy.expand((a + 1) ** 2)) == a**2 + 2 * a + 1
+    assert (
+        run_within(0.01, lambda: sympy.factor(sympy.expand((a + k + q + r + 1) ** 7 + a))) is None
+    )
+    assert run_within(60, lambda: sympy.expand((a + 1) ** 2)) == a**2 + 2 * a + 1
