@@ -272,6 +272,7 @@ def _mse(steps, every, given, out):
         K_1_0 = P_ahead_1_0 * S_inverse_1
         B_1_0 = _choose(S_inverse_1, p_r_u * S_inverse_1, 1.0)
         P_next_1_0 = P_ahead_1_0 * B_1_0
+        G_1_0 = p_a1_u * B_1_0
         # The filter's gain and covariance, for model 2
         P_ahead_2_0 = p_q_u + P_2_0 * a2_u_squared
         S_2 = p_r_u + P_ahead_2_0
@@ -279,8 +280,8 @@ def _mse(steps, every, given, out):
         K_2_0 = P_ahead_2_0 * S_inverse_2
         B_2_0 = _choose(S_inverse_2, p_r_u * S_inverse_2, 1.0)
         P_next_2_0 = P_ahead_2_0 * B_2_0
+        G_2_0 = p_a2_u * B_2_0
         # The moments of the state and the error, in mode 1, with model 1
-        G_1_0 = p_a1_u * B_1_0
         Nex_1_0 = p_q_u * B_1_0
         Nee_1_0 = B_1_0 * Nex_1_0 + p_r_u * K_1_0 * K_1_0
         Cxx_new_1_1_0 = p_q_u + Cxx_1_0 * a1_u_squared
@@ -288,7 +289,6 @@ def _mse(steps, every, given, out):
         Cee_new_1_1_0 = Nee_1_0 + Cee_1_0 * G_1_0 * G_1_0
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2_0 = B_2_0 * a1_u_minus_a2_u
-        G_2_0 = p_a2_u * B_2_0
         Nex_2_0 = p_q_u * B_2_0
         Nee_2_0 = B_2_0 * Nex_2_0 + p_r_u * K_2_0 * K_2_0
         G_Cex_plus_J_Cxx_1_2_0 = Cex_1_0 * G_2_0 + Cxx_1_0 * J_1_2_0
@@ -345,6 +345,7 @@ def _mse(steps, every, given, out):
         K_1_1 = P_ahead_1_1 * S_inverse_1_v2
         B_1_1 = _choose(S_inverse_1_v2, p_r_v * S_inverse_1_v2, 1.0)
         P_next_1_1 = P_ahead_1_1 * B_1_1
+        G_1_1 = p_a1_v * B_1_1
         # The filter's gain and covariance, for model 2
         P_ahead_2_1 = p_q_v + P_2_1 * a2_v_squared
         S_2_v2 = p_r_v + P_ahead_2_1
@@ -352,8 +353,8 @@ def _mse(steps, every, given, out):
         K_2_1 = P_ahead_2_1 * S_inverse_2_v2
         B_2_1 = _choose(S_inverse_2_v2, p_r_v * S_inverse_2_v2, 1.0)
         P_next_2_1 = P_ahead_2_1 * B_2_1
+        G_2_1 = p_a2_v * B_2_1
         # The moments of the state and the error, in mode 1, with model 1
-        G_1_1 = p_a1_v * B_1_1
         Nex_1_1 = p_q_v * B_1_1
         Nee_1_1 = B_1_1 * Nex_1_1 + p_r_v * K_1_1 * K_1_1
         Cxx_new_1_1_1 = p_q_v + Cxx_1_1 * a1_v_squared
@@ -361,7 +362,6 @@ def _mse(steps, every, given, out):
         Cee_new_1_1_1 = Nee_1_1 + Cee_1_1 * G_1_1 * G_1_1
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2_1 = B_2_1 * a1_v_minus_a2_v
-        G_2_1 = p_a2_v * B_2_1
         Nex_2_1 = p_q_v * B_2_1
         Nee_2_1 = B_2_1 * Nex_2_1 + p_r_v * K_2_1 * K_2_1
         G_Cex_plus_J_Cxx_1_2_1 = Cex_1_1 * G_2_1 + Cxx_1_1 * J_1_2_1
@@ -658,6 +658,7 @@ def _moments(steps, every, given, out):
         K_1_0 = P_ahead_1_0 * S_inverse_1
         B_1_0 = _choose(S_inverse_1, p_r_u * S_inverse_1, 1.0)
         P_next_1_0 = P_ahead_1_0 * B_1_0
+        G_1_0 = p_a1_u * B_1_0
         # The filter's gain and covariance, for model 2
         P_ahead_2_0 = p_q_u + P_2_0 * a2_u_squared
         S_2 = p_r_u + P_ahead_2_0
@@ -665,8 +666,8 @@ def _moments(steps, every, given, out):
         K_2_0 = P_ahead_2_0 * S_inverse_2
         B_2_0 = _choose(S_inverse_2, p_r_u * S_inverse_2, 1.0)
         P_next_2_0 = P_ahead_2_0 * B_2_0
+        G_2_0 = p_a2_u * B_2_0
         # The moments of the state and the error, in mode 1, with model 1
-        G_1_0 = p_a1_u * B_1_0
         Nex_1_0 = p_q_u * B_1_0
         Nee_1_0 = B_1_0 * Nex_1_0 + p_r_u * K_1_0 * K_1_0
         mx_new_1_1_0 = p_a1_u * mx_1_0
@@ -676,7 +677,6 @@ def _moments(steps, every, given, out):
         Cee_new_1_1_0 = Nee_1_0 + Cee_1_0 * G_1_0 * G_1_0
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2_0 = B_2_0 * a1_u_minus_a2_u
-        G_2_0 = p_a2_u * B_2_0
         Nex_2_0 = p_q_u * B_2_0
         Nee_2_0 = B_2_0 * Nex_2_0 + p_r_u * K_2_0 * K_2_0
         me_new_1_2_0 = me_1_0 * G_2_0 + mx_1_0 * J_1_2_0
@@ -794,6 +794,7 @@ def _moments(steps, every, given, out):
         K_1_1 = P_ahead_1_1 * S_inverse_1_v2
         B_1_1 = _choose(S_inverse_1_v2, p_r_v * S_inverse_1_v2, 1.0)
         P_next_1_1 = P_ahead_1_1 * B_1_1
+        G_1_1 = p_a1_v * B_1_1
         # The filter's gain and covariance, for model 2
         P_ahead_2_1 = p_q_v + P_2_1 * a2_v_squared
         S_2_v2 = p_r_v + P_ahead_2_1
@@ -801,8 +802,8 @@ def _moments(steps, every, given, out):
         K_2_1 = P_ahead_2_1 * S_inverse_2_v2
         B_2_1 = _choose(S_inverse_2_v2, p_r_v * S_inverse_2_v2, 1.0)
         P_next_2_1 = P_ahead_2_1 * B_2_1
+        G_2_1 = p_a2_v * B_2_1
         # The moments of the state and the error, in mode 1, with model 1
-        G_1_1 = p_a1_v * B_1_1
         Nex_1_1 = p_q_v * B_1_1
         Nee_1_1 = B_1_1 * Nex_1_1 + p_r_v * K_1_1 * K_1_1
         mx_new_1_1_1 = p_a1_v * mx_1_1
@@ -812,7 +813,6 @@ def _moments(steps, every, given, out):
         Cee_new_1_1_1 = Nee_1_1 + Cee_1_1 * G_1_1 * G_1_1
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2_1 = B_2_1 * a1_v_minus_a2_v
-        G_2_1 = p_a2_v * B_2_1
         Nex_2_1 = p_q_v * B_2_1
         Nee_2_1 = B_2_1 * Nex_2_1 + p_r_v * K_2_1 * K_2_1
         me_new_1_2_1 = me_1_1 * G_2_1 + mx_1_1 * J_1_2_1

@@ -197,25 +197,25 @@ def independent(C: Array, least: Array) -> Mask:
 
 
 def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
-    """The filter's own, (5)."""
+    """P one step ahead: (5)."""
     P_ahead = Qd + Ad @ P @ Ad.mT
     return P_ahead
 
 
 def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array) -> Array:
-    """(6)."""
+    """The innovation's covariance: (6)."""
     S = Rd + Hd @ P_ahead @ Hd.mT
     return S
 
 
 def kalman_gain(P_ahead: Array, S: Array, Hd: Array) -> Array:
-    """(7)."""
+    """The gain that minimises P_next: (7)."""
     K = right_divide(P_ahead @ Hd.mT, S)
     return K
 
 
 def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array) -> Array:
-    """(8) for any gain."""
+    """P after the update, in the Joseph form, which holds for any gain: (8)."""
     B = np.eye(P_ahead.shape[-2], dtype=P_ahead.dtype) - K @ Hd
     P_next = B @ P_ahead @ B.mT + K @ Rd @ K.mT
     return P_next
@@ -287,11 +287,7 @@ def propagate_cross(Clag: Array, A: Array, Nex: Array) -> Array:
 
 
 def add_spread_of_means(
-    mx: Array,
-    me: Array,
-    Cxx: Array,
-    Cex: Array,
-    Cee: Array,
+    mx: Array, me: Array, Cxx: Array, Cex: Array, Cee: Array
 ) -> tuple[Array, Array, Array]:
     """A mixture's covariances, from the mean of its cases' covariances.
 

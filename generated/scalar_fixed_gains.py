@@ -178,10 +178,12 @@ def _mse(steps, every, given, out):
     # The moments at step 0
     Cxx_start = p_P0 + p_x0 * p_x0
     prior_1 = 1.0 - p_prior1
-    detection_skf_0_1 = 1.0 - p_p
-    # The moments of the state and the error, in mode 1, with model 1
     L_1 = 1.0 - p_k1
     G_1 = p_a1 * L_1
+    L_2 = 1.0 - p_k2
+    G_2 = p_a2 * L_2
+    detection_skf_0_1 = 1.0 - p_p
+    # The moments of the state and the error, in mode 1, with model 1
     Nex_1_1 = p_q1 * L_1
     M_R_Mt_1_1 = p_r * p_k1 * p_k1
     Nee_1_1 = L_1 * Nex_1_1 + M_R_Mt_1_1
@@ -189,10 +191,8 @@ def _mse(steps, every, given, out):
     a1_times_G_1 = p_a1 * G_1
     G_1_squared = G_1 * G_1
     # The moments of the state and the error, in mode 1, with model 2
-    L_2 = 1.0 - p_k2
     a1_minus_a2 = p_a1 - p_a2
     J_1_2 = L_2 * a1_minus_a2
-    G_2 = p_a2 * L_2
     Nex_1_2 = p_q1 * L_2
     M_R_Mt_1_2 = p_r * p_k2 * p_k2
     Nee_1_2 = L_2 * Nex_1_2 + M_R_Mt_1_2
@@ -379,10 +379,12 @@ def _moments(steps, every, given, out):
     p_k2 = given[12]
     # The moments at step 0
     prior_1 = 1.0 - p_prior1
-    detection_skf_0_1 = 1.0 - p_p
-    # The moments of the state and the error, in mode 1, with model 1
     L_1 = 1.0 - p_k1
     G_1 = p_a1 * L_1
+    L_2 = 1.0 - p_k2
+    G_2 = p_a2 * L_2
+    detection_skf_0_1 = 1.0 - p_p
+    # The moments of the state and the error, in mode 1, with model 1
     Nex_1_1 = p_q1 * L_1
     M_R_Mt_1_1 = p_r * p_k1 * p_k1
     Nee_1_1 = L_1 * Nex_1_1 + M_R_Mt_1_1
@@ -390,10 +392,8 @@ def _moments(steps, every, given, out):
     a1_times_G_1 = p_a1 * G_1
     G_1_squared = G_1 * G_1
     # The moments of the state and the error, in mode 1, with model 2
-    L_2 = 1.0 - p_k2
     a1_minus_a2 = p_a1 - p_a2
     J_1_2 = L_2 * a1_minus_a2
-    G_2 = p_a2 * L_2
     Nex_1_2 = p_q1 * L_2
     M_R_Mt_1_2 = p_r * p_k2 * p_k2
     Nee_1_2 = L_2 * Nex_1_2 + M_R_Mt_1_2

@@ -216,9 +216,9 @@ def _mse(steps, every, given, out):
         K = p_h_filter * P_ahead * S_inverse
         B = _choose(S_inverse, p_r_filter * S_inverse, 1.0)
         P_next = P_ahead * B
+        G = p_a_filter * B
         # The moments of the state and the error
         J = B * a_minus_a_filter - K * a_times_h_minus_h_filter
-        G = p_a_filter * B
         L = B - K * h_minus_h_filter
         Nex = p_q * L
         M_R_Mt = p_r * K * K
@@ -340,9 +340,9 @@ def _moments(steps, every, given, out):
         K = p_h_filter * P_ahead * S_inverse
         B = _choose(S_inverse, p_r_filter * S_inverse, 1.0)
         P_next = P_ahead * B
+        G = p_a_filter * B
         # The moments of the state and the error
         J = B * a_minus_a_filter - K * a_times_h_minus_h_filter
-        G = p_a_filter * B
         L = B - K * h_minus_h_filter
         Nex = p_q * L
         M_R_Mt = p_r * K * K

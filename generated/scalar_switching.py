@@ -223,6 +223,7 @@ def _mse(steps, every, given, out):
         K_1 = P_ahead_1 * S_inverse_1
         B_1 = _choose(S_inverse_1, p_r * S_inverse_1, 1.0)
         P_next_1 = P_ahead_1 * B_1
+        G_1 = p_a1 * B_1
         # The filter's gain and covariance, for model 2
         P_ahead_2 = p_q2 + P_2 * a2_squared
         S_2 = p_r + P_ahead_2
@@ -230,8 +231,8 @@ def _mse(steps, every, given, out):
         K_2 = P_ahead_2 * S_inverse_2
         B_2 = _choose(S_inverse_2, p_r * S_inverse_2, 1.0)
         P_next_2 = P_ahead_2 * B_2
+        G_2 = p_a2 * B_2
         # The moments of the state and the error, in mode 1, with model 1
-        G_1 = p_a1 * B_1
         Nex_1_1 = p_q1 * B_1
         M_R_Mt_1_1 = p_r * K_1 * K_1
         Nee_1_1 = B_1 * Nex_1_1 + M_R_Mt_1_1
@@ -240,7 +241,6 @@ def _mse(steps, every, given, out):
         Cee_new_1_1 = Nee_1_1 + Cee_1 * G_1 * G_1
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * a1_minus_a2
-        G_2 = p_a2 * B_2
         Nex_1_2 = p_q1 * B_2
         M_R_Mt_1_2 = p_r * K_2 * K_2
         Nee_1_2 = B_2 * Nex_1_2 + M_R_Mt_1_2
@@ -447,6 +447,7 @@ def _moments(steps, every, given, out):
         K_1 = P_ahead_1 * S_inverse_1
         B_1 = _choose(S_inverse_1, p_r * S_inverse_1, 1.0)
         P_next_1 = P_ahead_1 * B_1
+        G_1 = p_a1 * B_1
         # The filter's gain and covariance, for model 2
         P_ahead_2 = p_q2 + P_2 * a2_squared
         S_2 = p_r + P_ahead_2
@@ -454,8 +455,8 @@ def _moments(steps, every, given, out):
         K_2 = P_ahead_2 * S_inverse_2
         B_2 = _choose(S_inverse_2, p_r * S_inverse_2, 1.0)
         P_next_2 = P_ahead_2 * B_2
+        G_2 = p_a2 * B_2
         # The moments of the state and the error, in mode 1, with model 1
-        G_1 = p_a1 * B_1
         Nex_1_1 = p_q1 * B_1
         M_R_Mt_1_1 = p_r * K_1 * K_1
         Nee_1_1 = B_1 * Nex_1_1 + M_R_Mt_1_1
@@ -466,7 +467,6 @@ def _moments(steps, every, given, out):
         Cee_new_1_1 = Nee_1_1 + Cee_1 * G_1 * G_1
         # The moments of the state and the error, in mode 1, with model 2
         J_1_2 = B_2 * a1_minus_a2
-        G_2 = p_a2 * B_2
         Nex_1_2 = p_q1 * B_2
         M_R_Mt_1_2 = p_r * K_2 * K_2
         Nee_1_2 = B_2 * Nex_1_2 + M_R_Mt_1_2

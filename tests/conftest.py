@@ -4,7 +4,7 @@ import tempfile
 
 import matplotlib
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from symslds.cli.main import run
 
@@ -16,7 +16,9 @@ atexit.register(_CACHE.cleanup)
 os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=25, derandomize=True, **_COMMON)
+# Shrinking a failure can take minutes, so only the long profile does it.
+_PHASES = Phase.explicit, Phase.generate
+settings.register_profile("quick", max_examples=25, derandomize=True, phases=_PHASES, **_COMMON)
 settings.register_profile("long", max_examples=500, **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 

@@ -15,8 +15,8 @@ from symslds.algebra.evaluate import Evaluator
 from symslds.claims.exact import Field
 from symslds.derivation import equations as d
 from symslds.model import chain
-from symslds.numeric import window
 from symslds.numeric.kernels import dense
+from symslds.numeric.recursion import windows
 from tests import reference
 from tests.strategies import cases, few_steps, make_case
 
@@ -181,7 +181,7 @@ def transposed_transition(monkeypatch, _):
     monkeypatch.setattr(
         chain, "mode_distributions", lambda Z, prior, steps: distributions(turned(Z), prior, steps)
     )
-    monkeypatch.setattr(window, "came_from", lambda law, Z: came_from(law, turned(Z)))
+    monkeypatch.setattr(windows, "came_from", lambda law, Z: came_from(law, turned(Z)))
 
 
 @pytest.mark.parametrize("check", [check_kernels, check_simulation])

@@ -116,11 +116,17 @@ def derive(model: SLDS | Study | None = None, filter: str | Filter | None = None
         raise SymsldsError(f"the error of {resolved.kind} has no such recursion", resolved.key)
     models = [*study.model._truth.modes.values(), *(member.model for member in resolved.members)]
     correlated = not all(each.M.is_zero for each in models)
-    if resolved.equations:
-        own = OwnRecursions(resolved.equations.derived, resolved.full_state, correlated)
+    if resolved.lines:
+        own = OwnRecursions(resolved.lines.derived, resolved.full_state, correlated)
         return Recursions(own.sections(), own.letters)
     sections, letters = kalman_sections(correlated)
     if resolved.lag:
         stacked = f"Here x stacks the states from step n - {resolved.lag} to n, and so does e."
+        sections.insert(0, Section(stacked))
+    if resolved.ahead:
+        stacked = (
+            f"Here e stacks the errors given y up to step n - {resolved.ahead}, ..., n. Each "
+            "estimate is predicted from the next, and K is 0 in the rows of all but the last."
+        )
         sections.insert(0, Section(stacked))
     return Recursions(sections, letters)

@@ -12,14 +12,14 @@ from symslds.filters.study import Study, as_study, checked_steps, one_filter
 from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.numeric import paths
 from symslds.numeric.best_linear import best_linear_series, stacked_work
 from symslds.numeric.budget import SOURCES, only
-from symslds.numeric.horizon import exact_series
+from symslds.numeric.paths import enumeration
+from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
 from symslds.numeric.problem import Reader
-from symslds.numeric.recursion import step_work
-from symslds.numeric.roundoff import Stages, checked, negligible_variances, untrusted
-from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
+from symslds.numeric.recursion.horizon import exact_series
+from symslds.numeric.recursion.windows import step_work
+from symslds.numeric.roundoff import Stages, negligible_variances, untrusted, with_enough_digits
 from symslds.numeric.series import Series, mean_square, weighted
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES
@@ -153,7 +153,9 @@ class _Prediction:
         if method == "sampled":
             return self._sampled()
         counts = (
-            paths.check_enumerable(self.system, self.filter) if method == "enumerated" else None
+            enumeration.check_enumerable(self.system, self.filter)
+            if method == "enumerated"
+            else None
         )
         series = self._exactly(counts, self.full, self.negligible)
         result = self._result(method, series, count=None if counts is None else int(counts[-1]))
@@ -178,7 +180,11 @@ class _Prediction:
                 self.filter.key,
             )
         if method == "auto":
-            return "enumerated" if paths.worth_enumerating(self.system, self.filter) else "sampled"
+            return (
+                "enumerated"
+                if enumeration.worth_enumerating(self.system, self.filter)
+                else "sampled"
+            )
         return method
 
     def _exactly(
@@ -187,29 +193,34 @@ class _Prediction:
         """The error, or one `source`'s part of it. With `path_counts`, by enumeration."""
         progress = self.options.progress and not source
         if self.filter.traits.stacks_modes:
-            return checked(
+            return with_enough_digits(
                 self.read,
                 lambda stages: best_linear_series(stages, full, negligible, progress, source),
                 stacked_work(self.system, self.filter.key),
             )
-        method = exact_series if path_counts is None else paths.enumerated
+        method = exact_series if path_counts is None else enumeration.enumerated
 
         def compute(stages: Stages) -> Series:
             return method(stages.map(lambda p: only(source, p)), full, negligible, progress)
 
         if path_counts is None:
-            return checked(self.read, compute, step_work(self.system, self.filter))
-        return checked(self.read, compute, path_counts * paths.path_work(self.system))
+            return with_enough_digits(self.read, compute, step_work(self.system, self.filter))
+        return with_enough_digits(
+            self.read, compute, path_counts * enumeration.path_work(self.system)
+        )
 
     def _sampled(self) -> ErrorMoments:
-        options, count = self.options, self.options.samples or paths.default_samples(self.system)
+        options, count = (
+            self.options,
+            self.options.samples or enumeration.default_samples(self.system),
+        )
         given = self.full, self.negligible, count, options.seed, options.progress
         # The first steps have few paths in each ensemble.
-        followed = np.minimum(count, 32 * paths.count_paths(self.system, self.filter))
-        estimate = checked(
+        followed = np.minimum(count, 32 * enumeration.count_paths(self.system, self.filter))
+        estimate = with_enough_digits(
             self.read,
-            lambda stages: sampled(stages, *given),
-            followed * paths.path_work(self.system),
+            lambda stages: sample_paths(stages, *given),
+            followed * enumeration.path_work(self.system),
             ACCEPTED_IN_ESTIMATES,
             copies=2,
         )
@@ -218,11 +229,13 @@ class _Prediction:
         return replace(result, stderr=stderr, mean_stderr=float(estimate.stderr(slice(1, None))))
 
     def _pruned(self) -> ErrorMoments:
-        pruning = paths.Pruning(self.system, self.filter, self.options.keep, self.options.mass)
-        series = checked(
+        pruning = enumeration.Pruning(
+            self.system, self.filter, self.options.keep, self.options.mass
+        )
+        series = with_enough_digits(
             self.read,
             lambda stages: pruning.series(stages, self.full, self.negligible),
-            pruning.carried * paths.path_work(self.system),
+            pruning.carried * enumeration.path_work(self.system),
         )
         count, mass = pruning.counts[-1], pruning.kept_mass
         result = self._result("pruned", series, count=count, kept_mass=mass)
@@ -245,13 +258,13 @@ class _Prediction:
                 f"{withheld.sum():,} steps from {first:,} to {last:,} are withheld: round-off "
                 "spoils them, and redoing them with enough digits would take too long"
             )
-        if self.filter.equations and not self.filter.equations.programs.claims:
+        if self.filter.lines and self.filter.lines.written.claimed is None:
             for claim in (series.claimed_variance, series.claimed_cov):
                 if claim is not None:
                     claim[:] = np.nan
         # A singular covariance that was rounded to doubles can leave a zero just below zero.
         np.maximum(series.variance, 0.0, out=series.variance)
-        if not self.filter.equations:
+        if not self.filter.lines:
             np.maximum(series.claimed_variance, 0.0, out=series.claimed_variance)
         mse = mean_square(series.bias, series.variance, weights)
         overflowed = np.logical_or.accumulate(~np.isfinite(mse) & ~withheld)

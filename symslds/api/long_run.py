@@ -22,8 +22,8 @@ from symslds.numeric.series import weighted
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.error import error_limits
 from symslds.numeric.steady.known_mode import floor_limit, unbounded_states
-from symslds.numeric.steady.riccati import with_steady_gains
-from symslds.numeric.steady.summary import Summary, joined, summarised
+from symslds.numeric.steady.steady_gain import with_steady_gains
+from symslds.numeric.steady.summary import Summary, joined, summarise
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.linalg import Array, Mask
@@ -104,7 +104,7 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
     mse = result.mse
     rising = mse[-1] > (1 + ACCURACY / 1000) * mse[max(1, 3 * (len(mse) - 1) // 4)]
     if rising and resolved.has_recursion and result.method != "pruned":
-        limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, entries=False)
+        limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, only_mse=True)
         if limit.bounded is False:
             return "its error has no bound in the long run; " + limit.note.removeprefix(
                 "diverges: "
@@ -165,7 +165,7 @@ def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
 
 
 def _by_its_own_method(
-    model: SLDS, resolved: ResolvedFilter, budget: bool, most_seconds: float, entries: bool = True
+    model: SLDS, resolved: ResolvedFilter, budget: bool, most_seconds: float, only_mse: bool = False
 ) -> SteadyFilter:
     traits, period = resolved.traits, period_of(model, resolved)
     if traits.is_multiple_model:
@@ -191,8 +191,8 @@ def _by_its_own_method(
     def limit(source: str | None) -> Summary:
         seconds = most_seconds / len(parts)
         summaries = (
-            summarised(
-                read, error_limits(read, period, seconds, source, entries and not source), period
+            summarise(
+                read, error_limits(read, period, seconds, source, only_mse or bool(source)), period
             )
             for read, _ in reads
         )
@@ -254,7 +254,7 @@ def _best_linear(
             return None
         stacked, length, opening_seconds = settled
         seconds = max(0.0, most_seconds - opening_seconds)
-        return summarised(stacked, error_limits(stacked, length, seconds), period)
+        return summarise(stacked, error_limits(stacked, length, seconds), period)
 
     if not (summary := limit(None)):
         reason = "the moments of the states on which the modes differ do not settle"

@@ -11,12 +11,11 @@ from symslds.closed_forms.formula import LIMIT, ErrorParts, Formula, Unsolved, W
 from symslds.closed_forms.inlining import shorten
 from symslds.closed_forms.limit.best_linear import best_linear_limit
 from symslds.closed_forms.limit.methods import require_known_mode_bounded, solve_limit
-from symslds.closed_forms.own_filter import specialised
 from symslds.closed_forms.transient import methods as transient
 from symslds.derivation.specialised import Specialised
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.past import with_past
+from symslds.model.rewrites.stacking import stacked
 from symslds.model.system import ResolvedSystem
 from symslds.model.text.expression import STEP
 
@@ -25,7 +24,7 @@ _MOST_BLOCKS = 100
 
 def split(truth: ResolvedSystem, resolved: ResolvedFilter) -> list[blocks.Block]:
     return blocks.split(
-        *with_past(truth, resolved), _MOST_BLOCKS, "compare and steady give the numbers"
+        *stacked(truth, resolved), _MOST_BLOCKS, "compare and steady give the numbers"
     )
 
 
@@ -33,7 +32,7 @@ def solve(
     parts: list[blocks.Block], definitions: Definitions, when: When | None, suffix: str = ""
 ) -> Formula:
     """With no `when`, at a symbolic step if that formula is short, and otherwise in the limit."""
-    systems = [specialised(block, definitions) for block in parts]
+    systems = [Specialised(block, definitions) for block in parts]
     resolved = parts[0].resolved
     if resolved.traits.stacks_modes and when in (None, LIMIT):
         if resolved.tracks.shape[0] > 1:

@@ -5,7 +5,7 @@ How far its results move shows how much round-off the model amplifies.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from symslds.codegen.program import Naming
 from symslds.derivation.determinants import add
 from symslds.derivation.entrywise import Entrywise, numbered, weighted_mean
 from symslds.model.matrix import Matrix
+from symslds.support.linalg import Array
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -121,6 +122,9 @@ class Unrolled(Entrywise):
         values = np.array([self.off_by_its_bound(node) for node in nodes]).reshape(matrix.shape)
         return self.from_entries(name_of(matrix) + "_first", values)
 
+    def constant(self, values: Array) -> Any:
+        return self.from_entries("constant", super().constant(values))
+
     def from_entries(self, name: str, values: Any) -> Any:
         """The matrix whose entries are the scalar nodes in `values`."""
         return values
@@ -150,7 +154,7 @@ class Unrolled(Entrywise):
         sizes = add(self.entrywise_product(F, F) @ self.diagonal(C) for F, C in terms)
         return covariance + self.diagonal_matrix(sizes * self.number(ROUNDING))
 
-    def rounded_product(self, key: str, X: Any, Y: Any) -> Any:
+    def rounded_product(self, key: Hashable, X: Any, Y: Any) -> Any:
         """X Y. In the shadow run, each entry is off by a small share of the size of its terms."""
         product = X @ Y
         if not self.is_shadow:
@@ -158,7 +162,7 @@ class Unrolled(Entrywise):
         sizes = self.absolute(X) @ self.absolute(Y)
         return self._off_by(key, product, sizes)
 
-    def _off_by(self, key: str, matrix: Any, sizes: Any) -> Any:
+    def _off_by(self, key: Hashable, matrix: Any, sizes: Any) -> Any:
         result = self.perturbed(key, matrix)
         for place, value in np.ndenumerate(matrix):
             if value.unsigned()[1].operation in ("+", "-"):
@@ -180,7 +184,7 @@ class Unrolled(Entrywise):
     def _ones(self, rows: int, columns: int) -> Any:
         return self.from_entries("ones", np.full((rows, columns), self.graph.one))
 
-    def perturbed(self, key: str, matrix: Any) -> Any:
+    def perturbed(self, key: Hashable, matrix: Any) -> Any:
         """In the shadow run, each computed entry has a small relative error.
 
         Equal entries under one `key` get equal errors, so what is computed once stays so.
@@ -247,10 +251,10 @@ class Whole(Unrolled):
         errors = self.identity(covariance.shape[0]) * self.number(ROUNDING)
         return covariance + self.entrywise_product(covariance, errors)
 
-    def perturbed(self, key: str, matrix: Node) -> Node:
+    def perturbed(self, key: Hashable, matrix: Node) -> Node:
         return self._off_by(key, matrix, matrix) if self.is_shadow else matrix
 
-    def _off_by(self, key: str, matrix: Node, sizes: Node) -> Node:
+    def _off_by(self, key: Hashable, matrix: Node, sizes: Node) -> Node:
         errors = [self._relative_error((key, place)) for place in np.ndindex(matrix.shape)]
         pattern = self.from_entries("errors", np.array(errors).reshape(matrix.shape))
         return matrix + self.entrywise_product(sizes, pattern)

@@ -7,7 +7,7 @@ from symslds.codegen.lowering import Problem, Style, Wanted, lower
 from symslds.codegen.module import Module, Parameter
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.past import with_past
+from symslds.model.rewrites.stacking import stacked
 from symslds.model.system import SLDS, ResolvedSystem
 from symslds.model.text.expression import STEP
 from symslds.support.errors import SymsldsError, at_key
@@ -40,7 +40,7 @@ def with_recursion(
         reason = "code is generated for kalman, average and switching filters without path gains, "
         reason += "and for equations"
         raise SymsldsError(reason, resolved.key)
-    truth, resolved = with_past(truth, resolved)
+    truth, resolved = stacked(truth, resolved)
     remedy = "generate one coordinate's model and pass arrays for its parameters"
     parts = blocks.split(truth, resolved, _MOST_BLOCKS, remedy)
     sizes = [
@@ -68,6 +68,6 @@ def with_recursion(
         entries=entries,
         last_step=first.last_step,
         has_shadow=first.has_shadow,
-        has_own_lines=resolved.equations is not None,
+        has_own_lines=resolved.lines is not None,
         state_names=resolved.state_names,
     )

@@ -59,6 +59,8 @@ class Node:
     def T(self) -> Node:
         return self.graph.transpose(self)
 
+    mT = T
+
     @property
     def is_number(self) -> bool:
         return self.operation == "number"
@@ -131,7 +133,9 @@ class Graph:
         return -result if minus_a else result
 
     def multiply(self, a: Node, b: Node) -> Node:
-        """Scalar times scalar, or times matrix."""
+        """Scalar times scalar, or times matrix. Beside a matrix, a 1 x 1 one is a scalar."""
+        if a.shape and b.shape == (1, 1):
+            b = self.zero if b.is_zero else self.node("entry", b, value=(0, 0))
         if a.is_zero or b.is_zero:
             shape = a.shape or b.shape
             return self.zeros(*shape) if shape else self.zero

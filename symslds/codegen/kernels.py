@@ -7,7 +7,7 @@ from inspect import getsource
 from string import Template
 from typing import Any
 
-from sympy import MatrixSymbol, Symbol
+from sympy import MatrixSymbol
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.algebra.moments import Cov
@@ -17,8 +17,10 @@ from symslds.derivation import equations as d
 from symslds.support import linalg, tolerances
 
 REPAIR = "python -m symslds.codegen.refresh"
-_STEP_INPUTS = [d.A, d.b, d.Q, d.H, d.d, d.R, d.U, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
-_GENERAL_INPUTS = [*_STEP_INPUTS[:-2], d.T, *d.GENERAL.values()]
+_COEFFICIENTS = [d.J, d.G, d.c, d.Nxx, d.Nex, d.Nee]
+_COEFFICIENTS_SUMMARY = "e' = J x + G e + c + noise, and what the noise adds to each covariance."
+# For dense matrices, and for diagonals.
+_DIVISIONS = "right_divide", "divide_diagonals"
 _CASES = "cases"
 _NAMES = {symbol: name for name, symbol in d.MOMENTS.items()}
 
@@ -28,8 +30,8 @@ class Kernel:
     """A function from `inputs` through `equations`, in order, to `outputs`.
 
     `same` replaces symbols before anything is computed; 1 and 0 stand for I and the zero matrix.
-    An equation's right side may be rows of blocks. The `by_case` vectors have a column for each
-    case of a mixture.
+    The `by_case` vectors have a column for each case of a mixture. The inputs in each of `tuples`
+    come as one argument, which is declared by its key.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Kernel:
     outputs: list[Any]
     same: dict[Any, Any] = field(default_factory=dict)
     by_case: tuple[Any, ...] = ()
+    tuples: dict[str, list[Any]] = field(default_factory=dict)
 
 
 def kernels(correlated: bool) -> list[Kernel]:
@@ -52,24 +55,41 @@ def _riccati_kernels(correlated: bool) -> list[Kernel]:
         return Kernel(name, summary, inputs, equations, [symbols[-1]])
 
     ahead, sensor = d.P_ahead, (d.Hd, d.Rd, d.Ud)
+    joseph = "P after the update, in the Joseph form, which holds for any gain: (8)."
     return [
-        kernel("predicted_covariance", "The filter's own, (5).", [d.P, d.Ad, d.Qd], ahead),
-        kernel("innovation_covariance", "(6).", [ahead, *sensor], d.S),
-        kernel("kalman_gain", "(7).", [ahead, d.S, d.Hd, d.Ud], d.K),
-        kernel("updated_covariance", "(8) for any gain.", [ahead, d.K, *sensor], d.B, d.P_next),
+        kernel("predicted_covariance", "P one step ahead: (5).", [d.P, d.Ad, d.Qd], ahead),
+        kernel("innovation_covariance", "The innovation's covariance: (6).", [ahead, *sensor], d.S),
+        kernel(
+            "kalman_gain", "The gain that minimises P_next: (7).", [ahead, d.S, d.Hd, d.Ud], d.K
+        ),
+        kernel("updated_covariance", joseph, [ahead, d.K, *sensor], d.B, d.P_next),
     ]
 
 
 def _coefficient_kernels(correlated: bool) -> list[Kernel]:
-    equations, outputs = d.recursion(correlated).coefficients, [d.J, d.G, d.c, d.Nxx, d.Nex, d.Nee]
+    tuples = {
+        "true: Linear[Array]": [*d.TRUE_MODEL, d.U],
+        "own: Linear[Array]": [*d.FILTER_MODEL, d.Ud],
+        "letters: Letters[Array]": [*d.LETTERS],
+    }
+    equations = d.recursion(correlated, general=True).coefficients
+    general = Kernel("coefficients", "", [d.T], equations, _COEFFICIENTS, tuples=tuples)
     variants: list[tuple[str, str, dict[Any, Any]]] = [
-        ("", "e' = J x + G e + c + noise, and what the noise adds to each covariance.", {}),
+        ("", _COEFFICIENTS_SUMMARY, {}),
         ("_full_state", "The same for T = I.", {d.T: 1}),
         ("_same_sensor", "The same for T = I, Hd = H, dd = d.", {d.T: 1, d.Hd: d.H, d.dd: d.d}),
     ]
+    kalman = {letter: d.KALMAN[letter] for letter in (d.B, d.F)}
+    slope = {MatrixSymbol("F", d.m, d.k): d.INNOVATION.F}
     return [
-        Kernel("coefficients" + suffix, summary, _STEP_INPUTS, equations, outputs, same)
-        for suffix, summary, same in variants
+        Kernel(
+            "kalman_letters", "B and F of a Kalman filter.", [d.Ad, d.Hd, d.K], kalman, [*kalman]
+        ),
+        Kernel("innovation_slope", "The innovation's letter F.", [d.Ad, d.Hd], slope, [*slope]),
+        *(
+            replace(general, name=general.name + suffix, summary=summary, same=same)
+            for suffix, summary, same in variants
+        ),
     ]
 
 
@@ -118,56 +138,10 @@ def _moment_kernels() -> list[Kernel]:
     ]
 
 
-def _general_kernels(correlated: bool) -> list[Kernel]:
-    coefficients = d.recursion(correlated, general=True).coefficients
-    outputs = [letter for letter in coefficients if letter.name not in (d.L.name, d.M.name)]
-    joint = d.joint_step(correlated, general=True)
-    blocks = {Symbol("slope"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
-    return [
-        Kernel(
-            "general_coefficients",
-            "`coefficients` for any filter that is affine in the data.",
-            _GENERAL_INPUTS,
-            coefficients,
-            outputs,
-        ),
-        Kernel(
-            "general_joint_step",
-            "For such a filter, [x_n; e_n] = slope [x; e] + offset + noise of covariance N.",
-            _GENERAL_INPUTS,
-            joint.coefficients | blocks,
-            list(blocks),
-        ),
-    ]
-
-
-def _joint_kernels(correlated: bool) -> list[Kernel]:
-    joint = d.joint_step(correlated)
-    blocks = {Symbol("F"): joint.F, Symbol("offset"): joint.c, Symbol("N"): joint.N}
-    (_, G), (_, observation) = joint.F[1:]
-    slopes = {letter: joint.coefficients[letter] for letter in (G, observation)}
-    return [
-        Kernel(
-            "joint_step",
-            "[x_n; e_n; innovation_n] = F [x; e] + offset + noise of covariance N.",
-            _STEP_INPUTS,
-            joint.coefficients | blocks,
-            list(blocks),
-        ),
-        Kernel(
-            "error_slopes",
-            "The coefficients of the last error in the next one, and in the innovation.",
-            [d.Ad, d.Hd, d.K],
-            slopes,
-            list(slopes),
-        ),
-    ]
-
-
 def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
     """With `diagonal`, every matrix is the column of its diagonal and products go by entry."""
     graph = Graph()
-    sizes = {d.z: "z", d.m: "m", d.s: "s", d.k: "z" if d.T in kernel.same else "k"}
+    sizes = {d.z: "z", d.m: "m", d.k: "z" if d.T in kernel.same else "k"}
 
     def shape_of(symbol: Any) -> Shape:
         rows, columns = (sizes.get(size, 1) for size in symbol.shape)
@@ -175,7 +149,7 @@ def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
 
     names: dict[Node, str] = {}
     values: dict[Any, Node] = {}
-    for symbol in kernel.inputs:
+    for symbol in (*(s for symbols in kernel.tuples.values() for s in symbols), *kernel.inputs):
         if symbol not in kernel.same:
             name = _NAMES.get(symbol, symbol.name)
             values[symbol] = graph.node("input", shape=shape_of(symbol), value=name)
@@ -186,21 +160,23 @@ def print_kernel(kernel: Kernel, diagonal: bool = False) -> str:
         values[symbol] = constants.get(other) or values[other]
     evaluate = Evaluator(graph, values, sizes)
     for symbol, expression in kernel.equations.items():
-        if isinstance(expression, list):
-            blocks = [evaluate(part) for row in expression for part in row]
-            node = graph.node("block", *blocks, value=len(expression[0]))
-        else:
-            node = evaluate(expression)
-        if evaluate.define(symbol, node).operation != "negate":
+        if (node := evaluate.define(symbol, evaluate(expression))).operation != "negate":
             names.setdefault(node, symbol.name)
     outputs = [evaluate(symbol) for symbol in kernel.outputs]
 
-    body = _Body(names, inputs, diagonal).lines(outputs)
+    lines, used = [f'"""{kernel.summary}"""'], set(needed(outputs))
+    for declared, symbols in kernel.tuples.items():
+        parts = (s.name if s not in kernel.same and values[s] in used else "_" for s in symbols)
+        lines.append(f"{', '.join(parts)} = {declared.partition(':')[0]}")
+    lines += _Body(names, [node for node in inputs if node in used], diagonal).lines(outputs)
+    single = [f"{values[s].value}: Array" for s in kernel.inputs if s not in kernel.same]
+    arguments = ", ".join([*kernel.tuples, *single])
     result = "Array" if len(outputs) == 1 else f"tuple[{', '.join(['Array'] * len(outputs))}]"
-    arguments = "".join(f"    {node.value}: Array,\n" for node in inputs)
-    lines = [f'"""{kernel.summary}"""', *body]
-    flat = f"def {kernel.name}({', '.join(f'{node.value}: Array' for node in inputs)}) -> {result}:"
-    header = flat if len(flat) <= 100 else f"def {kernel.name}(\n{arguments}) -> {result}:"
+    # Laid out as the formatter would.
+    one_each = "".join(f"    {argument},\n" for argument in (*kernel.tuples, *single))
+    layouts = arguments, f"\n    {arguments}\n", "\n" + one_each
+    headers = (f"def {kernel.name}({layout}) -> {result}:" for layout in layouts)
+    header = next(text for text in headers if max(map(len, text.splitlines())) <= 100)
     return header + "\n" + textwrap.indent("\n".join(lines), "    ") + "\n"
 
 
@@ -215,8 +191,6 @@ class _Body:
     def lines(self, outputs: list[Node]) -> list[str]:
         nodes = needed(outputs)
         uses = Counter(operand for node in nodes for operand in node.operands)
-        # A block gets a line of its own, so that the block matrix can be read.
-        uses.update(part for node in nodes if node.operation == "block" for part in node.operands)
         uses.update(
             node.operands[0] for node in nodes if node.operation == "transpose" and uses[node] > 1
         )
@@ -248,19 +222,13 @@ class _Body:
                 return f"{self.text(operands[0], 1)} {node.operation} {self.text(operands[1], 2)}"
             case "@" if operands[1].operation == "inverse":
                 left, S = self.text(operands[0], 0), self.text(operands[1].operands[0], 0)
-                return (
-                    f"{left} * reciprocal({S})" if self.diagonal else f"right_divide({left}, {S})"
-                )
+                return f"{_DIVISIONS[self.diagonal]}({left}, {S})"
             case "@" if self.diagonal and operands[0].shape[1] == _CASES:
                 left, right = (self.text(operand, 3) for operand in operands)
                 return f"({left} * {right}).sum(axis=-1, keepdims=True)"
             case "@":
                 sign = "*" if self.diagonal else "@"
                 return f"{self.text(operands[0], 2)} {sign} {self.text(operands[1], 3)}"
-            case "block":
-                parts = ["None" if part.is_zero else self.text(part, 0) for part in operands]
-                rows = (parts[i : i + node.value] for i in range(0, len(parts), node.value))
-                return f"block([{', '.join('[' + ', '.join(row) + ']' for row in rows)}])"
             case "negate":
                 return f"-{self.text(operands[0], 3)}"
             case "transpose":
@@ -274,9 +242,12 @@ class _Body:
 def general_module() -> str:
     """The general kernels with a driver, as a module that needs only NumPy."""
     driver = Template(template("general.txt")["head"]).substitute(vars(tolerances))
+    equations = d.recursion().coefficients
+    inputs = [*d.TRUE_MODEL, d.Ad, d.bd, d.Hd, d.dd, d.K, d.T]
+    kalman = Kernel("coefficients", _COEFFICIENTS_SUMMARY, inputs, equations, _COEFFICIENTS)
     used = [
         replace(kernel, inputs=[symbol for symbol in kernel.inputs if symbol not in (d.U, d.Ud)])
-        for kernel in kernels(correlated=False)
+        for kernel in (*_riccati_kernels(correlated=False), kalman, *_moment_kernels())
         if f"{kernel.name}(" in driver
     ]
     helpers: Any = (linalg.deviations, linalg.reciprocal, linalg.independent)
@@ -286,20 +257,19 @@ def general_module() -> str:
 def kernel_module(diagonal: bool = False, correlated: bool = False) -> str:
     """The text of a module in `numeric/kernels`."""
     layout = "columns that hold the diagonals" if diagonal else "stacks that broadcast"
-    imports = "from symslds.support.linalg import Array, reciprocal"
-    if not diagonal:
-        imports = (
-            "import numpy as np\n\nfrom symslds.support.linalg import Array, block, right_divide"
-        )
-    noises = "The noises may be correlated." if correlated else "U and Ud are taken to be zero."
+    noises = "U and Ud are taken to be zero."
+    functions = [print_kernel(kernel, diagonal) for kernel in kernels(correlated)]
+    if correlated:
+        noises = "These replace the kernels in `dense` where the noises are correlated."
+        plain = set(map(print_kernel, kernels(correlated=False)))
+        functions = [text for text in functions if text not in plain]
     header = (
         f'"""The error recursion in NumPy. Matrices are {layout}.\n\n{noises}\n\n'
         "Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run\n"
-        f'{REPAIR}\n"""\n\n{imports}\n'
+        f'{REPAIR}\n"""\n\n'
+        + ("" if diagonal else "import numpy as np\n\n")
+        + "from symslds.model.mode import Letters, Linear\n"
+        + f"from symslds.numeric.division import {_DIVISIONS[diagonal]}\n"
+        + "from symslds.support.linalg import Array\n"
     )
-    chosen = [
-        *kernels(correlated),
-    ]
-    if not diagonal:
-        chosen += [*_joint_kernels(correlated), *_general_kernels(correlated)]
-    return "\n\n".join([header, *(print_kernel(kernel, diagonal) for kernel in chosen)])
+    return "\n\n".join([header, *functions])

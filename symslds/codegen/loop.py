@@ -17,7 +17,8 @@ from symslds.codegen.program import Variable
 from symslds.codegen.stepper import Stepper
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import add
-from symslds.derivation.specialised import COVARIANCES, Moments, State
+from symslds.derivation.gain_rules import State
+from symslds.derivation.specialised import COVARIANCES, Moments
 from symslds.model.blocks import Block
 from symslds.support.tolerances import CONVERGED
 
@@ -146,7 +147,7 @@ class Loop:
             "wait" + label: patience,
         }
         P, K, peak, wait = self._carried(position, stepper, first).values()
-        step = stepper.riccati(own, algebra.inflated(P), label + "_new")
+        step = stepper.covariance_step(own, algebra.inflated(P), label + "_new")
 
         def positive_part(X: Any) -> Any:
             return (X + algebra.absolute(X)) * number(0.5)
@@ -190,10 +191,8 @@ def _raw_is_safe(block: Block) -> bool:
     models = [*truth.modes.values(), *(member.model for member in resolved.members)]
     if any((offset.entries != 0).any() for model in models for offset in (model.b, model.d)):
         return False
-    if resolved.equations:
-        step = resolved.equations.error_step
-        if not step.is_zero(step.results["c0"]):
-            return False
+    if resolved.lines and not resolved.lines.step_program.is_zero("c0"):
+        return False
     if max(resolved.tracks.shape) == 1:
         return True
     if truth.x0.formulas or truth.P0.formulas or not resolved.x0.same_as(truth.x0):

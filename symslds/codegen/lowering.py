@@ -9,7 +9,6 @@ from symslds.codegen.graph import Node, TooLarge
 from symslds.codegen.loop import Loop, build_loop
 from symslds.codegen.module import identifiers
 from symslds.codegen.outputs import Output, outputs
-from symslds.codegen.own_filter import OwnStepper
 from symslds.codegen.program import Program, Variable
 from symslds.codegen.ranges import range_checks
 from symslds.codegen.roundoff import Check, Shadowed, accumulator, bounded
@@ -86,10 +85,10 @@ def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
             return None
 
     largest = max(max(block.resolved.tracks.shape) for block in problem.blocks)
-    own = problem.blocks[0].resolved.equations
+    own = problem.blocks[0].resolved.lines
     if largest == 1 and (not own or own.size == 1):
         # The bound holds for the Riccati recursion, and not for whatever a user's lines carry.
-        is_known = not (own and own.error_step.carried)
+        is_known = not (own and own.step_program.carried)
         lowered = attempt(Unrolled, _MOST_OPERATIONS, shadow=False) if is_known else None
         lowered = lowered or attempt(Unrolled, _MOST_OPERATIONS, shadow=True)
     else:
@@ -115,8 +114,7 @@ def _stepper(problem: Problem, block: Block, algebra: Unrolled) -> Stepper:
 
     entries = suffixes(block.resolved.weights.shape[0], problem.entry_names)
     states = suffixes(block.resolved.tracks.shape[1], problem.state_names)
-    kind = OwnStepper if block.resolved.equations else Stepper
-    return kind(block, algebra, {d.z: states, d.k: entries, d.s: entries})
+    return Stepper(block, algebra, {d.z: states, d.k: entries})
 
 
 def _assembled(loop: Loop, check: Check, wanted: Wanted) -> Lowered:

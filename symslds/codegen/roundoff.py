@@ -87,7 +87,7 @@ class Shadowed:
         self.variables = loop.variables(settling=False)
         self.instead: dict[Node, Node] = {}
         # The errors put into a user's lines are of mixed sign, so they may partly cancel.
-        self.accepted = ACCEPTED_ROUNDOFF / (4 if loop.runs[0].stepper.general else 1)
+        self.accepted = ACCEPTED_ROUNDOFF / (4 if loop.runs[0].block.resolved.lines else 1)
         plain, shadow = (
             [
                 S

@@ -9,26 +9,22 @@ from symslds.algebra.evaluate import Evaluator
 from symslds.algebra.moments import Cov
 from symslds.algebra.vectors import SymmetricSymbol
 from symslds.codegen.algebras import Unrolled
+from symslds.codegen.back_end import NodeBackEnd
 from symslds.codegen.gain import optimal_gain, short_update_holds
 from symslds.codegen.graph import Node
 from symslds.derivation import equations as d
 from symslds.derivation.entrywise import numbered
-from symslds.derivation.specialised import (
-    Moments,
-    Specialised,
-    State,
-    Values,
-    filter_values,
-    true_values,
-)
+from symslds.derivation.gain_rules import State
+from symslds.derivation.model_in_algebra import Values, filter_values, true_values
+from symslds.derivation.specialised import Moments, Specialised
 from symslds.model.blocks import Block
 from symslds.model.mode import Linear
 
 _MOMENT_NAMES = {symbol.name: name for name, symbol in d.MOMENTS.items()}
 _LONGEST_HINT = 20
 _TERMS = {
-    Cov(d.x).name: [(d.A, Cov(d.x))],
-    Cov(d.e).name: [(d.J, Cov(d.x)), (d.G, Cov(d.e)), (d.L, d.Q)],
+    Cov(d.x): [(d.A, Cov(d.x))],
+    Cov(d.e): [(d.J, Cov(d.x)), (d.G, Cov(d.e)), (d.L, d.Q)],
 }
 
 
@@ -87,44 +83,36 @@ class Stepper(Specialised):
         return self.named(name + "_off", value, like)
 
     def next_moment(self, moment: Any, evaluate: Evaluator) -> Any:
-        return self._stepped(self.recursion, self.symbol_of[moment], evaluate)
-
-    def _stepped(self, recursion: d.Recursion, moment: Any, evaluate: Evaluator) -> Any:
-        """A moment's next value. The shadow run needs the products F C F' that it is a sum of."""
-        symbols = {symbol.name: symbol for symbol in (*recursion.step, *recursion.coefficients)}
-        terms = [
-            (evaluate(symbols.get(F.name, F)), evaluate(symbols.get(C.name, C)))
-            for F, C in _TERMS.get(moment.name, ())
-        ]
-        return self.algebra.inflated_by(evaluate(recursion.step[moment]), terms)
+        """The shadow run needs the products F C F' that a covariance is a sum of."""
+        terms = [(evaluate(F), evaluate(C)) for F, C in _TERMS.get(moment, ())]
+        return self.algebra.inflated_by(super().next_moment(moment, evaluate), terms)
 
     def stationary_distribution(self) -> list[Any]:
         return [self.algebra.off_by_its_bound(value) for value in super().stationary_distribution()]
 
-    def filter_step(
-        self, j: int, own: Linear[Any], state: State, steady_gains: dict[int, Any]
-    ) -> tuple[State, Values]:
-        carried, values = super().filter_step(j, own, state, steady_gains)
-        if carried:
-            sensors = range(self.sizes[d.m])
-            self.gains += [*np.ravel(values[d.K]), *np.ravel(values[d.RICCATI[d.B]])]
-            self.innovation_variances += [self.algebra.entry(values[d.S], i, i) for i in sensors]
-        else:
-            values[d.K] = self.algebra.perturbed("K", values[d.K])
-        return carried, values
+    def back_end(self, label: str) -> NodeBackEnd:
+        return NodeBackEnd(self.algebra, label, self.has_silent_sensors, self.innovation_variances)
 
     def riccati(self, own: Linear[Any], P: Any, label: str) -> Values:
+        values = self.covariance_step(own, P, label)
+        sensors = range(self.sizes[d.m])
+        self.gains += [*np.ravel(values[d.K]), *np.ravel(values[d.B])]
+        self.innovation_variances += [self.algebra.entry(values[d.S], i, i) for i in sensors]
+        return values
+
+    def covariance_step(self, own: Linear[Any], P: Any, label: str) -> Values:
+        """K, B, S and P_next, for the optimal gain."""
         values = filter_values(own, self.correlated) | {d.P: P}
         evaluate = self.solve({d.P_ahead: d.RICCATI[d.P_ahead]}, values, lambda _: label)
         ahead = self.algebra.inflated_by(evaluate(d.P_ahead), [(own.A, P)])
         gain = optimal_gain(self.algebra, ahead, own, label)
-        # The coefficients of the error step contain I - K Hd, and will find this value for it.
-        known = {
-            d.K: self.named("K" + label, gain.K, d.K),
-            d.RICCATI[d.B]: self.named("B" + label, gain.B, d.B),
-        }
+        K, B = gain.K, gain.B
+        if self.resolved.predictions:
+            updated = self.updated()
+            K, B = updated @ K, updated @ B + (self.algebra.identity(self.k) - updated)
+        known = {d.K: self.named("K" + label, K, d.K), d.B: self.named("B" + label, B, d.B)}
         if self.k == 1 and not self.correlated and short_update_holds():
-            following = gain.B @ ahead
+            following = B @ ahead
         else:
             following = self._matched_covariance(own, P, known, label)
         following = self.named("P_next" + label, following, d.P_next)
@@ -141,15 +129,14 @@ class Stepper(Specialised):
             return label if symbol in (d.G, d.L, d.M) else "_own" + label
 
         zeros = self.algebra.zeros(self.k, self.k)
-        values = true_values(own, self.correlated) | filter_values(own, self.correlated) | known
+        values = true_values(own, self.correlated) | self.kalman_values(own, known)
         values |= {d.T: self.algebra.identity(self.k), d.MOMENTS["Cee"]: P}
         values |= {d.MOMENTS["Cxx"]: zeros, d.MOMENTS["Cex"]: zeros}
         axes, self.axes = self.axes, self.axes | {d.z: self.axes[d.k]}
-        recursion = d.recursion(self.correlated)
-        evaluate = self.solve(recursion.coefficients, values, own_label)
+        evaluate = self.solve(self.recursion.coefficients, values, own_label)
         assert isinstance(evaluate, _NamingEvaluator)
         evaluate.words = {Cov(d.e).name: "P"}
-        following = self._stepped(recursion, Cov(d.e), evaluate)
+        following = self.next_moment(Cov(d.e), evaluate)
         self.axes = axes
         return following
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from symslds.derivation.determinants import add
 from symslds.model.matrix import Matrix
+from symslds.support.linalg import Array
 
 
 class Entrywise:
@@ -24,6 +25,15 @@ class Entrywise:
 
     def matrix(self, matrix: Matrix) -> Any:
         return self.scalars(matrix)
+
+    def at_first_step(self, matrix: Matrix) -> Any:
+        return self.matrix(matrix)
+
+    def perturbed(self, key: str, matrix: Any) -> Any:
+        return matrix
+
+    def constant(self, values: Array) -> Any:
+        return np.vectorize(lambda value: self.number(Fraction(value)), otypes=[object])(values)
 
     def zeros(self, rows: int, columns: int) -> Any:
         return np.full((rows, columns), self.number(Fraction(0)), dtype=object)

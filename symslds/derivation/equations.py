@@ -4,7 +4,6 @@ These are the only equations typed in. Numbers in brackets are those of arXiv 20
 a trailing `d` marks the filter's own model, the paper's superscript d.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -21,6 +20,7 @@ from sympy import (
 
 from symslds.algebra.moments import Affine, Cov, E, affine, recursions, total, transposed
 from symslds.algebra.vectors import MomentSymbol, noise, random_vector, symmetric
+from symslds.model.mode import Letters
 
 # Sizes: the state, the measurement, and the filter's state.
 z, m, k = symbols("z m k", integer=True, positive=True)
@@ -107,58 +107,42 @@ def noise_covariance(u: MatrixExpr, v: MatrixExpr, correlated: bool) -> MatrixEx
     return covariance.xreplace({Cov(first): Q, Cov(second): R, Cov(first, second): U})
 
 
-def _from_last_step(quantity: Callable[[MatrixExpr, MatrixExpr], MatrixExpr]) -> MatrixExpr:
-    """`quantity(x_n, predicted estimate)` as an affine function of x, e at n - 1 and the noises."""
-    # Each half of the step is collected on its own, which brings out T A - Ad T and H - Hd T.
-    # They are exactly zero for a matched filter, however large x is.
-    error_ahead = affine(T * next_state(x) - predict(T * x - e)).expression()
-    after = affine(quantity(x, T * x - e))
-    ahead = {x: next_state(x), e: error_ahead}
-    terms = [F * ahead.get(v, v) for v, F in after.coefficients.items()]
-    return affine(total([*terms, after.offset])).expression()
+# The letters of any affine filter. Its error may have any number of rows: these are only formal.
+F, J0, c0 = MatrixSymbol("F", k, k), MatrixSymbol("J0", k, k), MatrixSymbol("c0", k, 1)
+LETTERS = Letters(K, B, F, J0, c0)
+# Those of `predict` and then `update`, beside K.
+KALMAN: Equations = {B: RICCATI[B], F: B * Ad, J0: ZeroMatrix(k, k), c0: ZeroMatrix(k, 1)}
+# The innovation takes the same step as an error does, with these letters.
+INNOVATION = Letters(-Identity(m), Hd, Hd * Ad, ZeroMatrix(m, k), ZeroMatrix(m, 1))
+
+
+def general_error_step(letters: Letters[MatrixExpr]) -> MatrixExpr:
+    """e_n, as an affine function of x and e at step n - 1 and of the noises.
+
+    What differs from the filter's model is collected first, which brings out T A - Ad T and
+    H - Hd T. They are exactly zero for a matched filter, however large x is.
+    """
+    unforeseen = affine(T * next_state(x) - predict(T * x)).expression()
+    misread = affine(innovation(T * x, measurement(x)))
+    terms = [letters.B * unforeseen, -letters.K * misread.offset]
+    for vector, coefficient in misread.coefficients.items():
+        terms.append(-letters.K * coefficient * (next_state(x) if vector == x else vector))
+    return affine(total([*terms, letters.F * e, letters.J0 * T * x, letters.c0])).expression()
 
 
 @cache
 def error_step() -> MatrixExpr:
-    """e_n, with any gain K."""
-    return _from_last_step(lambda x_n, predicted: T * x_n - update(predicted, measurement(x_n)))
-
-
-# Any filter that is affine in the data carries some s, which takes the step s_n = F s + K y + c.
-# For a constant Lambda, its error e = Lambda T x - s has the size of s, and these letters:
-#   B = Lambda - K Hd,    J0 = B Ad - F Lambda,    c0 = B bd - K dd - c.
-s = symbols("s", integer=True, positive=True)
-GENERAL = {
-    name: MatrixSymbol(name, s, columns)
-    for name, columns in {"K": m, "B": k, "F": s, "J0": k, "c0": 1}.items()
-}
-e_general = random_vector("e", s)
-
-
-@cache
-def general_error_step() -> MatrixExpr:
-    """e_n for any such filter. What differs from the filter's model is again formed first."""
-    gain, B, F, J0, c0 = GENERAL.values()
-    unforeseen = affine(T * next_state(x) - predict(T * x)).expression()
-    sensed = affine(innovation(T * x, measurement(x)))
-    sensed_terms = [C * (next_state(x) if v == x else v) for v, C in sensed.coefficients.items()]
-    terms = [B * unforeseen, -gain * total([*sensed_terms, sensed.offset])]
-    return affine(total([*terms, F * e_general, J0 * T * x, c0])).expression()
-
-
-@cache
-def innovation_step() -> MatrixExpr:
-    """The innovation at step n."""
-    return _from_last_step(lambda x_n, predicted: innovation(predicted, measurement(x_n)))
+    """e_n for a Kalman filter with any gain K."""
+    written_out = (KALMAN[letter].xreplace({B: KALMAN[B]}) for letter in LETTERS[1:])
+    return general_error_step(Letters(K, *written_out))
 
 
 # The moments that the recursion carries, by the names that code gives them.
 MOMENTS = {"mx": E(x), "me": E(e), "Cxx": Cov(x), "Cex": Cov(e, x), "Cee": Cov(e)}
 
-# Letters for what the algebra finds: e_n = J x + G e + L nu + M omega + c.
+# Names for the coefficients that the algebra finds: e_n = J x + G e + L nu + M omega + c.
 J, G, L, M = (MatrixSymbol(name, k, size) for name, size in zip("JGLM", (z, k, z, m), strict=True))
 c = MatrixSymbol("c", k, 1)
-LETTERS = {x: J, e: G, nu: L, omega: M}
 Nxx, Nex, Nee = symmetric("Nxx", z), MatrixSymbol("Nex", k, z), symmetric("Nee", k)
 
 
@@ -176,32 +160,20 @@ class Recursion:
     start: Equations
 
 
-def _lettered(quantity: MatrixExpr, coefficients: Equations, suffix: str = "") -> Affine:
-    """`quantity` with a letter for each coefficient. The letters are added to `coefficients`."""
-    form = affine(quantity)
-
-    def letter(like: MatrixExpr, value: MatrixExpr) -> MatrixExpr:
-        coefficients[symbol := MatrixSymbol(like.name + suffix, *value.shape)] = value
-        return symbol
-
-    vectors = {
-        e_general if v == e and e not in form.coefficients else v: n for v, n in LETTERS.items()
-    }
-    named = {v: letter(like, form.coefficients[v]) for v, like in vectors.items()}
-    return Affine(named, letter(c, form.offset))
-
-
 @cache
 def recursion(correlated: bool = False, general: bool = False) -> Recursion:
-    """With `general`, e and its letters have the size s, and `start` is for x0d = s0, Lambda T."""
-    coefficients: Equations = {}
-    error = _lettered(general_error_step() if general else error_step(), coefficients).expression()
-    carried = e_general if general else e
+    """That of a Kalman filter; with `general`, that of any filter, in its LETTERS.
 
-    following = {x: next_state(x), carried: error}
+    For a general filter, `start` holds with s0 in place of x0d and Lambda T in place of T.
+    """
+    form = affine(general_error_step(LETTERS) if general else error_step())
+    names = {x: J, e: G, nu: L, omega: M}
+    coefficients = {name: form.coefficients[v] for v, name in names.items()} | {c: form.offset}
+    error = Affine(names, c).expression()
+
+    following = {x: next_state(x), e: error}
     step = recursions(following)
-    for (u, v), like in {(x, x): Nxx, (carried, x): Nex, (carried, carried): Nee}.items():
-        N = type(like)(like.name, u.rows, v.rows)
+    for (u, v), N in {(x, x): Nxx, (e, x): Nex, (e, e): Nee}.items():
         coefficients[N] = noise_covariance(following[u], following[v], correlated)
         step[Cov(u, v)] = total([*(t for t in step[Cov(u, v)].args if t.has(MomentSymbol)), N])
 
@@ -229,41 +201,3 @@ def mixing() -> dict[str, MatrixExpr]:
 
     pairs = {"Cxx": (x, x), "Cex": (e, x), "Cee": (e, e)}
     return {"mx": E(x), "me": E(e)} | {name: about_mixture_mean(*uv) for name, uv in pairs.items()}
-
-
-Blocks = list[list[MatrixExpr]]
-
-
-@dataclass(frozen=True)
-class JointStep:
-    """[x_n; e_n; innovation_n] = F [x; e] + c + noise, whose covariance is N.
-
-    Each is rows of blocks, in letters that `coefficients` defines. The innovation's end in v.
-    """
-
-    coefficients: Equations
-    F: Blocks
-    c: Blocks
-    N: Blocks
-
-
-@cache
-def joint_step(correlated: bool = False, general: bool = False) -> JointStep:
-    """With `general`, for `general_error_step`, and without the innovation."""
-
-    def coefficient(row: Affine, vector: MatrixExpr) -> MatrixExpr:
-        return row.coefficients.get(vector, ZeroMatrix(row.offset.rows, vector.rows))
-
-    coefficients: Equations = {}
-    quantities = (
-        {"": general_error_step()} if general else {"": error_step(), "v": innovation_step()}
-    )
-    rows = [affine(next_state(x)), *(_lettered(q, coefficients, v) for v, q in quantities.items())]
-    carried = e_general if general else e
-    following = [row.expression() for row in rows]
-    return JointStep(
-        coefficients,
-        F=[[coefficient(row, x), coefficient(row, carried)] for row in rows],
-        c=[[row.offset] for row in rows],
-        N=[[noise_covariance(u, v, correlated) for v in following] for u in following],
-    )

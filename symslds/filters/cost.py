@@ -4,6 +4,7 @@ The counts are for dense matrices. Each kind of filter adds up its own cost from
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from symslds.model.resolved_filter import Member
 
@@ -17,14 +18,19 @@ def of_members(members: Sequence[Member]) -> dict[str, int]:
     return costs(estimate(k, m), storable=rules.count("recursive") * covariance(k, m))
 
 
-def costs(needed: int, storable: int) -> dict[str, int]:
+def costs(needed: int, storable: int) -> dict[str, Any]:
     """A ResolvedFilter's fields. `storable` is the work on gains that are known in advance."""
     return {"operations": needed + storable, "stored_operations": needed}
 
 
+def prediction(k: int) -> int:
+    """A x + b."""
+    return 2 * k * k
+
+
 def estimate(k: int, m: int) -> int:
-    """A x + b, the innovation, and its product with the gain."""
-    return 2 * k * k + 4 * k * m + m
+    """The prediction, the innovation, and its product with the gain."""
+    return prediction(k) + 4 * k * m + m
 
 
 def covariance(k: int, m: int) -> int:

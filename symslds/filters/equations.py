@@ -10,7 +10,8 @@ from symslds.filters.bank import Bank, read_bank
 from symslds.filters.base import Filter
 from symslds.filters.detection import read_detection
 from symslds.filters.estimated import own_states, read_estimated
-from symslds.filters.lines import read_lag, with_lines
+from symslds.filters.kalman import read_lag
+from symslds.filters.lines import with_lines
 from symslds.filters.members import read_member
 from symslds.filters.switching import Switching
 from symslds.model.arrays import Given, is_sequence, read, read_array
@@ -19,7 +20,7 @@ from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.shaping import shaped
 from symslds.model.system import SLDS
 from symslds.model.text.expression import exact
-from symslds.support.errors import SymsldsError, at_key, dotted, quoted, warn
+from symslds.support.errors import SymsldsError, at_key, dotted, quoted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +94,7 @@ class Equations(Filter):
             name: shaped(given, dotted(key, "matrices", name), "column", (None, None))
             for name, given in texts.get("matrices", {}).items()
         }
-        resolved = with_lines(
+        return with_lines(
             replace(resolved, lag=read_lag(self.lag, resolved)),
             start=texts["start"],
             step=texts["step"],
@@ -102,11 +103,6 @@ class Equations(Filter):
             matrices=matrices,
             parameters=tuple(model.parameters),
         )
-        assert resolved.equations
-        loop, data = resolved.equations.step, resolved.equations.data
-        if loop.results["estimate"] not in loop.depending_on(["y", *data]):
-            warn("does not depend on y; is a name misspelt in `step`?", dotted(key, "estimate"))
-        return resolved
 
     def _written(self) -> dict[str, Any]:
         return super()._written() | self._texts("")
@@ -197,7 +193,7 @@ def _formula(value: Any, key: str) -> str:
     if isinstance(value, str):
         return value
     if hasattr(value, "free_symbols"):
-        from symslds.derivation.lines import as_text  # imports SymPy
+        from symslds.derivation.lines.reading import as_text  # imports SymPy
 
         return as_text(value)
     with at_key(key):

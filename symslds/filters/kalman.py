@@ -9,11 +9,14 @@ import numpy as np
 from symslds.filters import cost
 from symslds.filters.base import Filter
 from symslds.filters.estimated import own_states, read_estimated
-from symslds.filters.lines import predicting, read_lag
 from symslds.filters.members import read_member, single_path
+from symslds.model.arrays import read_number
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
-from symslds.support.errors import SymsldsError, dotted
+from symslds.support import limits
+from symslds.support.errors import SymsldsError, at_key, dotted
+
+_MOST_AHEAD = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,9 +74,28 @@ class Kalman(Filter):
         if lag and not isinstance(members[0].gain, str):
             problem = "a fixed gain does not say how to smooth; write the filter as `equations`"
             raise SymsldsError(problem, dotted(key, "lag"))
-        # Each past state takes about one more update.
-        costs: Any = {name: (lag + 1) * n for name, n in cost.of_members(members).items()}
-        return predicting(replace(resolved, lag=lag, **costs), self.ahead)
+        k = estimated.count
+        most = min(_MOST_AHEAD, limits.DENSE_STATES // k - 1)
+        ahead = _read_steps(self.ahead, dotted(key, "ahead"), most)
+        if lag and ahead:
+            raise SymsldsError("give `lag` or `ahead`, not both", dotted(key, "ahead"))
+        # Each past state takes about one more update, and each later prediction one more product.
+        more = max(ahead - 1, 0) * cost.prediction(k)
+        costs: dict[str, Any] = {
+            name: (lag + 1) * n + more for name, n in cost.of_members(members).items()
+        }
+        return replace(resolved, lag=lag, ahead=ahead, **costs)
+
+
+def read_lag(value: object, resolved: ResolvedFilter) -> int:
+    most = limits.DENSE_STATES // max(resolved.tracks.shape) - 1
+    return _read_steps(value, dotted(resolved.key, "lag"), most)
+
+
+def _read_steps(value: object, key: str, most: int) -> int:
+    with at_key(key):
+        number = 0 if value is None else read_number(value)
+    return limits.whole_number(number, key, 0, max(most, 0))
 
 
 def from_resolved(model: SLDS, mode: str, matrices: Mapping[str, Any]) -> Kalman:

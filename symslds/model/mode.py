@@ -1,4 +1,4 @@
-"""One linear model: the matrices of a mode, or of a filter that believes in it."""
+"""The matrices of one step: those of a linear model, and those of a filter's error."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -26,6 +26,22 @@ class Linear(NamedTuple, Generic[Value]):
 
 
 Mode = Linear[Matrix]
+
+
+class Letters(NamedTuple, Generic[Value]):
+    """All that the step of the error needs to know of a filter that is affine in the data.
+
+    The filter carries some s, which takes the step s_n = F s + K y + c, and its error is
+    e = Lambda T x - s for a constant Lambda. With Ad, bd, Hd and dd for its own model,
+
+        B = Lambda - K Hd,    J0 = B Ad - F Lambda,    c0 = B bd - K dd - c.
+    """
+
+    K: Value
+    B: Value
+    F: Value
+    J0: Value
+    c0: Value
 
 
 def mode_name(modes: Sequence[str], mode: Any, key: str) -> str:

@@ -6,18 +6,18 @@ is stored as the column of its diagonal.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from symslds.model import chain
+from symslds.model.lines import ResolvedLines
 from symslds.model.long_series import lazy_shadow, step_by_step
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
-from symslds.model.program import ResolvedEquations
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import ResolvedSystem
 from symslds.support import limits
@@ -82,24 +82,13 @@ class NumericSystem:
 
 
 @dataclass(frozen=True)
-class NumericEquations:
-    """`inputs` are all that the programs are given but `gain` and y, each (step, member, ...).
-
-    Without offsets, s0 and c0 count as zero.
-    """
-
-    programs: ResolvedEquations
-    inputs: Mapping[str, Array]
-    with_offsets: bool = True
-
-
-@dataclass(frozen=True)
 class NumericFilter:
     """A ResolvedFilter in numbers.
 
     `gains` holds each member's rule or matrix series. `tracks` is None for the identity.
     `detection` is (step, true mode, member). `transition` and `prior` are the chain that the
-    filter believes.
+    filter believes. `inputs` are the series that its `lines` read beside its model. Without
+    offsets, the letters s0 and c0 count as zero.
     """
 
     kind: str
@@ -114,12 +103,19 @@ class NumericFilter:
     detection: Array
     transition: Array
     prior: Array
-    equations: NumericEquations | None = None
+    predictions: int = 0
+    lines: ResolvedLines | None = None
+    inputs: Mapping[str, Array] = field(default_factory=dict)
+    with_offsets: bool = True
+
+    @property
+    def gain_rule(self) -> Literal["riccati", "lines"]:
+        return "lines" if self.lines else "riccati"
 
     @property
     def size(self) -> int:
         """The entries of the carried error. The first len(weights) of them are reported."""
-        return self.equations.programs.size if self.equations else self.x0.shape[-2]
+        return self.lines.size if self.lines else self.x0.shape[-2]
 
     @property
     def path_gain(self) -> bool:
@@ -182,7 +178,7 @@ def bind_filter(
     if resolved.detection:
         detection = resolved.detection.numbers(values, system.steps)
     transition, prior = system.transition, system.distributions[0]
-    traits = resolved.traits
+    traits, inputs = resolved.traits, resolved.lines.inputs if resolved.lines else {}
     if system.believed:
         transition, prior = system.believed
     if traits.is_multiple_model:
@@ -200,19 +196,10 @@ def bind_filter(
         detection=detection,
         transition=transition,
         prior=prior,
-        equations=_equations(resolved, numbers),
+        predictions=resolved.predictions,
+        lines=resolved.lines,
+        inputs={name: numbers(matrix) for name, matrix in inputs.items()},
     )
-
-
-def _equations(
-    resolved: ResolvedFilter, numbers: Callable[[Matrix], Array]
-) -> NumericEquations | None:
-    if not (own := resolved.equations):
-        return None
-    models = _models(own.members or [member.model for member in resolved.members], numbers)
-    others = {"x0": own.x0 or resolved.x0, "P0": own.P0 or resolved.P0, **own.inputs}
-    inputs = {name: numbers(matrix)[:, None] for name, matrix in others.items()}
-    return NumericEquations(own, models.matrices._asdict() | inputs)
 
 
 def _reader(

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from symslds.model.lines import ResolvedLines
 from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Mode
-from symslds.model.program import ResolvedEquations
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,9 @@ class ResolvedFilter:
     `transition` and `prior` are the chain that it believes, where that is not the true one.
     `operations` is its cost for one step, or None if it cannot be run, and `stored_operations` that
     with every gain stored that is known in advance. `state_names` are those of its error's entries,
-    if they have names. `equations` replace the Kalman step, where there are any. At step n it
-    estimates x_{n - lag}, from the measurements up to n - `ahead`.
+    if they have names. `lines` replace the Kalman step, where there are any. At step n it
+    estimates x_{n - lag}, from the measurements up to n - `ahead`. Once `rewrites.stacking` has
+    made an ordinary filter of it, its first `predictions` entries get no gain.
     """
 
     kind: str
@@ -77,9 +78,10 @@ class ResolvedFilter:
     operations: int | None = None
     stored_operations: int | None = None
     state_names: tuple[str, ...] | None = None
-    equations: ResolvedEquations | None = None
+    lines: ResolvedLines | None = None
     lag: int = 0
     ahead: int = 0
+    predictions: int = 0
 
     @property
     def offset(self) -> int:
@@ -87,9 +89,14 @@ class ResolvedFilter:
         return self.ahead - self.lag
 
     @property
+    def size(self) -> int:
+        """The entries of the carried error. The first len(weights) of them are reported."""
+        return self.lines.size if self.lines else self.tracks.shape[0]
+
+    @property
     def claims(self) -> bool:
         """Whether it claims a covariance for its error."""
-        return not self.equations or self.equations.claims
+        return not self.lines or self.lines.written.claimed is not None
 
     @property
     def path_gain(self) -> bool:
@@ -108,12 +115,12 @@ class ResolvedFilter:
     @property
     def goes_by_coordinate(self) -> bool:
         """Whether coordinates that the model leaves independent can be worked on apart."""
-        plain = not (self.equations or self.lag or self.traits.couples_coordinates)
+        plain = not (self.lines or self.offset or self.traits.couples_coordinates)
         return plain and self.full_state and self.weights.shape == self.x0.shape
 
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for member in self.members for matrix in member.model)
         gains = (member.gain for member in self.members)
         others = (self.tracks, self.x0, self.P0, self.weights, self.detection)
-        own = self.equations.inputs.values() if self.equations else ()
+        own = self.lines.inputs.values() if self.lines else ()
         return with_conditions([*models, *gains, *others, *own, self.transition, self.prior])

@@ -19,21 +19,20 @@ import numpy as np
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericSystem
 from symslds.numeric import budget
-from symslds.numeric.coupling import closure, pattern
-from symslds.numeric.gains import riccati_step
-from symslds.numeric.problem import Problem
+from symslds.numeric.gains.riccati import riccati_step
+from symslds.numeric.problem import Problem, pattern
 from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
 from symslds.support import limits
 from symslds.support.errors import SymsldsError
-from symslds.support.linalg import Array, block, identity, zeros
+from symslds.support.linalg import Array, block, closure, identity, zeros
 from symslds.support.progress import track
 from symslds.support.tolerances import SATURATED
 
 _MOST_STACKED = 2 * limits.DENSE_STATES
 
 
-class Prediction(NamedTuple):
+class StateMoments(NamedTuple):
     """What is known of the state with no measurement, which the stacked model depends on.
 
     With u = [(x - mean)[coupled]; 1], `second` is E[u u' 1{S = i}] for each world and mode, and
@@ -45,7 +44,7 @@ class Prediction(NamedTuple):
     probabilities: Array
 
 
-class State(NamedTuple):
+class StackedError(NamedTuple):
     """The filter's covariance of the stacked state, and its error's true mean and covariance."""
 
     P: Array
@@ -86,7 +85,10 @@ def best_linear_series(
     put(0)
     for problem, steps in stages:
         stacked, converted = Stacked(problem, coupled, source), problem.arithmetic.converted
-        prediction, state = Prediction(*map(converted, prediction)), State(*map(converted, state))
+        prediction, state = (
+            StateMoments(*map(converted, prediction)),
+            StackedError(*map(converted, state)),
+        )
         for step in track(steps, len(steps), "best-linear", progress):
             prediction, believed, true = stacked.models(prediction, step)
             state = filtered(problem, state, believed, true)
@@ -96,12 +98,14 @@ def best_linear_series(
     return series.ended(stages.rest.filter.weights)
 
 
-def filtered(problem: Problem, state: State, believed: Linear[Array], true: Linear[Array]) -> State:
+def filtered(
+    problem: Problem, state: StackedError, believed: Linear[Array], true: Linear[Array]
+) -> StackedError:
     """The worlds differ only in their noises, so the error takes the filter's own step."""
     K, P = riccati_step(problem, state.P, believed)
     _, cov = riccati_step(problem, state.cov, true, given=K)
-    G, _ = problem.kernels.error_slopes(believed.A, believed.H, K)
-    return State(P, problem.perturbed(G @ state.bias), cov)
+    _, G = problem.kernels.kalman_letters(believed.A, believed.H, K)
+    return StackedError(P, problem.perturbed(G @ state.bias), cov)
 
 
 class Stacked:
@@ -114,7 +118,7 @@ class Stacked:
         self.r, self.z, self.width = problem.system.modes.count, problem.size, len(coupled) + 1
         self.size = self.z + (self.r - 1) * self.width
 
-    def start(self) -> tuple[Prediction, State]:
+    def start(self) -> tuple[StateMoments, StackedError]:
         problem, coupled = self.problem, self.coupled
         system, filter, like = problem.system, problem.filter, problem.system.x0
         gap = (system.x0 - filter.x0) * self.means_count
@@ -127,12 +131,14 @@ class Stacked:
             second[world, 0] = u @ u.mT
             second[world, 0, :, :-1, :-1] += P0[:, coupled][..., coupled]
         embed = identity(self.size, like)[:, : self.z]
-        state = State(embed @ filter.P0 @ embed.T, embed @ gap, embed @ self.true.P0 @ embed.T)
-        return Prediction(filter.x0[:, coupled], second, identity(self.r, like)[0]), state
+        state = StackedError(
+            embed @ filter.P0 @ embed.T, embed @ gap, embed @ self.true.P0 @ embed.T
+        )
+        return StateMoments(filter.x0[:, coupled], second, identity(self.r, like)[0]), state
 
     def models(
-        self, last: Prediction, step: int
-    ) -> tuple[Prediction, Linear[Array], Linear[Array]]:
+        self, last: StateMoments, step: int
+    ) -> tuple[StateMoments, Linear[Array], Linear[Array]]:
         """The next prediction, and this step's stacked model in each world."""
         problem, coupled, r, z = self.problem, self.coupled, self.r, self.z
         mode, true = (self._every_mode(system, step) for system in (problem.system, self.true))
@@ -186,7 +192,7 @@ class Stacked:
             Linear(A=A, b=b, Q=noise, H=H, d=d, R=average(world.R), M=average(lift @ world.M))
             for noise, world in zip(Q, (mode, true), strict=True)
         )
-        return Prediction(mean, second, probabilities), believed, real
+        return StateMoments(mean, second, probabilities), believed, real
 
     def _every_mode(self, system: NumericSystem, step: int) -> Linear[Array]:
         shape = self.r, self.problem.copies

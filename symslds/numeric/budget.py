@@ -41,9 +41,8 @@ def only(source: str | None, problem: Problem) -> Problem:
     system = replace(system, modes=modes)
     if source != "means_and_offsets":
         system = replace(system, modes=without(system.modes, "b", "d"), x0=0 * system.x0)
-        filter = replace(filter, members=without(filter.members, "b", "d"), x0=0 * filter.x0)
-        if filter.equations:
-            filter = replace(filter, equations=replace(filter.equations, with_offsets=False))
+        members = without(filter.members, "b", "d")
+        filter = replace(filter, members=members, x0=0 * filter.x0, with_offsets=False)
     return replace(problem, system=system, filter=filter)
 
 

@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from symslds.model.numeric import NumericSystem
-from symslds.numeric.gains import riccati_step
+from symslds.numeric.gains.riccati import riccati_step
 from symslds.numeric.moments import variances
-from symslds.numeric.paths import path_cost, path_work
+from symslds.numeric.paths.enumeration import path_cost, path_work
 from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.roundoff import (
     Stages,
-    checked,
     estimated_roundoff,
     negligible_variances,
     untrusted,
+    with_enough_digits,
 )
 from symslds.numeric.series import OVERFLOW, weighted
 from symslds.support import limits
@@ -93,7 +93,7 @@ def floor_bracket(read: Reader, work: float) -> Bracket:
             bracket = with_memory(stages, longer[-1], negligible)
         return bracket
 
-    return checked(read, tightest, r * r * path_work(system), copies=2)
+    return with_enough_digits(read, tightest, r * r * path_work(system), copies=2)
 
 
 def with_memory(stages: Stages, memory: int, negligible: Array) -> Bracket:

@@ -10,12 +10,12 @@ from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericFilter, NumericSystem, of_mode
 from symslds.model.resolved_filter import Traits
 from symslds.numeric.floor import TIGHT, floor_bounds
-from symslds.numeric.horizon import exact_series
-from symslds.numeric.paths import path_work
+from symslds.numeric.paths.enumeration import path_work
+from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
 from symslds.numeric.problem import Reader, averaged, reader_of_doubles
-from symslds.numeric.recursion import step_work
-from symslds.numeric.roundoff import checked, negligible_variances, untrusted
-from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
+from symslds.numeric.recursion.horizon import exact_series
+from symslds.numeric.recursion.windows import step_work
+from symslds.numeric.roundoff import negligible_variances, untrusted, with_enough_digits
 from symslds.numeric.series import Series, mean_square
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import SymsldsError
@@ -121,7 +121,9 @@ def gain_of_switching(
 
     def exact(read: Reader) -> float:
         work = step_work(*read(DOUBLES))
-        return mean(checked(read, lambda stages: exact_series(stages, False, negligible), work))
+        return mean(
+            with_enough_digits(read, lambda stages: exact_series(stages, False, negligible), work)
+        )
 
     best = min(map(exact, singles))
 
@@ -137,9 +139,9 @@ def gain_of_switching(
         most, least = gain_of(bounds.lower[1:].mean()), gain_of(bounds.upper[1:].mean())
         if most - least < 2 * TIGHT or least >= threshold:
             return (most, "upper bound") if most < threshold else (least, "lower bound")
-    estimate = checked(
+    estimate = with_enough_digits(
         known,
-        lambda stages: sampled(stages, False, negligible, _SAMPLED_PATHS, seed, False),
+        lambda stages: sample_paths(stages, False, negligible, _SAMPLED_PATHS, seed, False),
         _SAMPLED_PATHS * path_work(pair),
         ACCEPTED_IN_ESTIMATES,
         copies=2,

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import cycle
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,17 @@ from symslds.model.numeric import (
     bind_system,
     during,
 )
+from symslds.model.program_builder import Recorded
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.past import with_past
+from symslds.model.rewrites.stacking import stacked
 from symslds.model.system import ResolvedSystem
 from symslds.numeric.kernels import correlated, dense, diagonal
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.linalg import Array, Mask, independent, reciprocal
 from symslds.support.tolerances import PERTURBATION, RANK_TOLERANCE
+
+# How many perturbations of a matrix there are before they repeat.
+_PERTURBATIONS = 13
 
 Numbers = tuple[NumericSystem, NumericFilter]
 # Reads a system and a filter in any arithmetic.
@@ -46,7 +50,7 @@ def reader(
     steps: int,
     diagonal: bool,
 ) -> Reader:
-    truth, resolved = with_past(truth, resolved)
+    truth, resolved = stacked(truth, resolved)
 
     @cache
     def read(arithmetic: Arithmetic) -> Numbers:
@@ -73,9 +77,6 @@ def mapped(function: Callable[..., Array], *versions: Numbers) -> Numbers:
         return replace(groups[0], matrices=Linear(*matrices))
 
     system, filter = versions[0]
-    if equations := filter.equations:
-        inputs = {n: each(lambda _, f, n=n: f.equations.inputs[n]) for n in equations.inputs}
-        equations = replace(equations, inputs=inputs)
     return replace(
         system,
         modes=models(lambda system, _: system.modes),
@@ -88,7 +89,7 @@ def mapped(function: Callable[..., Array], *versions: Numbers) -> Numbers:
         tracks=each(lambda _, filter: filter.tracks),
         x0=each(lambda _, filter: filter.x0),
         P0=each(lambda _, filter: filter.P0),
-        equations=equations,
+        inputs={name: each(lambda _, f, name=name: f.inputs[name]) for name in filter.inputs},
     )
 
 
@@ -104,7 +105,7 @@ class Problem:
     def read(read: Reader, digits: int | None, copies: int, doubt_input: bool = False) -> Problem:
         """With `doubt_input`, the last copy also perturbs the model's own last digits."""
 
-        def stacked(*versions: Array) -> Any:
+        def with_copies(*versions: Array) -> Any:
             if isinstance(versions[-1], LazySeries):
                 series = step_by_step(lambda *parts: np.stack(parts, axis=-3), *versions)
                 series.unperturbed = versions[0][..., None, :, :]
@@ -116,15 +117,15 @@ class Problem:
         arithmetics[-1] = replace(arithmetics[-1], doubts_input=doubt_input and bool(digits))
         read(DOUBLES)  # only doubles check the model's ranges
         with arithmetics[0].context():
-            return Problem(*mapped(stacked, *map(read, arithmetics)), arithmetics[0], copies)
+            return Problem(*mapped(with_copies, *map(read, arithmetics)), arithmetics[0], copies)
 
     @cached_property
-    def kernels(self) -> ModuleType:
+    def kernels(self) -> ModuleType | SimpleNamespace:
         if any(
             (unperturbed(models.matrices.M) != 0).any()
             for models in (self.system.modes, self.filter.members)
         ):
-            return correlated
+            return SimpleNamespace(**vars(dense) | vars(correlated))
         return diagonal if self.system.diagonal else dense
 
     @property
@@ -167,8 +168,13 @@ class Problem:
 
     def perturbed(self, X: Array) -> Array:
         """X, with each entry of its shadow copies off by a few units in the last place."""
-        if (shape := X.shape[-2:]) not in self._factors:
-            count = max(2, min(13, 2**16 // (1 + shape[0] * shape[1])))
+        shape = X.shape[-2:]
+        if isinstance(X, Recorded):
+            # Drawing one more leaves the next matrix of this shape at another point of the cycle.
+            factors = [self.perturbed(np.ones(shape)) for _ in range(_PERTURBATIONS + 1)]
+            return X * X.builder.repeating(np.array(factors[1:]))
+        if shape not in self._factors:
+            count = max(2, min(_PERTURBATIONS, 2**16 // (1 + shape[0] * shape[1])))
             noise = np.random.default_rng(0).uniform(-1, 1, (count, self.copies, *shape))
             noise[:, 0] = 0
             step = PERTURBATION * self.arithmetic.epsilon
@@ -190,6 +196,12 @@ class Problem:
         rows = during(self.believed, steps)
         rows = self.probabilities(rows[:1] if (rows == rows[0]).all() else rows)
         return Linear(*(averaged(M, rows, self.perturbed) for M in models))
+
+
+def pattern(series: Array) -> Mask:
+    """(mode, row, column): where copy 0 of a series (step, mode, ...) is ever nonzero."""
+    nonzero = unperturbed(series)[..., 0, :, :].astype(bool, copy=False)
+    return nonzero.any(axis=(0, *range(2, nonzero.ndim - 2)))
 
 
 def averaged(

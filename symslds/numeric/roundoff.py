@@ -28,13 +28,13 @@ DIGITS = (40, 120, 360, 1080, 3240)
 _SMALL_WORK = 100_000
 
 
-class Checked(Protocol):
+class HasRoundoff(Protocol):
     @property
     def roundoff(self) -> Array:
         """The estimated relative round-off at each step."""
 
 
-Result = TypeVar("Result", bound=Checked)
+Result = TypeVar("Result", bound=HasRoundoff)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def copies_for(work: float) -> int:
     return 3 if work < _SMALL_WORK else 2
 
 
-def checked(
+def with_enough_digits(
     read: Reader,
     compute: Callable[[Stages], Result],
     work: float | Array,

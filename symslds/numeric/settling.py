@@ -5,11 +5,13 @@ But a filter's Riccati step is monotone and concave, and with given gains the st
 moments is linear and monotone. Neither can widen a relative gap between matrices: if w steps take
 C to between (1 - d) C and (1 + d) C, then so do the next w, and the next, as long as the model
 repeats. Over the remaining n steps C therefore moves by at most d n / w, stable or not.
+
+A user's lines may be anything, so they must also be seen to come back after a push.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -46,6 +48,7 @@ def repetition(problem: Problem) -> Repetition | None:
 def _given_series(problem: Problem) -> Iterator[Array]:
     system, filter = problem.system, problem.filter
     yield from map(unperturbed, (*system.modes.matrices, *filter.members.matrices))
+    yield from filter.inputs.values()
     yield from (gain for gain in filter.gains if not isinstance(gain, str))
     yield from (system.transition, system.distributions, filter.detection)
     if filter.traits.averages_modes:
@@ -100,17 +103,20 @@ def relative_gap(old: Distribution, new: Distribution) -> float:
     return float(sum(np.linalg.norm(part, axis=(-2, -1)).max() for part in parts))
 
 
-class Drift:
+Watched = TypeVar("Watched")
+
+
+class Drift(Generic[Watched]):
     """Watches a recursion at the end of each window, until it cannot drift by SETTLED any more.
 
     The windows are whole periods of the model. Every copy has to pass, so a drift that rounding
     hides from the result still shows in the shadows.
     """
 
-    def __init__(self, first: int, last: int) -> None:
-        """The model repeats from step `first` to the `last`."""
-        self.first, self.last = first, last
-        self.checkpoint: tuple[int, Distribution] | None = None
+    def __init__(self, first: int, last: int, gap: Callable[[Watched, Watched], float]) -> None:
+        """The model repeats from step `first` to the `last`. `gap` is relative."""
+        self.first, self.last, self.gap = first, last, gap
+        self.checkpoint: tuple[int, Watched] | None = None
         # How many times the steps since the checkpoint would fit into those that remain.
         self.spans = 0
 
@@ -119,7 +125,7 @@ class Drift:
         due = 1.25 * self.checkpoint[0] if self.checkpoint else self.first
         return due <= steps[-1] < self.last
 
-    def bound(self, steps: range, before: Distribution, after: Distribution) -> float:
+    def bound(self, steps: range, before: Watched, after: Watched) -> float:
         """The relative error of repeating this window to the end, given the state on each side."""
         checkpoint, self.checkpoint = self.checkpoint, (steps[-1], after)
         if checkpoint is None:
@@ -128,5 +134,5 @@ class Drift:
         span = steps[-1] - step
         self.spans = math.ceil((self.last - steps[-1]) / span)
         # A later step is reached from this window by whole spans, and then by whole windows.
-        by_spans = self.spans * relative_gap(earlier, after)
-        return by_spans + (span // len(steps)) * relative_gap(before, after)
+        by_spans = self.spans * self.gap(earlier, after)
+        return by_spans + (span // len(steps)) * self.gap(before, after)

@@ -17,8 +17,7 @@ def running_filter(
 ) -> RunningFilter:
     """It is not given the system, so it can know only what the filter believes."""
     traits, members = estimator.traits, estimator.members.matrices
-    # The lines of a filter with `ahead` are printed from the derivation, so they are not used.
-    if estimator.equations and not ahead:
+    if estimator.lines:
         return EquationsFilter(estimator, steps, lag)
     if lag:
         return Smoother(estimator, steps, lag)

@@ -1,154 +1,142 @@
-"""The values of a filter's own lines, as far as they do not depend on the data.
+"""Evaluate a filter's lines as they were read, with none of the engine's lowering or arithmetic.
 
-People write P = (I - K H) P, which loses every digit to a vague prior in doubles. What is to be
-checked is the error of the lines as mathematics, so they are evaluated in decimals where that is
-quick.
+Values are arrays (member, probe, row, column) of doubles or decimals, and a scalar is 1 x 1. The
+formulas are SymPy's. They are told apart by their names, since a simulation of a built-in filter
+should not wait for SymPy to be imported.
 """
 
-import decimal
-from collections.abc import Iterable, Iterator, Mapping
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symslds.model.numeric import at
-from symslds.model.program import Instruction, Program
+from symslds.model.lines import Line
 from symslds.simulation.arrays import join
-from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
 
-_DECIMALS = decimal.Context(prec=80, traps=[], Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
-# About ten seconds' worth.
-_MOST_DECIMAL_OPERATIONS = 5e7
+if TYPE_CHECKING:
+    from sympy import Expr
 
-Values = dict[int, Array]
-_decimals: Any = np.frompyfunc(Decimal, 1, 1)
-_decimal_log: Any = np.frompyfunc(Decimal.ln, 1, 1)
+SINGULAR = "it inverts a singular matrix, or divides by zero"
 
 
-class Lines:
-    """`inputs` are series (step, member, rows, columns), and values are (member, rows, columns).
+class Evaluation:
+    """One pass over some lines. `number` turns an array of doubles into the arithmetic in use.
 
-    `data` are the carried names that depend on y, and `key` is the filter's place, for messages.
+    What has no value is NaN, and `faults` holds the place and the cause of each.
     """
 
     def __init__(
         self,
-        start: Program,
-        step: Program,
-        data: Iterable[str],
-        inputs: Mapping[str, Array],
-        key: str,
+        values: dict[Expr, Array],
+        sizes: dict[Expr, int],
+        number: Callable[[Array], Array],
+        sensors_pause: bool,
     ) -> None:
-        self.start, self.step, self.inputs, self.key = start, step, inputs, key
-        self.on_data = step.depending_on(["y", *data])
-        self.free = [i for i in range(len(step.instructions)) if i not in self.on_data]
-        self.data = tuple(data)
-        self.sensors_pause = not inputs["R"].diagonal(0, -2, -1).all()
+        self.values, self.sizes, self.number = values, sizes, number
+        self.sensors_pause, self.place = sensors_pause, ""
+        self.faults: list[tuple[str, str]] = []
+        # What stands for 1/0 where a row and a column are zero, and whether that was needed.
+        self._stand_in, self._has_stood_in = 0.0, False
 
-    def values(self, steps: int, members: int, wanted: list[int]) -> Iterator[Values]:
-        """All values of the start, and then the `wanted` ones at each step, in doubles."""
-        work = steps * members * self.step.operations(self.free)
-        number = _decimals if work <= _MOST_DECIMAL_OPERATIONS else np.asarray
-        constant = {name: number(M[0]) for name, M in self.inputs.items() if len(M) == 1}
-        program, carried = self.start, dict[str, Array]()
-        for n in range(steps + 1):
-            varying = {k: number(at(M, max(n, 1))) for k, M in self.inputs.items() if len(M) > 1}
-            indices = self.free if n else range(len(program.instructions))
-            values = self._evaluated(program, indices, constant | varying | carried, n)
-            yield {index: values[index].astype(float) for index in (wanted if n else values)}
-            carried = {k: values[i] for k, i in program.carried.items() if k not in self.data}
-            program = self.step
+    def run(self, lines: Iterable[Line]) -> None:
+        for line in lines:
+            self.values[line.symbol] = self.result(line.value, line.place)
 
-    def _evaluated(
-        self, program: Program, indices: Iterable[int], inputs: Mapping[str, Array], n: int
-    ) -> Values:
-        values: Values = {}
-        exact = inputs["x0"].dtype == np.object_
-        with decimal.localcontext(_DECIMALS):
-            for index in indices:
-                line = program.instructions[index]
-                operands = [values[operand] for operand in line.operands]
-                if line.operator == "input":
-                    values[index] = inputs[line.value]
-                elif (value := _result(line, operands, exact, self.sensors_pause)) is not None:
-                    values[index] = value
-                else:
-                    cause = _CAUSES[line.operator]
-                    raise SymsldsError(
-                        f"at step {n}, {cause}", dotted(self.key, line.line or "step")
-                    )
-        return values
+    def result(self, formula: Expr, place: str) -> Array:
+        """A row and a column of zeros in an inverse must be a silent sensor's, or not matter."""
+        self.place, self._stand_in, self._has_stood_in = place, 0.0, False
+        value = self._value(formula)
+        if not self._has_stood_in or self.sensors_pause:
+            return value
+        self._stand_in = 1.0
+        return self._unless(value != self._value(formula), value, SINGULAR)
 
+    def _value(self, formula: Expr) -> Array:
+        if formula in self.values:
+            return self.values[formula]
+        if formula.is_Rational or formula in self.sizes:
+            numerator, denominator = formula.subs(self.sizes).as_numer_denom()
+            return self.number(np.full((1, 1, 1, 1), int(numerator), object)) / int(denominator)
+        kind = type(formula).__name__
+        if kind in ("Identity", "ZeroMatrix"):
+            rows, columns = (int(size.subs(self.sizes)) for size in formula.shape)
+            return self.number(np.eye(rows, columns) * (kind == "Identity"))[None, None]
+        if kind == "BlockMatrix":
+            blocks = formula.blocks.tolist()
+            return join([join(list(map(self._value, row)), -1) for row in blocks], -2)
+        if kind in ("Pow", "MatPow", "Inverse"):
+            return self._power(self._value(formula.base), formula.exp.p, formula.exp.q)
+        X, *others = parts = list(map(self._value, formula.args))
+        match kind:
+            case "Add" | "MatAdd":
+                return reduce(add, parts)
+            case "Mul" | "MatMul":
+                return reduce(_times, parts)
+            case "Transpose":
+                return X.mT
+            case "Trace":
+                return X.trace(axis1=-2, axis2=-1)[..., None, None]
+            case "Vec":
+                return X.mT.reshape(*X.shape[:2], -1, 1)
+            case "KroneckerProduct":
+                return reduce(_kronecker, others, X)
+            case "Determinant":
+                return _of_each(lambda M: np.array([[_eliminated(M)[0]]]), X)
+        assert kind == "log", kind
+        log: Callable[[Array], Array] = np.vectorize(Decimal.ln) if X.dtype == object else np.log
+        return self._unless(X <= 0, log(X), "its log is not a finite real number")
 
-_CAUSES = {
-    "divide": "it inverts a singular matrix, or divides by zero",
-    "sqrt": "its sqrt is not a finite real number",
-    "log": "its log is not a finite real number",
-}
+    def _power(self, X: Array, numerator: int, denominator: int) -> Array:
+        if denominator == 2:
+            X = self._unless(X < 0, np.sqrt(X), "its sqrt is not a finite real number")
+        X = _of_each(self._inverse, X) if numerator < 0 else X
+        return reduce(np.matmul, [X] * abs(numerator) or [self.number(np.eye(X.shape[-1]))])
 
+    def _inverse(self, S: Array) -> Array:
+        is_empty = np.diag(~((S != 0).any(axis=0) | (S != 0).any(axis=1)))
+        self._has_stood_in |= bool(is_empty.any())
+        determinant, inverse = _eliminated(S + self.number(1.0 * is_empty))
+        inverse = np.where(is_empty, self.number(np.array(self._stand_in)), inverse)
+        return self._unless(np.array(determinant == 0), inverse, SINGULAR)
 
-def _result(
-    line: Instruction, operands: list[Array], exact: bool, sensors_pause: bool
-) -> Array | None:
-    """None if it has no value. With `exact`, the numbers are decimals."""
-    match line.operator, operands:
-        case "product", [X, Y]:
-            return X @ Y
-        case "divide", [X, S]:
-            return _quotient(X, S, sensors_pause)
-        case "sqrt", [X]:
-            return None if (X < 0).any() else np.sqrt(X)
-        case "log", [X]:
-            logarithm = _decimal_log if exact else np.log
-            return None if (X <= 0).any() else logarithm(X)
-        case "identity" | "zeros", []:
-            matrix = np.eye(*line.shape) if line.operator == "identity" else np.zeros(line.shape)
-            return (_decimals(matrix) if exact else matrix)[None]
-    return rearranged(line, [operand[..., None] for operand in operands])[..., 0]
-
-
-def rearranged(line: Instruction, operands: list[Array]) -> Array:
-    """The operations that are alike for data and the rest, on (..., rows, columns, runs)."""
-    match line.operator, operands:
-        case "add", [X, Y]:
-            return X + Y
-        case "negate", [X]:
-            return -X
-        case "scale", [factor, X]:
-            return factor * X
-        case "transpose", [X]:
-            return X.swapaxes(-3, -2)
-        case "part", [X]:
-            (top, left), (rows, columns) = line.value, line.shape
-            return X[..., top : top + rows, left : left + columns, :]
-        case "block", cells:
-            starts = range(0, len(cells), line.value)
-            return join([join(cells[i : i + line.value], -2) for i in starts], -3)
-    raise AssertionError(line.operator)
+    def _unless(self, is_wrong: Array, value: Array, cause: str) -> Array:
+        if not is_wrong.any():
+            return value
+        self.faults.append((self.place, cause))
+        return value * self.number(np.array(math.nan))
 
 
-def _quotient(X: Array, S: Array, sensors_pause: bool) -> Array | None:
-    """X inv(S) for each member, by Gauss-Jordan elimination on the columns of [S; X].
+def _times(X: Array, Y: Array) -> Array:
+    return X * Y if (1, 1) in (X.shape[-2:], Y.shape[-2:]) else X @ Y
 
-    An index whose row and column of S are both 0 is left out, if X has 0 there too or if it may be
-    a sensor that does not report at this step.
-    """
-    results = []
-    for both in join([S, X], -2):
-        size = both.shape[1]
-        columns = both[:size] if sensors_pause else both
-        used = np.flatnonzero((columns != 0).any(axis=0) | (both[:size] != 0).any(axis=1))
-        result, rest = 0 * both[size:], both[[*used, *range(size, len(both))]][:, used]
-        for i in range(len(used)):
-            pivot = i + np.abs(rest[i, i:]).argmax()
-            if rest[i, pivot] == 0:
-                return None
-            column = rest[:, pivot] / rest[i, pivot]
-            rest[:, pivot] = rest[:, i]
-            rest = rest - np.outer(column, rest[i])
-            rest[:, i] = column
-        result[:, used] = rest[len(used) :]
-        results.append(result)
-    return np.array(results)
+
+def _kronecker(X: Array, Y: Array) -> Array:
+    products = X[..., :, None, :, None] * Y[..., None, :, None, :]
+    return products.reshape(*products.shape[:2], X.shape[-2] * Y.shape[-2], -1)
+
+
+def _of_each(function: Callable[[Array], Array], X: Array) -> Array:
+    return np.array([[function(M) for M in of_member] for of_member in X])
+
+
+def _eliminated(S: Array) -> tuple[float | Decimal, Array]:
+    """The determinant of S, and if that is not 0 its inverse, by Gauss-Jordan elimination."""
+    size, determinant = len(S), S[0, 0] * 0 + 1
+    both = np.hstack([S, S * 0 + np.eye(size, dtype=int)])
+    for i in range(size):
+        pivot = i + np.abs(both[i:, i]).argmax()
+        determinant *= both[pivot, i] * (1 if pivot == i else -1)
+        if both[pivot, i] == 0:
+            break
+        row = both[pivot] / both[pivot, i]
+        both[pivot] = both[i]
+        both = both - np.outer(both[:, i], row)
+        both[i] = row
+    return determinant, both[:, size:]

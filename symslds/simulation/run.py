@@ -61,7 +61,7 @@ def prepare(
         for estimator, offset in zip(estimators, offsets, strict=True)
     ]
     # The lines have been read, and their derived form must not travel to the workers.
-    estimators = [replace(estimator, equations=None) for estimator in estimators]
+    estimators = [replace(estimator, lines=None) for estimator in estimators]
     known_mode = None
     if conditional and step_size(z, m)[1] <= _DEAREST_KNOWN_MODE * sum(
         f.operations for f in filters

@@ -12,6 +12,10 @@ STEPS = 1_000_000
 STATES = 1_000_000
 DENSE_STATES = 2_000
 MODES = 200
+# Of a cycle that has a steady state.
+CYCLE_STEPS = 10_000
+# Of the result of `kron` in a filter's lines.
+ENTRIES_IN_LINES = 2**16
 PATHS = 4_194_304
 RUNS = 10**9
 SIMULATION_WORK = 1e15

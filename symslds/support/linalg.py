@@ -79,11 +79,11 @@ def solve(A: Array, B: Array) -> Array:
 
 
 def right_divide(X: Array, S: Array) -> Array:
-    """X S^-1 for a positive definite S. Forming S^-1 first would lose digits."""
+    """X S^-1. Forming S^-1 first would lose digits. S is scaled, so that units choose no pivot."""
     if S.shape[-1] == 1:
         return X / S
     scaled, scale = correlation(S)
-    return (solve(scaled, X.mT / scale) / scale).mT
+    return (solve(scaled.mT, X.mT / scale) / scale).mT
 
 
 def independent(C: Array, least: Array) -> Mask:
@@ -98,6 +98,13 @@ def independent(C: Array, least: Array) -> Mask:
         weight = kept[..., p, None, None] * reciprocal(pivot)
         C = C[..., 1:, 1:] - C[..., 1:, :1] * (weight * C[..., :1, 1:])
     return kept
+
+
+def closure(seeds: Mask, depends: Mask) -> Mask:
+    """`seeds` and every coordinate that they depend on; `depends[a, b]` says that a uses b."""
+    while ((wider := seeds | depends[seeds].any(axis=0)) != seeds).any():
+        seeds = wider
+    return seeds
 
 
 def restricted(S: Array, kept: Mask) -> Array:

@@ -10,14 +10,14 @@ import symslds as ss
 from symslds.filters.base import resolve
 from symslds.numeric.floor import with_memory
 from symslds.numeric.problem import reader
-from symslds.numeric.roundoff import checked, negligible_variances
+from symslds.numeric.roundoff import negligible_variances, with_enough_digits
 from tests import reference
 from tests.strategies import cases
 
 
 def bounds_with_memory(model, memory, diagonal=False, steps=6):
     read = reader(model._truth, resolve(model, ss.KnownMode()), {}, steps, diagonal)
-    bracket = checked(
+    bracket = with_enough_digits(
         read, lambda stages: with_memory(stages, memory, negligible_variances(read)), 1e3
     )
     return bracket.bounds(np.ones(model.states))

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.numeric import horizon
-from symslds.numeric.compiled import steps as compiled
-from symslds.numeric.compiled.tape import Tape
+from symslds.numeric.recursion import horizon
+from symslds.numeric.recursion.compiled import steps as compiled
+from symslds.numeric.recursion.compiled.tape import Tape
 from tests import many_digits
 from tests.hard_models import hard_cases
 from tests.strategies import cases, make_case

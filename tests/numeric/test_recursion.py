@@ -188,7 +188,7 @@ def test_windows_of_steps_and_single_pairs_give_the_same(monkeypatch, numbers):
     )
     specs = [ss.Average(), ss.Switching("1 - 1/(2*n)")]
     whole = [ss.error_moments(model, spec, 23).mse for spec in specs]
-    monkeypatch.setattr("symslds.numeric.recursion._WINDOW_NUMBERS", numbers)
+    monkeypatch.setattr("symslds.numeric.recursion.windows._WINDOW_NUMBERS", numbers)
     assert_allclose([ss.error_moments(model, spec, 23).mse for spec in specs], whole, rtol=1e-13)
 
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.numeric import horizon
-from symslds.numeric.compiled import steps as compiled
+from symslds.numeric.recursion import horizon
+from symslds.numeric.recursion.compiled import steps as compiled
 from symslds.numeric.settling import Distribution, relative_gap
 from symslds.support import extras
 from tests import many_digits

@@ -8,7 +8,7 @@ import symslds as ss
 from symslds.api.simulate import simulate_together
 from symslds.filters.base import resolve
 from symslds.filters.equations import Equations
-from symslds.simulation import lines
+from symslds.simulation import equations
 
 GIVEN = {
     "modes": {"slow": {"A": [[0.9, 0.3], [0, 0.8]]}, "fast": {"A": [[0.5, -0.4], [0.4, 0.5]]}},
@@ -49,7 +49,7 @@ def test_the_built_in_filters_written_out(update, compiled):
 
 
 def test_lines_too_costly_for_decimals_are_run_in_doubles(monkeypatch):
-    monkeypatch.setattr(lines, "_MOST_DECIMAL_OPERATIONS", 0)
+    monkeypatch.setattr(equations, "_MOST_DECIMAL_OPERATIONS", 0)
     check_alike(MODEL, written_out(detection=0.8), ss.Switching(0.8))
 
 

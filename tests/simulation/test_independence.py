@@ -9,7 +9,7 @@ import pytest
 
 import symslds as ss
 from symslds.api.agreement import agreement
-from symslds.derivation import programs
+from symslds.derivation.lines import lowering
 from symslds.filters.equations import Equations
 from symslds.model import chain as model_chain
 from symslds.numeric import problem
@@ -19,7 +19,7 @@ from symslds.simulation import best_linear, chain, filters, linear, path_gain, s
 MAY_IMPORT = {
     "symslds.model.mode": {"Linear"},
     "symslds.model.numeric": {"NumericFilter", "NumericSystem", "at"},
-    "symslds.model.program": {"Instruction", "Program"},
+    "symslds.model.lines": {"Line"},
     "symslds.support.errors": {"SymsldsError", "dotted"},
     "symslds.support": {"extras", "limits", "machine_code", "parallel"},
     "symslds.support.linalg": {"Array", "Mask"},
@@ -42,7 +42,7 @@ def test_what_the_simulator_imports_and_reads():
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "system":
                 assert node.attr in MAY_READ, path
             if isinstance(node, ast.Attribute):
-                assert node.attr not in ("error_start", "error_step", "derived"), path
+                assert node.attr not in ("start_program", "step_program", "derived"), path
             module = getattr(node, "module", None) or ""
             free = module.startswith(("symslds.simulation", "symslds.support.tolerances"))
             if module.startswith("symslds") and not free:
@@ -69,6 +69,7 @@ def smaller_gain(update):
         (ss.Average(), problem, "averaged", lambda M: np.where(np.abs(M) < 0.7, -M, M)),
         (ss.Average(), model_chain, "mode_distributions", lambda rows: rows[:, ::-1]),
         (ss.Kalman(0), dense, "kalman_gain", lambda K: 0.6 * K),
+        (ss.Kalman(0, ahead=1), dense, "kalman_gain", lambda K: 0.3 * K),
         (ss.KnownMode(), dense, "kalman_gain", lambda K: 0.6 * K),
         (ss.BestLinear(), dense, "kalman_gain", lambda K: 0.6 * K),
         # In the simulator.
@@ -95,16 +96,24 @@ def doubled_gain(form):
 
 
 @pytest.mark.parametrize(
-    "spec",
+    ("owner", "name", "change"),
     [
-        Equations({"xh": "x0"}, "xh = A*xh + (y - H*A*xh)/2", "xh", mode=0),
-        ss.Kalman(0, ahead=1),
+        (lowering, "error_form", doubled_gain),
+        (lowering._Lowering, "sqrt", lambda root: root @ root),
+        (lowering._Lowering, "log", lambda logarithm: logarithm + logarithm),
+        (lowering._Lowering, "scalar", lambda formula: formula + formula),
+        (lowering._Lowering, "det", lambda determinant: determinant + determinant),
+        (lowering._Lowering, "divide", lambda quotient: quotient + quotient),
     ],
 )
-def test_a_fault_in_the_derivation_of_a_filters_lines_is_reported(monkeypatch, spec):
-    monkeypatch.setattr(programs, "programs", programs.programs.__wrapped__)  # past its cache
+def test_a_fault_between_a_filters_lines_and_their_error_is_reported(
+    monkeypatch, owner, name, change
+):
+    gain = "K = log(3*trace(R))*inv(sqrt(det(4*R))*R)"
+    spec = Equations({"xh": "x0"}, [gain, "xh = A*xh + K*(y - H*A*xh)"], "xh", mode=0)
+    monkeypatch.setattr(lowering, "lower", lowering.lower.__wrapped__)  # past its cache
     assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees
-    spoil(monkeypatch, programs, "error_form", doubled_gain)
+    spoil(monkeypatch, owner, name, change)
     assert ss.compare(MODEL, spec, 8, runs=20_000).agreement.agrees is False
 
 

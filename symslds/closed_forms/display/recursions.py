@@ -13,7 +13,7 @@ from symslds.algebra.printing import text
 from symslds.algebra.vectors import noise, random_vector
 from symslds.closed_forms.display.layout import Equation, Section
 from symslds.derivation import equations as d
-from symslds.derivation.own_filter import ErrorForm
+from symslds.model.lines import ErrorForm
 from symslds.support.text import unused
 
 _CORRELATED = "; U is Cov(nu, omega), the model's M"
@@ -168,7 +168,7 @@ class OwnRecursions:
         """The letter of each vector in the step of error i. None stands for the offset."""
         blocks = {name: list(map(self._own, rows[i])) for name, rows in self.form.step.items()}
         # The past states follow the filter's model exactly, so only x itself has a mismatch.
-        given = self.values | {letter: blocks[name][-1] for name, letter in d.GENERAL.items()}
+        given = self.values | {letter: blocks[letter.name][-1] for letter in d.LETTERS}
         general = d.recursion(general=True).coefficients
         derived = {
             s.name: _without_zeros(substituted(general[s], given.get)) for s in list(general)[:5]

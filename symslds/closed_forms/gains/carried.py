@@ -23,7 +23,6 @@ from symslds.closed_forms.expressions.tidy import (
 )
 from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
-from symslds.closed_forms.own_filter import specialised
 from symslds.derivation import equations as d
 from symslds.derivation.specialised import Specialised
 from symslds.model.blocks import Block
@@ -52,7 +51,7 @@ class _Unnamed(Definitions):
 
 def settle_gains(system: Specialised, definitions: Definitions) -> SettledGains:
     resolved = system.resolved
-    if resolved.equations is None:
+    if resolved.lines is None:
         # A smoother's steady gain is the limit of its recursive one.
         members = [
             replace(m, gain="recursive") if m.gain == "steady" else m for m in resolved.members
@@ -60,7 +59,7 @@ def settle_gains(system: Specialised, definitions: Definitions) -> SettledGains:
         resolved = replace(resolved, members=members)
     block = Block(system.truth, resolved, [])
     system, scratch = (
-        specialised(block, algebra)
+        Specialised(block, algebra)
         for algebra in (definitions, _Unnamed(definitions.symbols, definitions.pinned))
     )
     P0 = scratch.algebra.matrix(resolved.P0)
@@ -68,9 +67,12 @@ def settle_gains(system: Specialised, definitions: Definitions) -> SettledGains:
     for j, (own, plain) in enumerate(
         zip(system.own_models([]), scratch.own_models([]), strict=True)
     ):
-        start = scratch.filter_start(j)
-        before = {key: _unknowns(key.split()[-1], start[key].shape) for key in start}
-        after, values = scratch.filter_step(j, plain, before, {})
+        start = scratch.rule.start(j)
+        before = {
+            key: _unknowns(key.removeprefix(f"own{system.members[j]}_"), start[key].shape)
+            for key in start
+        }
+        after, values = scratch.rule.step(j, plain, before, {})
         steps = {x: after[key][at] for key in start for at, x in np.ndenumerate(before[key])}
         firsts = {x: start[key][at] for key in start for at, x in np.ndenumerate(before[key])}
         used = {
@@ -80,8 +82,8 @@ def settle_gains(system: Specialised, definitions: Definitions) -> SettledGains:
         limits = _limits(definitions, steps, firsts, used, variances)
         is_constant &= all(steps[x] == x for x in limits)
         state = {key: each(methodcaller("xreplace", limits), M) for key, M in before.items()}
-        of_filters.append(system.filter_step(j, own, state, {})[1])
-    return SettledGains(lambda i, j: system._coefficients(i, j, of_filters[j]), is_constant)
+        of_filters.append(system.rule.step(j, own, state, {})[1])
+    return SettledGains(lambda i, j: system.coefficients_for(i, j, of_filters[j]), is_constant)
 
 
 def _unknowns(name: str, shape: tuple[int, int]) -> Array:

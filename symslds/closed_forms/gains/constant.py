@@ -1,5 +1,7 @@
 """What kind of gain each member of a filter has, and the value that it settles on."""
 
+import numpy as np
+
 from symslds.closed_forms.definitions import Definitions
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.gains.one_state import ScalarRiccati
@@ -19,8 +21,8 @@ def has_true_start(system: Specialised) -> bool:
 
 
 def is_plain(system: Specialised) -> bool:
-    """Whether it takes the plain Kalman step, with no lines of its own and no lag."""
-    return not system.resolved.equations and system.resolved.weights.shape[0] == system.k
+    """Whether it takes the plain Kalman step: with no lines of its own, `lag` or `ahead`."""
+    return not system.resolved.lines and system.resolved.weights.shape[0] == system.k
 
 
 def is_matched(system: Specialised) -> bool:
@@ -46,6 +48,12 @@ def constant_gain(
         return definitions.matrix(gain)
     if not has_gain(own):
         return own.H.T
+    if first := system.resolved.predictions:
+        # Only the last of the stacked estimates is updated, and it follows the plain recursion.
+        x = slice(first, None)
+        last = own._replace(A=own.A[x, x], b=own.b[x], Q=own.Q[x, x], H=own.H[:, x], M=own.M[x])
+        K = steady_riccati(system, definitions, last, j).K
+        return np.vstack([definitions.zeros(first, K.shape[1]), K])
     return steady_riccati(system, definitions, own, j).K
 
 
@@ -53,7 +61,8 @@ def steady_riccati(
     system: Specialised, definitions: Definitions, own: Linear[Array], j: int
 ) -> ScalarRiccati | TwoStateRiccati:
     """Where member j's Riccati recursion ends."""
-    P0, label = definitions.matrix(system.resolved.P0), system.members[j]
+    k, label = len(own.A), system.members[j]
+    P0 = definitions.matrix(system.resolved.P0)[-k:, -k:]
     if own.H.shape == (1, 2):
         return TwoStateRiccati(definitions, own, P0, label)
     solved = scalar_riccati(definitions, own, P0, label)

@@ -22,7 +22,7 @@ from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.transient.powers import DividedDifferences
 from symslds.derivation import equations as d
-from symslds.derivation.specialised import filter_values
+from symslds.derivation.model_in_algebra import filter_values
 from symslds.model.mode import Linear
 from symslds.support.linalg import Array
 

@@ -86,7 +86,7 @@ def require_known_mode_bounded(system: Specialised, definitions: Definitions) ->
 def limiting_gains(
     system: Specialised, definitions: Definitions, owns: list[Linear[Array]]
 ) -> SettledGains:
-    if not is_plain(system):
+    if not (is_plain(system) or system.resolved.predictions):
         return settle_gains(system, definitions)
     gains = [constant_gain(system, definitions, own, j) for j, own in enumerate(owns)]
     members = zip(system.resolved.members, owns, strict=False)

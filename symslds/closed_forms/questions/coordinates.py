@@ -24,7 +24,7 @@ def one_coordinate(parts: list[Block], names: Collection[str]) -> Block:
     truth, resolved = block.truth, block.resolved
     if len(parts) > 1 or resolved.tracks.shape != (1, 1):
         raise SymsldsError("needs a model with one state, or with uncoupled states all alike", _KEY)
-    if resolved.traits.couples_coordinates or resolved.equations:
+    if resolved.traits.couples_coordinates or resolved.lines:
         raise SymsldsError(f"the coordinates of {resolved.kind} do not add up one by one", _KEY)
     for matrix in filter(None, (truth.transition, truth.prior, resolved.detection)):
         for name in matrix.names.keys() & names:

@@ -46,7 +46,7 @@ def at_step(system: Specialised, definitions: Definitions, step: int) -> ErrorPa
     suffix, definitions.step = definitions.suffix, sympy.S.One
     moments = system.first_moments()
     state, gains = system.start(moments), {}
-    if any(member.gain == "steady" for member in members) and not system.resolved.equations:
+    if any(member.gain == "steady" for member in members):
         gains = {
             j: constant_gain(system, definitions, own, j)
             for j, own in enumerate(system.long_run_models())
@@ -178,7 +178,7 @@ class _ScaledError:
         """The matrices of the step of D_n e_n, for true mode i and member j."""
         system, share = self.system, sympy.Dummy()
         at_limit = system.coefficients(i, j, self.owns[j], self.K)
-        equations = system.recursion.coefficients
+        equations = d.recursion(system.correlated).coefficients
         given = {symbol: M for symbol, M in at_limit.items() if symbol not in equations}
         evaluate = Evaluator(
             self.definitions, given | {d.K: self.K + self.gain_gap * share}, system.sizes

@@ -8,107 +8,93 @@ python -m symslds.codegen.refresh
 
 import numpy as np
 
-from symslds.support.linalg import Array, block, right_divide
+from symslds.model.mode import Letters, Linear
+from symslds.numeric.division import right_divide
+from symslds.support.linalg import Array
 
 
 def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
-    """The filter's own, (5)."""
+    """P one step ahead: (5)."""
     P_ahead = Qd + Ad @ P @ Ad.mT
     return P_ahead
 
 
 def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
-    """(6)."""
+    """The innovation's covariance: (6)."""
     S = Rd + Hd @ P_ahead @ Hd.mT
     return S
 
 
 def kalman_gain(P_ahead: Array, S: Array, Hd: Array, Ud: Array) -> Array:
-    """(7)."""
+    """The gain that minimises P_next: (7)."""
     K = right_divide(P_ahead @ Hd.mT, S)
     return K
 
 
 def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
-    """(8) for any gain."""
+    """P after the update, in the Joseph form, which holds for any gain: (8)."""
     B = np.eye(P_ahead.shape[-2], dtype=P_ahead.dtype) - K @ Hd
     P_next = B @ P_ahead @ B.mT + K @ Rd @ K.mT
     return P_next
 
 
+def kalman_letters(Ad: Array, Hd: Array, K: Array) -> tuple[Array, Array]:
+    """B and F of a Kalman filter."""
+    B = np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd
+    F = B @ Ad
+    return B, F
+
+
+def innovation_slope(Ad: Array, Hd: Array) -> Array:
+    """The innovation's letter F."""
+    F = Hd @ Ad
+    return F
+
+
 def coefficients(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    K: Array,
-    T: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array], T: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """e' = J x + G e + c + noise, and what the noise adds to each covariance."""
-    t1 = np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd
-    t2 = K @ (H - Hd @ T)
-    J = t1 @ (T @ A - Ad @ T) - t2 @ A
-    G = t1 @ Ad
-    L = t1 @ T - t2
-    c = t1 @ (T @ b - bd) - K @ (d - dd) - t2 @ b
+    A, b, Q, H, d, R, _ = true
+    Ad, bd, _, Hd, dd, _, _ = own
+    K, B, F, J0, c0 = letters
+    t1 = K @ (H - Hd @ T)
+    J = B @ (T @ A - Ad @ T) + J0 @ T - t1 @ A
+    L = B @ T - t1
+    c = c0 + (B @ (T @ b - bd) - K @ (d - dd) - t1 @ b)
     Nex = L @ Q
     Nee = Nex @ L.mT + K @ R @ K.mT
-    return J, G, c, Q, Nex, Nee
+    return J, F, c, Q, Nex, Nee
 
 
 def coefficients_full_state(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    K: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array]
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I."""
-    t1 = np.eye(A.shape[-2], dtype=A.dtype) - K @ Hd
-    t2 = K @ (H - Hd)
-    J = t1 @ (A - Ad) - t2 @ A
-    G = t1 @ Ad
-    L = t1 - t2
-    c = t1 @ (b - bd) - K @ (d - dd) - t2 @ b
+    A, b, Q, H, d, R, _ = true
+    Ad, bd, _, Hd, dd, _, _ = own
+    K, B, F, J0, c0 = letters
+    t1 = K @ (H - Hd)
+    J = J0 + B @ (A - Ad) - t1 @ A
+    L = B - t1
+    c = c0 + (B @ (b - bd) - K @ (d - dd) - t1 @ b)
     Nex = L @ Q
     Nee = Nex @ L.mT + K @ R @ K.mT
-    return J, G, c, Q, Nex, Nee
+    return J, F, c, Q, Nex, Nee
 
 
 def coefficients_same_sensor(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    K: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array]
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I, Hd = H, dd = d."""
-    L = np.eye(A.shape[-2], dtype=A.dtype) - K @ H
-    J = L @ (A - Ad)
-    G = L @ Ad
-    c = L @ (b - bd)
-    Nex = L @ Q
-    Nee = Nex @ L.mT + K @ R @ K.mT
-    return J, G, c, Q, Nex, Nee
+    A, b, Q, _, _, R, _ = true
+    Ad, bd, _, _, _, _, _ = own
+    K, B, F, J0, c0 = letters
+    J = J0 + B @ (A - Ad)
+    c = c0 + B @ (b - bd)
+    Nex = B @ Q
+    Nee = Nex @ B.mT + K @ R @ K.mT
+    return J, F, c, Q, Nex, Nee
 
 
 def start(x0: Array, P0: Array, x0d: Array, T: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -151,12 +137,7 @@ def propagate_error(
 
 
 def propagate_matched_error(
-    me: Array,
-    Cex: Array,
-    Cee: Array,
-    G: Array,
-    c: Array,
-    Nee: Array,
+    me: Array, Cex: Array, Cee: Array, G: Array, c: Array, Nee: Array
 ) -> tuple[Array, Array, Array]:
     """The same for J = 0."""
     Clag = G @ Cex
@@ -172,11 +153,7 @@ def propagate_cross(Clag: Array, A: Array, Nex: Array) -> Array:
 
 
 def add_spread_of_means(
-    mx: Array,
-    me: Array,
-    Cxx: Array,
-    Cex: Array,
-    Cee: Array,
+    mx: Array, me: Array, Cxx: Array, Cex: Array, Cee: Array
 ) -> tuple[Array, Array, Array]:
     """A mixture's covariances, from the mean of its cases' covariances.
 
@@ -187,117 +164,3 @@ def add_spread_of_means(
     Cex_mixed = Cex + me @ mx.mT
     Cee_mixed = Cee + me @ me.mT
     return Cxx_mixed, Cex_mixed, Cee_mixed
-
-
-def joint_step(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    K: Array,
-    T: Array,
-) -> tuple[Array, Array, Array]:
-    """[x_n; e_n; innovation_n] = F [x; e] + offset + noise of covariance N."""
-    t1 = np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd
-    t2 = T @ A - Ad @ T
-    t3 = H - Hd @ T
-    t4 = K @ t3
-    J = t1 @ t2 - t4 @ A
-    G = t1 @ Ad
-    L = t1 @ T - t4
-    t5 = T @ b - bd
-    c = t1 @ t5 - K @ (d - dd) - t4 @ b
-    Jv = t3 @ A + Hd @ t2
-    Gv = Hd @ Ad
-    cv = d + (t3 @ b - dd + Hd @ t5)
-    F = block([[A, None], [J, G], [Jv, Gv]])
-    offset = block([[b], [c], [cv]])
-    t6 = Q @ L.mT
-    t7 = Q @ H.mT
-    t8 = L @ Q
-    t9 = K @ R
-    t10 = t8 @ L.mT + t9 @ K.mT
-    t11 = t8 @ H.mT - t9
-    t12 = H @ Q
-    t13 = t12 @ L.mT - R @ K.mT
-    t14 = R + t12 @ H.mT
-    N = block([[Q, t6, t7], [t8, t10, t11], [t12, t13, t14]])
-    return F, offset, N
-
-
-def error_slopes(Ad: Array, Hd: Array, K: Array) -> tuple[Array, Array]:
-    """The coefficients of the last error in the next one, and in the innovation."""
-    G = (np.eye(Ad.shape[-2], dtype=Ad.dtype) - K @ Hd) @ Ad
-    Gv = Hd @ Ad
-    return G, Gv
-
-
-def general_coefficients(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    T: Array,
-    K: Array,
-    B: Array,
-    F: Array,
-    J0: Array,
-    c0: Array,
-) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """`coefficients` for any filter that is affine in the data."""
-    t1 = H - Hd @ T
-    t2 = K @ t1
-    J = B @ (T @ A - Ad @ T) + J0 @ T - t2 @ A
-    L = B @ T - t2
-    c = c0 + (B @ (T @ b - bd) - K @ (d + (t1 @ b - dd)))
-    Nex = L @ Q
-    Nee = Nex @ L.mT + K @ R @ K.mT
-    return J, F, c, Q, Nex, Nee
-
-
-def general_joint_step(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    T: Array,
-    K: Array,
-    B: Array,
-    F: Array,
-    J0: Array,
-    c0: Array,
-) -> tuple[Array, Array, Array]:
-    """For such a filter, [x_n; e_n] = slope [x; e] + offset + noise of covariance N."""
-    t1 = H - Hd @ T
-    t2 = K @ t1
-    J = B @ (T @ A - Ad @ T) + J0 @ T - t2 @ A
-    L = B @ T - t2
-    c = c0 + (B @ (T @ b - bd) - K @ (d + (t1 @ b - dd)))
-    slope = block([[A, None], [J, F]])
-    offset = block([[b], [c]])
-    t3 = Q @ L.mT
-    t4 = L @ Q
-    t5 = t4 @ L.mT + K @ R @ K.mT
-    N = block([[Q, t3], [t4, t5]])
-    return slope, offset, N

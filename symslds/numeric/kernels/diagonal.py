@@ -6,107 +6,93 @@ Printed from symslds/derivation/equations.py. Do not edit; to rewrite it, run
 python -m symslds.codegen.refresh
 """
 
-from symslds.support.linalg import Array, reciprocal
+from symslds.model.mode import Letters, Linear
+from symslds.numeric.division import divide_diagonals
+from symslds.support.linalg import Array
 
 
 def predicted_covariance(P: Array, Ad: Array, Qd: Array) -> Array:
-    """The filter's own, (5)."""
+    """P one step ahead: (5)."""
     P_ahead = Qd + Ad * P * Ad
     return P_ahead
 
 
 def innovation_covariance(P_ahead: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
-    """(6)."""
+    """The innovation's covariance: (6)."""
     S = Rd + Hd * P_ahead * Hd
     return S
 
 
 def kalman_gain(P_ahead: Array, S: Array, Hd: Array, Ud: Array) -> Array:
-    """(7)."""
-    K = P_ahead * Hd * reciprocal(S)
+    """The gain that minimises P_next: (7)."""
+    K = divide_diagonals(P_ahead * Hd, S)
     return K
 
 
 def updated_covariance(P_ahead: Array, K: Array, Hd: Array, Rd: Array, Ud: Array) -> Array:
-    """(8) for any gain."""
+    """P after the update, in the Joseph form, which holds for any gain: (8)."""
     B = 1 - K * Hd
     P_next = B * P_ahead * B + K * Rd * K
     return P_next
 
 
+def kalman_letters(Ad: Array, Hd: Array, K: Array) -> tuple[Array, Array]:
+    """B and F of a Kalman filter."""
+    B = 1 - K * Hd
+    F = B * Ad
+    return B, F
+
+
+def innovation_slope(Ad: Array, Hd: Array) -> Array:
+    """The innovation's letter F."""
+    F = Hd * Ad
+    return F
+
+
 def coefficients(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    K: Array,
-    T: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array], T: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """e' = J x + G e + c + noise, and what the noise adds to each covariance."""
-    t1 = 1 - K * Hd
-    t2 = K * (H - Hd * T)
-    J = t1 * (T * A - Ad * T) - t2 * A
-    G = t1 * Ad
-    L = t1 * T - t2
-    c = t1 * (T * b - bd) - K * (d - dd) - t2 * b
+    A, b, Q, H, d, R, _ = true
+    Ad, bd, _, Hd, dd, _, _ = own
+    K, B, F, J0, c0 = letters
+    t1 = K * (H - Hd * T)
+    J = B * (T * A - Ad * T) + J0 * T - t1 * A
+    L = B * T - t1
+    c = c0 + (B * (T * b - bd) - K * (d - dd) - t1 * b)
     Nex = L * Q
     Nee = Nex * L + K * R * K
-    return J, G, c, Q, Nex, Nee
+    return J, F, c, Q, Nex, Nee
 
 
 def coefficients_full_state(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    Hd: Array,
-    dd: Array,
-    K: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array]
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I."""
-    t1 = 1 - K * Hd
-    t2 = K * (H - Hd)
-    J = t1 * (A - Ad) - t2 * A
-    G = t1 * Ad
-    L = t1 - t2
-    c = t1 * (b - bd) - K * (d - dd) - t2 * b
+    A, b, Q, H, d, R, _ = true
+    Ad, bd, _, Hd, dd, _, _ = own
+    K, B, F, J0, c0 = letters
+    t1 = K * (H - Hd)
+    J = J0 + B * (A - Ad) - t1 * A
+    L = B - t1
+    c = c0 + (B * (b - bd) - K * (d - dd) - t1 * b)
     Nex = L * Q
     Nee = Nex * L + K * R * K
-    return J, G, c, Q, Nex, Nee
+    return J, F, c, Q, Nex, Nee
 
 
 def coefficients_same_sensor(
-    A: Array,
-    b: Array,
-    Q: Array,
-    H: Array,
-    d: Array,
-    R: Array,
-    U: Array,
-    Ad: Array,
-    bd: Array,
-    K: Array,
+    true: Linear[Array], own: Linear[Array], letters: Letters[Array]
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The same for T = I, Hd = H, dd = d."""
-    L = 1 - K * H
-    J = L * (A - Ad)
-    G = L * Ad
-    c = L * (b - bd)
-    Nex = L * Q
-    Nee = Nex * L + K * R * K
-    return J, G, c, Q, Nex, Nee
+    A, b, Q, _, _, R, _ = true
+    Ad, bd, _, _, _, _, _ = own
+    K, B, F, J0, c0 = letters
+    J = J0 + B * (A - Ad)
+    c = c0 + B * (b - bd)
+    Nex = B * Q
+    Nee = Nex * B + K * R * K
+    return J, F, c, Q, Nex, Nee
 
 
 def start(x0: Array, P0: Array, x0d: Array, T: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -149,12 +135,7 @@ def propagate_error(
 
 
 def propagate_matched_error(
-    me: Array,
-    Cex: Array,
-    Cee: Array,
-    G: Array,
-    c: Array,
-    Nee: Array,
+    me: Array, Cex: Array, Cee: Array, G: Array, c: Array, Nee: Array
 ) -> tuple[Array, Array, Array]:
     """The same for J = 0."""
     Clag = G * Cex
@@ -170,11 +151,7 @@ def propagate_cross(Clag: Array, A: Array, Nex: Array) -> Array:
 
 
 def add_spread_of_means(
-    mx: Array,
-    me: Array,
-    Cxx: Array,
-    Cex: Array,
-    Cee: Array,
+    mx: Array, me: Array, Cxx: Array, Cex: Array, Cee: Array
 ) -> tuple[Array, Array, Array]:
     """A mixture's covariances, from the mean of its cases' covariances.
 

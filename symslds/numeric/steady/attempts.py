@@ -8,7 +8,7 @@ import numpy as np
 
 from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.roundoff import DIGITS, copies_for, seconds
-from symslds.numeric.steady.cycle import in_blocks
+from symslds.numeric.steady.cycle import Cycle, in_blocks
 from symslds.numeric.steady.verdicts import CONVINCING, Fate, Verdicts
 from symslds.support.linalg import Array
 
@@ -19,34 +19,46 @@ Found = TypeVar("Found", bound=Verdicts)
 
 
 class Attempt(NamedTuple):
-    """One way to follow some blocks. For `from_zero`, see `riccati.reference_start`.
+    """One way to follow some blocks. For `from_zero`, see `RiccatiInLongRun._reference`.
 
     Doubling from a vague prior cancels digits for ever, while ordinary steps are soon rid of it.
-    With `early`, the first cycles are such steps, in that problem's arithmetic.
+    With `early`, the first cycles are such steps, in that problem's arithmetic. Gains that must be
+    held, and never settle, are held after 2^`freeze` cycles.
     """
 
-    problem: Problem
+    cycle: Cycle
     from_zero: bool = True
-    early: Problem | None = None
+    early: Cycle | None = None
+    freeze: int = 36
 
 
-def decided(
+class Effort(NamedTuple):
+    """The multiply-adds for one block: of a doubling, and of the early cycles.
+
+    `early_work` is None if no Riccati map is doubled, so that only the digits matter. A cycle has
+    `length` steps. Decimals may take `seconds`.
+    """
+
+    work: float
+    early_work: float | None
+    seconds: float
+    length: int = 1
+
+
+def follow_until_sure(
     read: Reader,
     blocks: Array,
+    cycle_of: Callable[[Problem], Cycle],
     follow: Callable[[Attempt, Array], Found],
-    work: float,
-    early_work: float | None,
-    most_seconds: float,
-    wanted: slice = slice(None),
-    confirm: bool = True,
-    length: int = 1,
+    effort: Effort,
+    only_last: bool = False,
 ) -> Found:
-    """Follow these `blocks` in doubles, and again in decimals where the `wanted` columns need it.
+    """Follow these `blocks` in doubles, and again in decimals where they need it.
 
-    For each block, `follow` takes about `work` multiply-adds a doubling, and `early_work` for the
-    early cycles. That is None if it doubles no Riccati map, so that only its digits matter.
-    A cycle has `length` steps. Without `confirm`, a limit that doubles reach is taken.
+    With `only_last`, no other column matters, and a limit that doubles reach is not confirmed.
     """
+    work, early_work, most_seconds, length = effort
+    wanted = slice(-1 if only_last else None, None)
     verdicts, pending, confirming, lost_early = None, np.arange(len(blocks)), False, False
     passes = 80 + length - 1  # composing a cycle takes as much for each step as a doubling does
     starts = [True] if early_work is None else [True, False]
@@ -66,17 +78,17 @@ def decided(
         reach = {}
         for from_zero in starts:
             part = in_blocks(read, blocks[pending])
-            problem = Problem.read(part, digits, copies, True)
-            early = Problem.read(part, early_digits, copies) if steps_early else None
-            with problem.arithmetic.context():
-                new = follow(Attempt(problem, from_zero, early), blocks[pending])
+            cycle = cycle_of(Problem.read(part, digits, copies, True))
+            early = cycle_of(Problem.read(part, early_digits, copies)) if steps_early else None
+            with cycle.problem.arithmetic.context():
+                new = follow(Attempt(cycle, from_zero, early), blocks[pending])
             reach[from_zero] = new.reach[:, wanted].mean()
             verdicts = new if verdicts is None else _merged(verdicts, pending, new, bool(digits))
             known = verdicts.fate[:, wanted] != Fate.UNKNOWN
             lost_early = bool((~known & (verdicts.reach[:, wanted] < CONVINCING)).any())
             # Doubles cannot see a drift, or the end of a rise, past about 1e13 steps.
             sure = (verdicts.forgotten | verdicts.explodes)[:, wanted]
-            if digits or not confirm:
+            if digits or only_last:
                 sure = sure | known & (bool(digits) | (verdicts.fate[:, wanted] != Fate.GROWS))
             pending = pending[~sure[pending].all(axis=1)]
             if not len(pending):
@@ -100,5 +112,5 @@ def _merged(old: Found, rows: Array, new: Found, in_decimals: bool) -> Found:
     better = rank(new, 3 if in_decimals else 2) > rank(old, 2)[rows]
     for field in fields(old):
         kept, offered = getattr(old, field.name), getattr(new, field.name)
-        kept[rows] = np.where(better if kept.ndim == 2 else better[:, None], offered, kept[rows])
+        kept[rows] = np.where(better if kept.ndim == 2 else better[..., None], offered, kept[rows])
     return old

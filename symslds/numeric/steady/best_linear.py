@@ -11,7 +11,13 @@ import numpy as np
 
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models
-from symslds.numeric.best_linear import Stacked, State, coupled_states, filtered, stacked_work
+from symslds.numeric.best_linear import (
+    Stacked,
+    StackedError,
+    coupled_states,
+    filtered,
+    stacked_work,
+)
 from symslds.numeric.problem import Numbers, Problem, Reader
 from symslds.numeric.roundoff import seconds
 from symslds.numeric.steady.cycle import Cycle
@@ -41,7 +47,7 @@ def settled_stacked(
             return None
 
     @cache
-    def opened(digits: int | None) -> tuple[State, list[Linear[Array]], list[Linear[Array]]]:
+    def opened(digits: int | None) -> tuple[StackedError, list[Linear[Array]], list[Linear[Array]]]:
         problem = Cycle(Problem.read(read, digits, _COPIES, True), period).from_start(steps)
         stacked = Stacked(problem, coupled, source)
         models: list[tuple[Linear[Array], Linear[Array]]] = []
@@ -55,7 +61,7 @@ def settled_stacked(
 
     def numbers(arithmetic: Arithmetic) -> Numbers:
         state, believed, true = opened(arithmetic.digits)
-        state, one = State(*(M[arithmetic.shadow] for M in state)), np.ones((1, 1, 1))
+        state, one = StackedError(*(M[arithmetic.shadow] for M in state)), np.ones((1, 1, 1))
 
         def series(models: list[Linear[Array]]) -> Models:
             each = Linear(

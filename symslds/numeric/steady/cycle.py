@@ -15,6 +15,9 @@ from symslds.model import chain
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models, at
 from symslds.numeric.problem import Numbers, Problem, Reader, mapped
+from symslds.numeric.recursion.coupling import Coupling, coupling
+from symslds.numeric.recursion.windows import step_work
+from symslds.numeric.roundoff import seconds
 from symslds.support.arithmetic import Arithmetic
 from symslds.support.linalg import Array
 from symslds.support.tolerances import CONVERGED, FORGOTTEN
@@ -37,10 +40,11 @@ class Cycle:
     """`problem` has been read for one step more than the `period` with which its matrices repeat.
 
     `length` also covers the period of the chain, and of the one that an average filter believes.
+    It is `repeats` times that, for lines that have a period of their own.
     """
 
-    def __init__(self, problem: Problem, period: int) -> None:
-        self.problem, self.period = problem, period
+    def __init__(self, problem: Problem, period: int, repeats: int = 1) -> None:
+        self.problem, self.period, self.repeats = problem, period, repeats
         system, filter = problem.system, problem.filter
         self._chains = [(system.transition, system.distributions[0])]
         if filter.traits.averages_modes:
@@ -48,7 +52,7 @@ class Cycle:
         limits = [
             chain.long_run_distributions(self._over_period(Z), prior) for Z, prior in self._chains
         ]
-        self.length = period * math.lcm(*map(len, limits))
+        self.length = repeats * period * math.lcm(*map(len, limits))
         self._limits = [rows[0] for rows in limits]
 
     def from_start(self, steps: int) -> Problem:
@@ -59,6 +63,26 @@ class Cycle:
         first = self._limits[0] if probabilities is None else probabilities
         return self._repeated(cycles * self.length, first, self._limits[-1])
 
+    def affordable(self, blocks: int) -> float:
+        """As many cycles as can be taken step by step in a few seconds."""
+        problem = self.problem
+        work = step_work(problem.system, problem.filter) * blocks
+        steps = 2e10 / (work + 5e6)
+        if digits := problem.arithmetic.digits:
+            steps = min(steps, 10 / seconds(work, digits, problem.copies))
+        return steps / self.length
+
+    def coupling(self, problem: Problem | None = None) -> Coupling:
+        """For every mode that can ever occur; of another `problem` on this chain, if given."""
+        problem = problem or self.problem
+        anywhere = replace(problem.system, distributions=self.possible_modes()[None])
+        return coupling(replace(problem, system=anywhere))
+
+    def transition(self, believed: bool = False) -> Array:
+        """Over one whole cycle."""
+        over_period = self._over_period(self._chains[-believed][0])
+        return np.linalg.matrix_power(over_period, self.length // self.period)
+
     def possible_modes(self) -> Array:
         transition, prior = self._chains[0]
         return chain.reachable(transition.sum(axis=0))[prior > 0].any(axis=0)
@@ -68,14 +92,12 @@ class Cycle:
 
         A mode that dies out has to be below the probability `least`.
         """
-        (Z, prior), limit = self._chains[-believed], self._limits[-believed]
-        power = np.linalg.matrix_power(self._over_period(Z), self.length // self.period)
-        now = prior
+        (_, prior), limit = self._chains[-believed], self._limits[-believed]
+        now, power = prior, self.transition(believed)
         for doublings in range(-1, 64):
             if np.allclose(now, limit, rtol=CONVERGED, atol=least):
                 return doublings
-            now, power = prior @ power, power @ power
-            power /= power.sum(axis=1, keepdims=True)
+            now, power = prior @ power, chain.rescaled(power @ power)
         return math.inf
 
     def _over_period(self, transitions: Array) -> Array:
@@ -101,13 +123,9 @@ class Cycle:
             transition=transition,
             distributions=chain.mode_distributions(transition, prior, steps),
         )
-        if equations := filter.equations:
-            equations = replace(
-                equations, inputs={n: tiled(M) for n, M in equations.inputs.items()}
-            )
         filter = replace(
             filter,
-            equations=equations,
+            inputs={name: tiled(series) for name, series in filter.inputs.items()},
             members=models(filter.members),
             gains=tuple(gain if isinstance(gain, str) else tiled(gain) for gain in filter.gains),
             detection=tiled(filter.detection),

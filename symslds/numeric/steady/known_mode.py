@@ -10,12 +10,13 @@ from symslds.model import chain
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericSystem, of_mode
 from symslds.numeric.floor import TIGHT, Bracket, floor_bracket
-from symslds.numeric.paths import default_samples, path_cost, path_work
+from symslds.numeric.paths.enumeration import default_samples, path_cost, path_work
+from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
 from symslds.numeric.problem import Numbers, Reader
-from symslds.numeric.roundoff import checked, negligible_variances, untrusted
-from symslds.numeric.sampling import ACCEPTED_IN_ESTIMATES, sampled
+from symslds.numeric.roundoff import negligible_variances, untrusted, with_enough_digits
 from symslds.numeric.series import weighted
-from symslds.numeric.steady.error import Columns, error_limits
+from symslds.numeric.steady.columns import Columns
+from symslds.numeric.steady.error import error_limits
 from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.limits import DECIMAL_SECONDS
@@ -224,9 +225,9 @@ def _estimated(read: Reader, late: Array, lower: float, upper: float) -> FloorLi
         middle = np.where(close, late.mean(axis=0), np.nan)
         return FloorLimit(lower, upper, float(weighted(middle, filter.weights)), middle)
     samples, negligible = max(64, default_samples(system) // 4), negligible_variances(read)
-    estimate = checked(
+    estimate = with_enough_digits(
         read,
-        lambda stages: sampled(stages, False, negligible, samples, 0, False),
+        lambda stages: sample_paths(stages, False, negligible, samples, 0, False),
         samples * path_work(system),
         ACCEPTED_IN_ESTIMATES,
         copies=2,

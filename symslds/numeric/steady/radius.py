@@ -1,12 +1,9 @@
 """The spectral radius of the map that steps the state's second moments."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from symslds.model import chain
 from symslds.model.numeric import NumericSystem, at
-from symslds.numeric.coupling import coupling
 from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.moment_map import MomentMap, Undecided
@@ -48,8 +45,7 @@ def grows_faster_than_average_settles(read: Reader, period: int) -> bool:
     if cycle.doublings_to_mix(believed=True) < 0:
         return False
     system, filter = read(DOUBLES)
-    anywhere = replace(cycle.problem.system, distributions=cycle.possible_modes()[None])
-    coupled = coupling(replace(cycle.problem, system=anywhere)).carried
+    coupled = cycle.coupling().carried
     rates = np.abs(np.linalg.eigvals(filter.transition[0]))
     slowest = rates[rates < 1 - MARGINAL_RADIUS].max(initial=0)
     return bool(coupled.any() and not slowest**2 * state_radius(system, period, coupled) < 1)

@@ -7,35 +7,33 @@ state, and it runs in any arithmetic.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache, reduce
+from functools import cached_property
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model import chain
 from symslds.model.mode import Linear
-from symslds.model.numeric import Models, at, of_mode
-from symslds.numeric.gains import Gains, innovation, riccati_step
-from symslds.numeric.problem import Numbers, Problem, Reader
-from symslds.numeric.roundoff import finest_variances
-from symslds.numeric.steady.attempts import Attempt, decided
+from symslds.numeric.gains.riccati import RiccatiGains, innovation
+from symslds.numeric.problem import Problem
+from symslds.numeric.steady.attempts import Attempt
 from symslds.numeric.steady.cycle import Cycle
-from symslds.numeric.steady.verdicts import Fate, Verdicts, judged, most_doublings, sampled
-from symslds.support import limits
-from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
-from symslds.support.errors import SymsldsError, dotted
+from symslds.numeric.steady.gains import CycleStep, Doubling, NeverSettles, Restart, Settled
+from symslds.numeric.steady.verdicts import most_doublings
+from symslds.support.arithmetic import as_doubles
 from symslds.support.linalg import (
     Array,
     Mask,
     deviations,
     identity,
+    reciprocal,
     right_divide,
     solve,
     symmetrised,
 )
-from symslds.support.tolerances import ACCURACY, FORGOTTEN
+from symslds.support.tolerances import ACCURACY, CONVERGED, FORGOTTEN
 
 
 class RiccatiMap(NamedTuple):
@@ -50,7 +48,12 @@ class RiccatiMap(NamedTuple):
     F: Array
     Y: Array
 
-    def restarted(self, problem: Problem, P: Array) -> Restarted:
+    def restarted(self, problem: Problem, P: Array) -> tuple[RiccatiMap, Restart]:
+        """The same steps from another covariance.
+
+        Let the score be the sum of F' A' H' S^-1 times each innovation, with F up to the step
+        before. The restarted filter's estimate and score are then linear in the first one's.
+        """
         D, I = P - self.start, identity(P.shape[-1], P)
         unseen = self.Y.diagonal(0, -2, -1)[..., None] == 0
         scale = np.where(unseen, 1 / deviations(D), deviations(self.Y))
@@ -58,7 +61,7 @@ class RiccatiMap(NamedTuple):
         U = problem.perturbed(U)
         pull = self.F @ problem.perturbed(D @ U)
         end = problem.perturbed(symmetrised(self.end + pull @ self.F.mT))
-        return Restarted(RiccatiMap(P, end, self.F @ U.mT, U @ self.Y), pull, U)
+        return RiccatiMap(P, end, self.F @ U.mT, U @ self.Y), Restart(pull, U)
 
     def then(self, problem: Problem, later: RiccatiMap) -> RiccatiMap:
         """`later` must start where this ends."""
@@ -71,83 +74,125 @@ class RiccatiMap(NamedTuple):
         return (np.abs(as_doubles(self.F)) <= FORGOTTEN).all(axis=(0, -3, -2, -1))
 
 
-class Restarted(NamedTuple):
-    """The same steps from another covariance.
+class RiccatiInLongRun:
+    """The `LongRunGains` of a Kalman filter.
 
-    Let the score be the sum of F' A' H' S^-1 times each innovation, with F up to the step before.
-    The restarted filter's estimate is the first one's plus `pull` times the first one's score, and
-    its own score is U times that one.
+    One model's gains are followed exactly as they change. Those of a filter that switches between
+    models are held once they have settled, or else as the `attempt` says.
     """
 
-    map: RiccatiMap
-    pull: Array
-    U: Array
+    def __init__(self, attempt: Attempt, finest: Array) -> None:
+        self.attempt, self.cycle, self.finest = attempt, (cycle := attempt.cycle), finest
+        self.problem = problem = cycle.in_long_run()
+        self.gains, self.most_cycles = RiccatiGains(problem), cycle.affordable(len(finest))
+        adapts = not self.gains.fixed.all()
+        self.holds = adapts and problem.members > 1
+        self.scores = problem.size if adapts and not self.holds else 0
+        # The measurements see all that they can within `size` cycles.
+        early = min(problem.size + 1, int(self.most_cycles)) if attempt.early else 0
+        self.least_cycles = max(early, _rank_settles_after(cycle))
 
+    @property
+    def wait(self) -> float:
+        return self.least_cycles + (self.settled.cycles if self.holds else 0)
 
-class FilterStep(NamedTuple):
-    """One step of each member. `to_score` takes its innovation to its score."""
+    def first_covariance(self) -> Array:
+        """The covariance after the `least_cycles` from P0."""
+        first = self.attempt.early or self.cycle
+        with first.problem.arithmetic.context():
+            _, P = _advance(first, RiccatiGains(first.problem).start(), self.least_cycles)
+        return self.problem.arithmetic.converted(P)
 
-    model: Linear[Array]
-    K: Array
-    to_score: Array
-    map: RiccatiMap
+    @cached_property
+    def settled(self) -> Settled:
+        own = gain_scale(self.problem, self.finest)
+        covariances = (later.P for later in self.doublings(self.first_covariance()))
+        pairs = islice(pairwise((P, self._gains(P, 1)) for P in covariances), self.attempt.freeze)
+        calm, cycles = 0, math.inf
+        for doubling, ((_, last), (P, K)) in enumerate(pairs, 1):  # noqa: B007
+            change, size = np.abs(K - last), np.abs(K)
+            # A gain that decays like 1/n halves each time, so it never passes this test.
+            has_vanished = np.maximum(size, change) <= CONVERGED * ACCURACY * own
+            has_vanished &= 2**doubling <= self.most_cycles
+            calm = calm + 1 if ((change <= CONVERGED * size) | has_vanished).all() else 0
+            if calm >= 2 and 2**doubling > self.problem.size:
+                cycles = 2**doubling
+                break
+        # Doubling sees one phase of a gain that cycles, as a seasonal model's may. But a gain that
+        # is the same for 2k + 2 cycles in a row is the same for ever.
+        K = self._gains(P, 2 * self.problem.size + 2)
+        allowed = ACCURACY * (
+            (np.abs(K) * reciprocal(own)).max(axis=(0, -2, -1), keepdims=True) + CONVERGED
+        )
+        if (np.abs(K - K[0]) * reciprocal(own) > allowed).any():
+            if self.holds:
+                raise NeverSettles
+            cycles = math.inf
+        return Settled(P, cycles)
 
+    def _gains(self, P: Array, cycles: int) -> Array:
+        """(cycle, step, member, block, row, column), in doubles and without the shadows."""
+        K, _ = _advance(self.cycle, P, cycles)
+        return as_doubles(K[..., 0, :, :]).reshape(cycles, -1, *K.shape[1:-3], *K.shape[-2:])
 
-def filter_steps(problem: Problem, P: Array) -> Iterator[FilterStep]:
-    gains, kernels = Gains(problem), problem.kernels
-    for step in range(1, problem.system.steps + 1):
-        model = Linear(*(M[0] for M in problem.filter_models(range(step, step + 1))))
-        given = None if gains.given is None else at(gains.given, step)
-        K, end = riccati_step(problem, P, model, given, gains.fixed)
-        S, H, _ = innovation(problem, kernels.predicted_covariance(P, model.A, model.Q), model)
-        G, observation = kernels.error_slopes(model.A, H, K)
-        if given is not None:
+    def steps(self, P: Array, held: bool) -> Iterator[CycleStep]:
+        for step, _ in self._cycle_from(self.settled.P if held else self._reference(P)):
+            yield step._replace(to_score=None) if held or not self.scores else step
+
+    def doublings(self, P: Array) -> Iterator[Doubling]:
+        problem = self.problem
+        *_, (_, span) = self._cycle_from(self._reference(P))
+        for _ in range(most_doublings(problem)):
+            (actual, first), (later, again) = (span.restarted(problem, X) for X in (P, span.end))
+            doubling = Doubling(actual.end, span.forgets())
+            if self.scores:
+                # The score of a later span counts from the start of the earlier one.
+                first, again = (r._replace(U=span.F.mT @ r.U) for r in (first, again))
+                doubling = doubling._replace(first=first, again=again)
+            yield doubling
+            span = span.then(problem, later)
+
+    def _cycle_from(self, P: Array) -> Iterator[tuple[CycleStep, RiccatiMap]]:
+        """Each step of a cycle from P, and the map of the steps so far."""
+        problem, gains, kernels = self.problem, self.gains, self.problem.kernels
+        steps, span = range(1, self.cycle.length + 1), None
+        for model, inputs in gains.each_step(steps, problem.filter_models(steps)):
+            K, end = gains.step(P, model, inputs)
+            S, H, _ = innovation(problem, kernels.predicted_covariance(P, model.A, model.Q), model)
+            letters = gains.letters(K, model)
             # A fixed gain does not respond to the covariance.
-            G = kernels.error_slopes(model.A, model.H, K)[0]
-            observation = observation * ~gains.fixed
-        to_score = right_divide(observation.mT, S)
-        yield FilterStep(model, K, to_score, RiccatiMap(P, end, G, to_score @ observation))
-        P = end
+            slope = kernels.innovation_slope(model.A, H) * ~gains.fixed
+            weight = right_divide(slope.mT, S)
+            one = RiccatiMap(P, end, letters.F, weight @ slope)
+            weight = span.F.mT @ weight if span else weight
+            to_score = letters._replace(K=-weight, B=weight @ H, F=weight @ slope)
+            span, P = span.then(problem, one) if span else one, end
+            yield CycleStep(model, letters, to_score), span
+
+    def _reference(self, P: Array) -> Array:
+        """The covariance that a map is built from. Only round-off depends on it.
+
+        From zero nothing is ever subtracted. But F then overflows if an unstable state has no
+        process noise, and for that the filter's own covariance P serves.
+        """
+        if not self.attempt.from_zero:
+            return P
+        return _advance(self.cycle, 0 * P, _rank_settles_after(self.cycle))[1]
 
 
-def reference_start(cycle: Cycle, P: Array, from_zero: bool) -> Array:
-    """The covariance that a map is built from. The result does not depend on it; round-off does.
-
-    From zero nothing is ever subtracted. But F then overflows if an unstable state has no process
-    noise, and for that the filter's own covariance P serves.
-    """
-    return advanced(cycle, 0 * P, rank_settles_after(cycle)) if from_zero else P
-
-
-def rank_settles_after(cycle: Cycle) -> int:
+def _rank_settles_after(cycle: Cycle) -> int:
     """Cycles after which the same noise-free sensors are left out at each step, from any start."""
     problem = cycle.problem
     return -(-(problem.size + 1) // cycle.length) if problem.has_noise_free_sensors else 0
 
 
-def advanced(cycle: Cycle, P: Array, cycles: int) -> Array:
+def _advance(cycle: Cycle, P: Array, cycles: int) -> tuple[Array, Array]:
+    """The gains of so many ordinary cycles, and the covariance after them."""
     if not cycles:
-        return P
+        return P[:0], P
     problem, steps = cycle.in_long_run(cycles), range(1, cycles * cycle.length + 1)
-    return Gains(problem).advance(P, steps, problem.filter_models(steps))[1][-1]
-
-
-def first_covariance(cycle: Cycle, early: Cycle | None, cycles: int) -> Array:
-    """The covariance after so many ordinary cycles from P0, in the arithmetic of `early` if any."""
-    first = early or cycle
-    with first.problem.arithmetic.context():
-        P = advanced(first, Gains(first.problem).start(), cycles)
-    return cycle.problem.arithmetic.converted(P)
-
-
-def doublings(cycle: Cycle, P: Array, from_zero: bool) -> Iterator[tuple[Array, Mask]]:
-    """The covariance 1, 2, 4, ... cycles after P, and the blocks in which P is forgotten."""
-    problem = cycle.in_long_run()
-    maps = (step.map for step in filter_steps(problem, reference_start(cycle, P, from_zero)))
-    span = reduce(lambda first, later: first.then(problem, later), maps)
-    for _ in range(most_doublings(problem)):
-        yield span.restarted(problem, P).map.end, span.forgets()
-        span = span.then(problem, span.restarted(problem, span.end).map)
+    K, covariances = RiccatiGains(problem).advance(P, steps, problem.filter_models(steps))
+    return K, covariances[-1]
 
 
 def gain_scale(problem: Problem, finest: Array) -> Array:
@@ -156,83 +201,3 @@ def gain_scale(problem: Problem, finest: Array) -> Array:
     H, R = (as_doubles(M[..., 0, :, :]) for M in (model.H, model.R))
     spread = R.diagonal(0, -2, -1) + (H**2 @ finest[..., None])[..., 0]
     return np.sqrt(finest[..., None] / np.where(spread > 0, spread, np.inf)[..., None, :])
-
-
-def with_steady_gains(read: Reader, read_one_step: Reader) -> tuple[Reader, float]:
-    """The same numbers with a matrix for each gain that is "steady", and those gains' round-off."""
-    rules = read(DOUBLES)[1].gains
-    wanted = [j for j, rule in enumerate(rules) if isinstance(rule, str) and rule == "steady"]
-    if not wanted:
-        return read, 0.0
-    if read(DOUBLES)[1].traits.averages_modes:
-        gains = dict.fromkeys(wanted, _steady_gain(read_one_step, None))
-    else:
-        gains = {j: _steady_gain(read_one_step, j) for j in wanted}
-
-    @cache
-    def with_matrices(arithmetic: Arithmetic) -> Numbers:
-        system, filter = read(arithmetic)
-        given = (
-            arithmetic.array(gains[j][0]) if j in gains else g for j, g in enumerate(filter.gains)
-        )
-        return system, replace(filter, gains=tuple(given))
-
-    return with_matrices, max(roundoff for _, roundoff in gains.values())
-
-
-def _steady_gain(read: Reader, j: int | None) -> tuple[Array, float]:
-    """Member j's, as a series of one step; with no j, that of the long-run average model."""
-    system, filter = read(DOUBLES)
-    finest = finest_variances(read).reshape(-1, 1 if system.diagonal else len(filter.x0))
-    k = finest.shape[1]
-
-    def alone(arithmetic: Arithmetic) -> Numbers:
-        system, filter = read(arithmetic)
-        if j is None:
-            probabilities = chain.long_run_distributions(filter.transition[0], filter.prior).mean(
-                axis=0
-            )
-            return system, replace(
-                filter,
-                prior=probabilities,
-                transition=np.eye(len(probabilities))[None],
-                gains=("recursive",),
-            )
-        member = Linear(*(of_mode(M, j) for M in filter.members.matrices))
-        return system, replace(
-            filter, members=Models(member, 1), gains=("recursive",), equations=None
-        )
-
-    def follow(attempt: Attempt, blocks: Array) -> Verdicts:
-        problem = attempt.problem
-        cycle, early = Cycle(problem, 1), Cycle(attempt.early, 1) if attempt.early else None
-        twice, rows = cycle.in_long_run(2), []
-        models, own = twice.filter_models(range(1, 3)), gain_scale(twice, finest[blocks])[0]
-        first = first_covariance(cycle, early, k + 1 if early else rank_settles_after(cycle))
-        for P, forgets in doublings(cycle, first, attempt.from_zero):
-            # The gain one step on is the residual check: a gain can pause, or repeat in pairs.
-            K = sampled(Gains(twice).advance(P, range(1, 3), models)[0][:, 0])
-            rows.append(np.moveaxis(K, 0, 2).reshape(len(blocks), problem.copies, -1))
-            if forgets.all() or np.isnan(rows[-1]).any(axis=(1, 2)).all():
-                break
-        values, own = np.array(rows), np.tile(own.reshape(len(blocks), -1), 2)
-        scale = np.abs(values[:, :, 0]) + ACCURACY * own
-        verdicts = judged(values, scale, own, forgets[:, None], bool(problem.arithmetic.digits))
-        now, later = np.split(verdicts.value, 2, axis=1)
-        repeats = np.tile(
-            np.abs(now - later)
-            <= ACCURACY * (np.abs(now) + ACCURACY * np.split(own, 2, axis=1)[0]),
-            2,
-        )
-        verdicts.fate[(verdicts.fate == Fate.SETTLES) & ~repeats] = Fate.OSCILLATES
-        return verdicts
-
-    blocks, early_work = np.arange(len(finest)), 6.0 * k**3 * (k + 1)
-    verdicts = decided(alone, blocks, follow, 20.0 * k**3 + 100, early_work, limits.DECIMAL_SECONDS)
-    if (verdicts.fate != Fate.SETTLES).any():
-        problem = "the Riccati recursion's gain does not settle, so there is no 'steady' gain"
-        if not (verdicts.fate > Fate.SETTLES).any():
-            problem = f"the 'steady' gain could not be found to {ACCURACY:g}; use 'recursive'"
-        raise SymsldsError(problem, dotted(filter.key, "gain"))
-    gain = np.split(verdicts.value, 2, axis=1)[0].reshape(len(filter.x0), -1)
-    return gain[None], float(verdicts.roundoff.max())

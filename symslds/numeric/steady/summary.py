@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symslds.numeric.problem import Reader
-from symslds.numeric.steady.error import Columns, Limits
+from symslds.numeric.steady.columns import Columns, Limits
 from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.linalg import Array
@@ -34,14 +34,14 @@ class Summary:
     note: str
 
 
-def summarised(read: Reader, limits: Limits, period: int) -> Summary:
+def summarise(read: Reader, limits: Limits, period: int) -> Summary:
     """With a `period` above 1 these are means over a cycle. Otherwise what cycles has no limit."""
     weights = read(DOUBLES)[1].weights
     at = Columns(len(weights) // len(limits.fate))
-    length = limits.phases.shape[1]
+    length = limits.phases.shape[2]
 
     def phases(name: str) -> Array:
-        return limits.phases[:, :, at[name]].swapaxes(0, 1).reshape(length, -1)
+        return limits.phases[:, at[name]].reshape(-1, length).T
 
     def overall(values: Array, size: Array) -> Array:
         cycles = np.abs(values - values[0]).max(axis=0) > ACCURACY * np.abs(size).max(axis=0)
@@ -60,8 +60,8 @@ def summarised(read: Reader, limits: Limits, period: int) -> Summary:
         bounded, mse = False, np.inf
         rates, reach = (M[:, at["square"]].ravel()[counted] for M in (limits.rate, limits.reach))
         note = _growth(rates, reach, length, bool(np.isinf(claimed[counted]).any()))
-    elif bounded is None and read(DOUBLES)[1].equations and not limits.reach.any():
-        note = "its lines were stepped for as long as is allowed, and their gains had not settled"
+    elif bounded is None and limits.gains_unsettled.any():
+        note = "its gains had not settled when they could be followed no further"
     elif bounded is None:
         note = "it could not be followed far enough, in the digits and the time that are allowed"
     elif np.isnan(mse):

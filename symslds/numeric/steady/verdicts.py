@@ -58,12 +58,12 @@ class Verdicts:
         return (self.fate == Fate.GROWS) & (self.rate > ACCURACY)
 
 
-def sampled(values: Array) -> Array:
+def clip_overflow(values: Array) -> Array:
     """As doubles, with an overflow as a very large number."""
     return np.clip(as_doubles(values), -(OVERFLOW**2), OVERFLOW**2)
 
 
-def judged(
+def judge(
     values: Array, scale: Array, own_scale: Array, forgotten: Mask, in_decimals: bool
 ) -> Verdicts:
     """`values` is (sample, block, copy, column), and errors count relative to `scale`.
@@ -113,7 +113,7 @@ def judged(
     swings = (last >= CONVINCING) & ~monotone & (swing > 10 * ACCURACY * _at(scale, plain.best))
 
     final = estimated_roundoff(values[-1][:, : 2 if in_decimals else None], scale[-1])
-    # `sampled` holds an overflow at one value, which is no limit.
+    # `clip_overflow` holds an overflow at one value, which is no limit.
     flat &= np.abs(limit) < OVERFLOW**2
     certain = forgotten & (final <= ACCEPTED_ROUNDOFF) & (size[-1] < OVERFLOW**2)
     # A singular covariance that was rounded to doubles leaves a trace of either sign in a zero.

@@ -17,34 +17,15 @@ from symslds.algebra.affine import Affine, affine, total
 from symslds.algebra.normal_form import normal_form
 from symslds.algebra.operators import as_matrix, as_scalar, subexpressions, substituted, times
 from symslds.algebra.vectors import random_vector
-from symslds.derivation.lines import STEP, Line, Lines
+from symslds.derivation.lines.reading import STEP
+from symslds.model.lines import ErrorForm, Line, Lines
+from symslds.model.mode import Letters
 from symslds.support.errors import SymsldsError, quoted
 
 Blocks = list[list[Any]]
 
 # How many of the user's definitions are written out in search of a proof that a letter is zero.
 _MOST_EXPANSIONS = 6
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorForm:
-    """The letters, each as rows of blocks: a row for each of `blocks`.
-
-    `blocks` names the parts of s; the first is "" if the estimate is not itself carried. `start`
-    holds Lambda and s0, and `step` K, B, F, J0 and c0, in the symbols of `lines`. With a lag L,
-    Lambda, B and J0 have a column of blocks for each of x_{n-L}, ..., x_n. `on_data` holds the
-    symbols that depend on y.
-    """
-
-    lines: Lines
-    on_data: frozenset[Any]
-    blocks: tuple[str, ...]
-    start: dict[str, Blocks]
-    step: dict[str, Blocks]
-
-    @property
-    def data(self) -> tuple[str, ...]:
-        return tuple(name for name, s in self.lines.carried.items() if s in self.on_data)
 
 
 @dataclass(frozen=True)
@@ -86,11 +67,13 @@ def _uses(expression: Any, symbols: Any) -> bool:
 
 
 def _depending_on_y(lines: Lines) -> frozenset[Any]:
-    found, count = {lines.given["y"]}, 0
-    while count < (count := len(found)):
+    found = {lines.given["y"]}
+    while True:
         found.update(line.symbol for line in lines.step if _uses(line.value, found))
-        found.update(lines.carried[name] for name, last in lines.after.items() if last in found)
-    return frozenset(found)
+        carried = {lines.carried[name] for name, last in lines.after.items() if last in found}
+        if carried <= found:
+            return frozenset(found)
+        found |= carried
 
 
 def _written_out(start: Sequence[Line]) -> dict[Any, Any]:
@@ -176,7 +159,7 @@ class _Derivation:
 
     def letters(self) -> dict[str, Blocks]:
         A, b, d = (self.given[name] for name in "Abd")
-        letters: dict[str, Blocks] = {name: [] for name in ("K", "B", "F", "J0", "c0")}
+        letters: dict[str, Blocks] = {name: [] for name in Letters._fields}
         for i, (row, meaning) in enumerate(zip(self.rows, self.meanings, strict=True)):
             K, B, height = self._K(i), self._B(i, meaning), row.offset.rows
             J0 = list(map(self._simplified, self._J0(i, meaning)))

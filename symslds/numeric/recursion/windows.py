@@ -1,4 +1,4 @@
-"""Exact error moments at a cost linear in the steps.
+"""The exact recursion in NumPy, a window of consecutive steps at a time.
 
 Given the true mode i and the detected member j, [x; e] takes an affine step. So it is enough to
 carry its moments given the current mode, and to mix them through the transition matrix.
@@ -10,32 +10,81 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.numeric.coupling import Coupling
-from symslds.numeric.gains import gains_of
+from symslds.model.chain import came_from
+from symslds.model.mode import Linear
+from symslds.model.numeric import NumericFilter, NumericSystem, during
 from symslds.numeric.moments import Moments, mixture
 from symslds.numeric.problem import Problem
-from symslds.numeric.step import Coefficients, Stepper
-from symslds.numeric.window import GainSteps, MomentSteps, Window
+from symslds.numeric.recursion.coupling import Coupling
+from symslds.numeric.recursion.error_step import Coefficients, ErrorStep
 from symslds.support.linalg import Array
 
 # Small models take many steps at once wherever the steps are independent.
 _WINDOW_NUMBERS = 2**15
 
 
-class State(NamedTuple):
-    """Each member's covariance, and the moments given the mode of the coming step."""
+class Carried(NamedTuple):
+    """Each member's P, and the moments given the mode of the coming step."""
 
     P: Array
     moments: Moments
 
+    def converted(self, problem: Problem) -> "Carried":
+        """In this problem's arithmetic."""
+        converted = problem.arithmetic.converted
+        return Carried(converted(self.P), Moments(*map(converted, self.moments)))
 
-class Errors(NamedTuple):
+
+class ErrorSteps(NamedTuple):
     """The error's mean and covariance, and the claimed one: (step, ..., copy, row, column)."""
 
     mean: Array
     cov: Array
     claimed: Array
+
+
+class Window(NamedTuple):
+    """The first axis of each array is the step, and may have length 1 if nothing changes.
+
+    `models` are the filter's. `detection` is (step, true mode, member), and `used` (step, member)
+    is the probability that a member is picked. `mixing` (step, mode + 1, mode) has a row of weights
+    for the moments given each next mode, and a last one for those over all modes.
+    """
+
+    steps: range
+    models: Linear[Array]
+    detection: Array
+    used: Array
+    mixing: Array
+
+    @staticmethod
+    def of(problem: Problem, steps: range) -> "Window":
+        distributions = problem.system.distributions[steps.start - 1 : steps.stop - 1]
+        detection = during(problem.filter.detection, steps)
+        onward = came_from(distributions, during(problem.system.transition, steps))
+        return Window(
+            steps=steps,
+            models=problem.filter_models(steps),
+            detection=problem.probabilities(detection),
+            used=(distributions[:, None] @ detection)[:, 0],
+            mixing=problem.probabilities(np.concatenate([onward, distributions[:, None]], axis=1)),
+        )
+
+
+class GainSteps(NamedTuple):
+    """The members' P after a window; and at each step their K, and the claim."""
+
+    P: Array
+    K: Array
+    claimed: Array
+
+
+class MomentSteps(NamedTuple):
+    """The moments after a window, given the next mode; and the error's at each step."""
+
+    moments: Moments
+    mean: Array
+    cov: Array
 
 
 def step_work(system: NumericSystem, filter: NumericFilter) -> float:
@@ -48,11 +97,11 @@ def step_work(system: NumericSystem, filter: NumericFilter) -> float:
 
 class Recursion:
     def __init__(self, problem: Problem, coupled: Coupling) -> None:
-        self.problem, self.stepper = problem, Stepper(problem, coupled)
-        self.gains = gains_of(problem)
+        self.problem, self.error_step = problem, ErrorStep(problem, coupled)
+        self.gains = self.error_step.gains
 
-    def start(self) -> State:
-        return State(self.gains.start(), Moments(*(M[None] for M in self.stepper.start())))
+    def start(self) -> Carried:
+        return Carried(self.gains.start(), Moments(*(M[None] for M in self.error_step.start())))
 
     def window_length(self, numbers: int = _WINDOW_NUMBERS) -> int:
         """The steps whose covariances have about so many `numbers`."""
@@ -66,12 +115,12 @@ class Recursion:
         length = length or self.window_length()
         return [steps[first : first + length] for first in range(0, len(steps), length)]
 
-    def advance(self, state: State, steps: range) -> tuple[State, Errors]:
+    def advance(self, state: Carried, steps: range) -> tuple[Carried, ErrorSteps]:
         window = Window.of(self.problem, steps)
         gains = self.advance_gains(state.P, window)
-        coefficients = self.stepper.pair_coefficients(steps, window.models, gains.K)
+        coefficients = self.error_step.pair_coefficients(steps, window.models, gains.K)
         after = self.advance_moments(state.moments, window, coefficients)
-        return State(gains.P, after.moments), Errors(after.mean, after.cov, gains.claimed)
+        return Carried(gains.P, after.moments), ErrorSteps(after.mean, after.cov, gains.claimed)
 
     def advance_gains(self, P: Array, window: Window) -> GainSteps:
         K, P = self.gains.advance(P, window.steps, window.models)
@@ -98,7 +147,7 @@ class Recursion:
     def _over_picks(self, moments: Moments, step: Coefficients, detection: Array) -> Moments:
         """Step every pair of a mode and a member, and mix each mode's over the detector's picks."""
         if len(detection) * step.G.size <= _WINDOW_NUMBERS:
-            return mixture(self.problem, detection, self.stepper.advance(moments, step))
+            return mixture(self.problem, detection, self.error_step.advance(moments, step))
         parts = (self._one_mode(moments, step, i, row) for i, row in enumerate(detection))
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -110,7 +159,9 @@ class Recursion:
 
         members = np.flatnonzero(picks)
         steps = [Coefficients(*of_pair(step, j)) for j in members]
-        return self.stepper.advance_one_mode(Moments(*of_pair(moments, 0)), steps, picks[members])
+        return self.error_step.advance_one_mode(
+            Moments(*of_pair(moments, 0)), steps, picks[members]
+        )
 
 
 def _each_step(count: int, series: Sequence[Array]) -> Iterator[tuple[Array, ...]]:

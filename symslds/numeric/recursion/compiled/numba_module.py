@@ -10,35 +10,55 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-OPERATIONS = ("product", "add", "subtract", "multiply", "copy", "gather", "solve", "reciprocal")
-PRODUCT, ADD, SUBTRACT, MULTIPLY, COPY, GATHER, SOLVE, RECIPROCAL = range(len(OPERATIONS))
+PRODUCT, ADD, SUBTRACT, MULTIPLY, SCALE, NEGATE, COPY, GATHER, SCATTER = range(9)
+SOLVE, SOLVE_SILENT, RECIPROCAL, SQRT, LOG = range(9, 14)
 
 _ONE, _BYTES = np.uintp(1), np.uintp(8)
 
 
 @register_jitable(error_model="numpy")
-def _solve(memory: Any, out: Any, S: Any, X: Any, m: Any, width: Any) -> None:
-    """Reduce [S' X'], which is (m, width), until its last columns are (X S^-1)'.
+def _lay_out(memory: Any, out: Any, S: Any, X: Any, m: Any, width: Any, silent: bool) -> None:
+    """Write [S' X' weights], which is (m, width). A row's weight takes the units out of pivoting.
 
-    A positive definite S needs no pivoting, and without it the units do not matter.
+    An index whose row and column of S are zero is passed over if X has zeros there too, or if it
+    may be a `silent` sensor.
     """
     for i in range(m):
-        row = out + i * width
+        row, is_empty = out + i * width, True
         for j in range(m):
             memory[row + j] = memory[S + j * m + i]
-        for j in range(width - m):
-            memory[row + m + j] = memory[X + j * m + i]
-        if memory[row + i] == 0:  # a sensor that is off
+            is_empty = is_empty and memory[row + j] == 0 and memory[S + i * m + j] == 0
+        for j in range(width - m - _ONE):
+            memory[row + m + j] = 0.0 if is_empty and silent else memory[X + j * m + i]
+            is_empty = is_empty and memory[row + m + j] == 0
+        if is_empty:
             memory[row + i] = 1
+        diagonal = abs(memory[row + i])
+        memory[row + width - _ONE] = 1 / np.sqrt(diagonal) if diagonal else 1.0
+
+
+@register_jitable(error_model="numpy")
+def _eliminate(memory: Any, out: Any, m: Any, stride: Any) -> None:
+    """Reduce [S' X' weights] until (X S^-1)' stands in place of X'."""
+    width = stride - _ONE
     for p in range(m):
-        pivot = out + p * width
+        pivot = best = out + p * stride
         for i in range(p + _ONE, m):
-            _subtract_row(memory, out + i * width, pivot, p, p + _ONE, width)
+            row = out + i * stride
+            if abs(memory[row + p] * memory[row + width]) > abs(
+                memory[best + p] * memory[best + width]
+            ):
+                best = row
+        if best != pivot:
+            for j in range(stride):
+                memory[pivot + j], memory[best + j] = memory[best + j], memory[pivot + j]
+        for i in range(p + _ONE, m):
+            _subtract_row(memory, out + i * stride, pivot, p, p + _ONE, width)
     for back in range(m):
         p = m - _ONE - back
-        pivot = out + p * width
+        pivot = out + p * stride
         for i in range(p):
-            _subtract_row(memory, out + i * width, pivot, p, m, width)
+            _subtract_row(memory, out + i * stride, pivot, p, m, width)
         diagonal = memory[pivot + p]
         for j in range(m, width):
             memory[pivot + j] /= diagonal
@@ -59,9 +79,9 @@ def run(
     """Take `count` steps.
 
     A row of `tape` is an operation; the numbers of its result and of two operands; and the rows,
-    inner size and columns. A row of `places` is where a matrix lies at the first step, how far it
-    moves with each step, and where it returns to the first place. `scalars` holds the addresses of
-    BLAS's arguments "N", 1.0 and 0.0.
+    inner size (or first entry of `indices`) and columns. A row of `places` is where a matrix lies
+    at the first step, how far it moves with each step, and where it returns to the first place.
+    `scalars` holds the addresses of BLAS's arguments "N", 1.0 and 0.0.
     """
     at = places[:, 0].copy()
     start, plain, one, zero = memory.ctypes.data, scalars[0], scalars[1], scalars[2]
@@ -84,6 +104,13 @@ def run(
             elif operation == MULTIPLY:
                 for i in range(rows * columns):
                     memory[out + i] = memory[a + i] * memory[b + i]
+            elif operation == SCALE:
+                factor = memory[b]
+                for i in range(rows * columns):
+                    memory[out + i] = memory[a + i] * factor
+            elif operation == NEGATE:
+                for i in range(rows * columns):
+                    memory[out + i] = -memory[a + i]
             elif operation == COPY:
                 for i in range(rows * columns):
                     memory[out + i] = memory[a + i]
@@ -91,11 +118,18 @@ def run(
                 first = tape[line, 5]
                 for i in range(rows * columns):
                     memory[out + i] = memory[a + indices[first + i]]
-            elif operation == SOLVE:
-                _solve(memory, out, a, b, rows, columns)
-            else:
+            elif operation == SCATTER:
+                first = tape[line, 5]
+                for i in range(rows * columns):
+                    memory[out + indices[first + i]] = memory[a + i]
+            elif operation <= SOLVE_SILENT:
+                _lay_out(memory, out, b, a, rows, columns, operation == SOLVE_SILENT)
+                _eliminate(memory, out, rows, columns)
+            elif operation == RECIPROCAL:
                 for i in range(rows * columns):
                     memory[out + i] = 1 / memory[a + i] if memory[a + i] != 0 else 0.0
+            else:
+                memory[out] = np.sqrt(memory[a]) if operation == SQRT else np.log(memory[a])
         for matrix in range(len(places)):
             at[matrix] += places[matrix, 1]
             if at[matrix] == places[matrix, 2]:

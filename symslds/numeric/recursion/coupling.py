@@ -10,7 +10,8 @@ import numpy as np
 from symslds.model.long_series import unperturbed
 from symslds.model.mode import Linear
 from symslds.model.numeric import of_mode
-from symslds.numeric.problem import Problem
+from symslds.numeric.gains import gains_of
+from symslds.numeric.problem import Problem, pattern
 from symslds.support.linalg import Array, Mask
 
 
@@ -41,15 +42,9 @@ def coupling(problem: Problem) -> Coupling:
     return Coupling(needed, (needed | direct | sources(needed)).any(axis=0))
 
 
-def pattern(series: Array) -> Mask:
-    """(mode, row, column): where copy 0 of a series (step, mode, ...) is ever nonzero."""
-    nonzero = unperturbed(series)[..., 0, :, :].astype(bool, copy=False)
-    return nonzero.any(axis=(0, *range(2, nonzero.ndim - 2)))
-
-
 def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
     """For each true mode, the columns of T A - Ad T and of K (H - Hd T) that can be nonzero."""
-    system, filter = problem.system, problem.filter
+    system, filter, gains = problem.system, problem.filter, gains_of(problem)
     truth, bank = (Linear(*map(unperturbed, M.matrices)) for M in (system.modes, filter.members))
     T = None if filter.tracks is None else unperturbed(filter.tracks)
     picks: Mask = filter.detection.any(axis=0)
@@ -61,21 +56,11 @@ def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
 
     # An average lies between its members, so it can differ wherever any of them does.
     for j in range(filter.members.count):
-        picked, gain = picks[:, 0 if filter.traits.averages_modes else j, None], filter.gains[j]
+        picked = picks[:, 0 if filter.traits.averages_modes else j, None]
         Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
         in_dynamics |= picked & columns(Ad != truth.A if T is None else T @ truth.A - Ad @ T)
-        if filter.equations or ((Hd if isinstance(gain, str) else gain) != 0).any():
+        if gains.uses_sensors(j):
             in_sensor |= picked & columns((Hd if T is None else Hd @ T) != truth.H)
-    if filter.equations:
-        step = filter.equations.programs.error_step
-        in_dynamics |= not step.is_zero(step.results["J0"]) and (
-            T is None or columns(T[None, None])
-        )
+    if gains.leaks_state:
+        in_dynamics |= T is None or columns(T[None, None])
     return in_dynamics, in_sensor
-
-
-def closure(seeds: Mask, depends: Mask) -> Mask:
-    """`seeds` and every coordinate that they depend on; `depends[a, b]` says that a uses b."""
-    while ((wider := seeds | depends[seeds].any(axis=0)) != seeds).any():
-        seeds = wider
-    return seeds

@@ -16,6 +16,7 @@ from symslds.algebra.text.building import build_formula
 from symslds.algebra.text.plain import read_chain
 from symslds.algebra.text.shapes import Unsized
 from symslds.algebra.vectors import symmetric
+from symslds.model.lines import Line, Lines
 from symslds.model.text.expression import FUNCTIONS
 from symslds.support.errors import SymsldsError, quoted
 
@@ -37,7 +38,7 @@ _MOST_LINES, _MOST_READINGS = 1000, 100
 
 
 @dataclass(frozen=True)
-class Text:
+class LinesText:
     """A filter's keys as written, and the sizes and names that its lines may use."""
 
     start: tuple[tuple[str, str], ...]
@@ -48,34 +49,6 @@ class Text:
     m: int
     matrices: tuple[tuple[str, Shape], ...] = ()
     parameters: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Line:
-    """`symbol` stands for this value of `name`. `place` is the line's, for messages."""
-
-    name: str
-    symbol: Any
-    value: Any
-    place: str
-
-
-@dataclass(frozen=True, eq=False)
-class Lines:
-    """`carried` gives the symbol of each carried name before the step, and `after` that after it.
-
-    `start`, `estimate` and `claimed` are in the symbols of `carried`, the start without any loop.
-    `sizes` gives the number that each symbolic size stands for.
-    """
-
-    given: dict[str, Any]
-    carried: dict[str, Any]
-    after: dict[str, Any]
-    start: list[Line]
-    step: list[Line]
-    estimate: Any
-    claimed: Any
-    sizes: dict[Any, int]
 
 
 def as_text(expression: Any) -> str:
@@ -91,7 +64,7 @@ def as_text(expression: Any) -> str:
     return printing.text(expression.xreplace({matrix: written_out(matrix) for matrix in explicit}))
 
 
-def read_lines(text: Text) -> Lines:
+def read_lines(text: LinesText) -> Lines:
     """With the most general sizes that fit. An error's key is `start.NAME`, `step`, and so on."""
     statements = _statements(text.step, text.parameters)
     _check_names(text, [name for name, _, _ in statements])
@@ -112,7 +85,7 @@ def read_lines(text: Text) -> Lines:
 def _statements(step: str, parameters: tuple[str, ...]) -> list[tuple[str, str, str]]:
     """Each assignment's name, formula and place. As in MATLAB, `;` may end or separate them."""
     statements, pending, first = [], "", 1
-    for number, line in enumerate(step.split("\n"), start=1):
+    for number, line in _outside_block_comments(step):
         first = first if pending else number
         if (remainder := _REMAINDER.match(line)) and (
             remainder[1][0].isdigit() or remainder[1] in parameters
@@ -139,7 +112,21 @@ def _statements(step: str, parameters: tuple[str, ...]) -> list[tuple[str, str, 
     return statements
 
 
-def _check_names(text: Text, assigned: list[str]) -> None:
+def _outside_block_comments(step: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines. As in MATLAB, %{ and %} count only alone on a line, and they nest."""
+    opened: list[int] = []
+    for number, line in enumerate(step.split("\n"), start=1):
+        if line.strip() in ("%{", "#{"):
+            opened.append(number)
+        elif not opened:
+            yield number, line
+        elif line.strip() in ("%}", "#}"):
+            opened.pop()
+    if opened:
+        raise SymsldsError("this block comment is not closed by %}", f"step, line {opened[0]}")
+
+
+def _check_names(text: LinesText, assigned: list[str]) -> None:
     taken = {*GIVEN, "I", STEP.name}
     own = {name: "matrices" for name, _ in text.matrices}
     for name, place in [*own.items(), *((name, "start") for name, _ in text.start)]:
@@ -165,7 +152,7 @@ class _Sizing:
     of_number: Mapping[int, Any]
 
 
-def _sizings(text: Text) -> list[_Sizing]:
+def _sizings(text: LinesText) -> list[_Sizing]:
     """From the most general to the least: z and m apart, equal sizes as one, plain numbers."""
 
     def named(name: str) -> Any:
@@ -188,7 +175,7 @@ def _sizings(text: Text) -> list[_Sizing]:
 class _Reading:
     """One try at the lines. `shapes` picks a shape for each start that is 0 or a multiple of I."""
 
-    def __init__(self, text: Text, sizing: _Sizing, shapes: Mapping[str, int]) -> None:
+    def __init__(self, text: LinesText, sizing: _Sizing, shapes: Mapping[str, int]) -> None:
         self.text, self.sizing, self.shapes, self.progress = text, sizing, shapes, 0
         size = {"z": sizing.z, "m": sizing.m, "1": 1}
         self.given: dict[str, Any] = {name: sympy.Symbol(name) for name in text.parameters}

@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import symslds as ss
+from symslds.api.long_run import steady_filter
+from symslds.filters.base import resolve
 from symslds.filters.equations import Equations
 from tests import many_digits
 from tests.hard_models import hard_cases
@@ -110,9 +112,9 @@ def test_a_claim_that_grows_is_not_given_a_limit():
     assert not np.isfinite(found.claimed_variance[1])
 
 
-def test_a_gain_that_never_settles_gives_no_limit(monkeypatch):
-    monkeypatch.setattr("symslds.numeric.steady.sequences.LongRun._most_cycles", 8)
-    found = limit(ss.SLDS(A=1, Q=0, H=1, R=1, x0=0, P0=1), Equations(**KALMAN))
+def test_a_gain_that_never_settles_gives_no_limit():
+    model = ss.SLDS(A=1, Q=0, H=1, R=1, x0=0, P0=1)
+    found = steady_filter(model, resolve(model, Equations(**KALMAN)), most_seconds=1)
     assert found.bounded is None
     assert "had not settled" in found.note
 

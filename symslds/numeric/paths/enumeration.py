@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.numeric.path_moments import (
+from symslds.numeric.paths.moments import (
     Branches,
     Indices,
     PathMoments,

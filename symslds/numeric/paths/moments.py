@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter, NumericSystem, at
-from symslds.numeric.coupling import coupling
-from symslds.numeric.gains import Gains, gains_of, riccati_step
 from symslds.numeric.moments import Moments, variances
 from symslds.numeric.problem import Problem
+from symslds.numeric.recursion.coupling import coupling
+from symslds.numeric.recursion.error_step import ErrorStep
 from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
-from symslds.numeric.step import Stepper
 from symslds.support import limits
 from symslds.support.arithmetic import as_doubles
 from symslds.support.linalg import Array
@@ -79,8 +78,7 @@ class PathMoments:
     def __init__(self, stages: Stages) -> None:
         self.stages, self.matched = stages, is_matched(stages.first)
         coupled, problem = coupling(stages.first), stages.rest
-        self.steppers = {each: Stepper(each, coupled) for each, _ in stages}
-        self.gains = {each: gains_of(each) for each, _ in stages}
+        self.error_steps = {each: ErrorStep(each, coupled) for each, _ in stages}
         self.batch = max(1, 2**18 // problem.system.P0[0].size)
         # For gains that do not depend on the path: each member's K, P and claim at each step.
         self.schedule: list[tuple[Array, Array, Array]] = []
@@ -92,30 +90,29 @@ class PathMoments:
 
     def root(self, count: int = 1) -> Paths:
         """`count` paths of no steps, each with probability 1."""
-        problem = self.stages.first
-        start = Moments(*(M[None] for M in self.steppers[problem].start()))
-        P = self.gains[problem].start()[:1]
-        P = P if problem.filter.path_gain else self.gains[problem].claimed(P)[:1]
+        error_step = self.error_steps[problem := self.stages.first]
+        start = Moments(*(M[None] for M in error_step.start()))
+        P = error_step.gains.start()[:1]
+        P = P if problem.filter.path_gain else error_step.gains.claimed(P)[:1]
         return Paths(np.zeros(count, dtype=np.intp), np.ones(count), start, P)
 
     def extend(self, paths: Paths, branches: Branches, step: int) -> Paths:
         problem = self.stages.at(step)
-        stepper, converted = self.steppers[problem], problem.arithmetic.converted
-        models = problem.filter_models(range(step, step + 1))
+        error_step, converted = self.error_steps[problem], problem.arithmetic.converted
+        gains, models = error_step.gains, problem.filter_models(range(step, step + 1))
         own = Linear(*(_gather(M[0], branches.member) for M in models))
         if problem.filter.path_gain:
-            gains, before = self.gains[problem], converted(_gather(paths.P, branches.parent))
-            assert isinstance(gains, Gains)
-            given = None if gains.given is None else at(gains.given, step)[branches.member]
-            K, P = riccati_step(problem, before, own, given, gains.fixed[branches.member])
+            inputs = {n: _gather(at(M, step), branches.member) for n, M in gains.inputs.items()}
+            K, P = gains.step(converted(_gather(paths.P, branches.parent)), own, inputs)
         else:
             K, _, P = (_gather(M, branches.member) for M in self._scheduled(step, models))
         if self.matched:
             return Paths(branches.mode, branches.probability, paths.moments._replace(Cee=P), P)
         true = Linear(*(_gather(M, branches.mode) for M in problem.system.modes.at(step)))
-        coefficients = stepper.coefficients(true, own, K, stepper.coupling.by_mode[branches.mode])
+        needed = error_step.coupling.by_mode[branches.mode]
+        coefficients = error_step.coefficients(true, own, gains.letters(K, own), needed)
         last = (problem.perturbed(converted(_gather(M, branches.parent))) for M in paths.moments)
-        moments = stepper.advance(Moments(*last), coefficients)
+        moments = error_step.advance(Moments(*last), coefficients)
         return Paths(branches.mode, branches.probability, moments, P)
 
     def squares(self, paths: Paths) -> Array:
@@ -129,7 +126,7 @@ class PathMoments:
     def _scheduled(self, step: int, models: Linear[Array]) -> tuple[Array, Array, Array]:
         if step > len(self.schedule):
             problem = self.stages.at(step)
-            gains = self.gains[problem]
+            gains = self.error_steps[problem].gains
             P = problem.arithmetic.converted(self.schedule[-1][1] if step > 1 else gains.start())
             (K,), (P,) = gains.advance(P, range(step, step + 1), models)
             self.schedule.append((K, P, gains.claimed(P)))

@@ -1,16 +1,16 @@
-"""Choose the generated kernels that suit a system and a filter."""
+"""The one step of the error's moments, from the letters of any gain rule."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from symslds.model.long_series import unperturbed
-from symslds.model.mode import Linear
-from symslds.numeric.coupling import Coupling
+from symslds.model.mode import Letters, Linear
+from symslds.numeric.gains import gains_of
 from symslds.numeric.moments import Moments, mixture
-from symslds.numeric.own_gains import OwnGains
 from symslds.numeric.problem import Problem
-from symslds.support.linalg import Array, Mask, identity
+from symslds.numeric.recursion.coupling import Coupling
+from symslds.support.linalg import Array, Mask
 
 
 class Coefficients(NamedTuple):
@@ -26,7 +26,7 @@ class Coefficients(NamedTuple):
     Nee: Array
 
 
-class Stepper:
+class ErrorStep:
     """Steps the moments of [x; e], with x cut down to the coordinates that reach the error."""
 
     def __init__(self, problem: Problem, coupling: Coupling) -> None:
@@ -35,7 +35,7 @@ class Stepper:
         whole = problem.system.diagonal or coupling.carried.all()
         self.carried = slice(None) if whole else np.flatnonzero(coupling.carried)
         truth, bank = problem.system.modes.matrices, problem.filter.members.matrices
-        self.own = OwnGains(problem) if problem.filter.equations else None
+        self.gains = gains_of(problem)
         self.same_sensor = all(
             true.shape[1] == 1
             and np.array_equal(true[:1], own[:1])
@@ -43,39 +43,31 @@ class Stepper:
             for true, own in ((truth.H, bank.H), (truth.d, bank.d))
         )
 
-    @property
-    def T(self) -> Array:
-        x0, tracks = self.problem.system.x0, self.problem.filter.tracks
-        return identity(x0.shape[-2], x0) if tracks is None else tracks
-
     def start(self) -> Moments:
-        system, filter, x = self.problem.system, self.problem.filter, self.carried
-        if self.own:
-            Lambda, s0 = self.own.first_error()
-            first = Moments(*self.kernels.start(system.x0, system.P0, s0, Lambda @ self.T))
-        elif filter.tracks is None:
-            first = Moments(*self.kernels.start_full_state(system.x0, system.P0, filter.x0))
+        system, T, x = self.problem.system, self.problem.filter.tracks, self.carried
+        Lambda, s0 = self.gains.first_error()
+        if Lambda is not None:
+            T = Lambda if T is None else Lambda @ T
+        if T is None:
+            first = Moments(*self.kernels.start_full_state(system.x0, system.P0, s0))
         else:
-            first = Moments(*self.kernels.start(system.x0, system.P0, filter.x0, filter.tracks))
+            first = Moments(*self.kernels.start(system.x0, system.P0, s0, T))
         return first._replace(
             mx=first.mx[..., x, :], Cxx=first.Cxx[..., x, :][..., x], Cex=first.Cex[..., x]
         )
 
     def coefficients(
-        self, true: Linear[Array], own: Linear[Array], K: Array, needed: Mask
+        self, true: Linear[Array], own: Linear[Array], letters: Letters[Array], needed: Mask
     ) -> Coefficients:
         """The arguments broadcast. `needed` is `coupling.by_mode`, laid out like the true modes."""
         T, kernels, x = self.problem.filter.tracks, self.kernels, self.carried
-        if self.own:
-            model = own.A, own.b, own.H, own.d
-            letters = kernels.general_coefficients(*true, *model, self.T, *self.own.letters(K))
-        elif T is not None:
-            letters = kernels.coefficients(*true, own.A, own.b, own.H, own.d, K, T)
+        if T is not None:
+            found = kernels.coefficients(true, own, letters, T)
         elif self.same_sensor:
-            letters = kernels.coefficients_same_sensor(*true, own.A, own.b, K)
+            found = kernels.coefficients_same_sensor(true, own, letters)
         else:
-            letters = kernels.coefficients_full_state(*true, own.A, own.b, own.H, own.d, K)
-        step = Coefficients(true.A, true.b, *letters)
+            found = kernels.coefficients_full_state(true, own, letters)
+        step = Coefficients(true.A, true.b, *found)
         if not self.coupling.by_mode[:, x].all():
             rows = needed.reshape(
                 *needed.shape[:-1], *(1,) * (self.problem.system.x0.ndim - 2), -1, 1
@@ -99,7 +91,8 @@ class Stepper:
         """For every pair: the first axes are (step, true mode, member)."""
         true = Linear(*(M[:, :, None] for M in self.problem.system.modes.during(steps)))
         own = Linear(*(M[:, None] for M in own))
-        return self.coefficients(true, own, K[:, None], self.coupling.by_mode[:, None])
+        letters = self.gains.letters(K[:, None], own)
+        return self.coefficients(true, own, letters, self.coupling.by_mode[:, None])
 
     def advance(self, moments: Moments, step: Coefficients) -> Moments:
         kernels = self.kernels

@@ -8,18 +8,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symslds.numeric.compiled.steps import CompiledGains, CompiledMoments, worth_compiling
-from symslds.numeric.coupling import coupling
-from symslds.numeric.moments import Moments
-from symslds.numeric.recursion import Recursion, State, step_work
+from symslds.numeric.recursion.compiled.steps import (
+    CompiledGains,
+    CompiledMoments,
+    worth_compiling,
+)
+from symslds.numeric.recursion.coupling import coupling
+from symslds.numeric.recursion.error_step import Coefficients
+from symslds.numeric.recursion.windows import (
+    Carried,
+    GainSteps,
+    MomentSteps,
+    Recursion,
+    Window,
+    step_work,
+)
 from symslds.numeric.roundoff import Stages, untrusted
 from symslds.numeric.series import Series
-from symslds.numeric.settling import Distribution, Drift, repetition
-from symslds.numeric.step import Coefficients
-from symslds.numeric.window import GainSteps, MomentSteps, Window
+from symslds.numeric.settling import Distribution, Drift, relative_gap, repetition
 from symslds.support.linalg import Array
 from symslds.support.progress import track
-from symslds.support.tolerances import PERTURBATION, SATURATED, SETTLED
+from symslds.support.tolerances import ACCURACY, PERTURBATION, SATURATED, SETTLED
 
 # Fewer steps are over before it could be shown that they have settled.
 _LEAST_STEPS_TO_SETTLE = 1_500
@@ -37,9 +46,7 @@ def exact_series(
     state = (first := Recursion(stages.first, coupled)).start()
     series.put(0, state.moments.me[0], state.moments.Cee[0], first.gains.claimed(state.P)[0])
     for problem, steps in stages:
-        converted = problem.arithmetic.converted
-        state = State(converted(state.P), Moments(*map(converted, state.moments)))
-        run = _Run(Recursion(problem, coupled), state, steps, full, may_settle)
+        run = _Run(Recursion(problem, coupled), state.converted(problem), steps, full, may_settle)
         for roundoff in run.fill(series, progress):
             if run.held and untrusted(roundoff).any():
                 # The error may be too sensitive to the gains for them to be held.
@@ -58,7 +65,7 @@ class _Run:
     """
 
     def __init__(
-        self, recursion: Recursion, state: State, steps: range, full: bool, may_settle: bool
+        self, recursion: Recursion, state: Carried, steps: range, full: bool, may_settle: bool
     ) -> None:
         self.recursion, self.problem, self.state = recursion, (problem := recursion.problem), state
         self.held: GainSteps | None = None
@@ -72,25 +79,28 @@ class _Run:
             length = min(_COMPILED_WINDOW, recursion.window_length(_COMPILED_NUMBERS))
         self.drift: Drift | None = None
         may_settle &= len(steps) >= _LEAST_STEPS_TO_SETTLE and problem.arithmetic.digits is None
-        if may_settle and not problem.filter.equations and (repeats := repetition(problem)):
+        if may_settle and (repeats := repetition(problem)):
             length = repeats.period * max(1, length // repeats.period)
-            self.drift = Drift(repeats.first, steps[-1])
+            self.drift = Drift(repeats.first, steps[-1], recursion.gains.relative_gap)
         self.windows = recursion.windows(steps, length)
 
         self._compiled_gains: CompiledGains | None = None
         self._compiled_moments: CompiledMoments | None = None
         if compiles:
             first = Window.of(problem, self.windows[0])
-            self._compiled_gains = CompiledGains(problem, full, first)
-            self._compiled_moments = CompiledMoments(recursion.stepper, full, first, state.moments)
+            self._compiled_gains = CompiledGains(recursion.gains, full, first)
+            K = recursion.advance_gains(state.P, Window.of(problem, steps[:1])).K
+            self._compiled_moments = CompiledMoments(
+                recursion.error_step, full, first, state.moments, K
+            )
 
     def fill(self, series: Series, progress: bool) -> Iterator[Array]:
         """Put each window's results in the `series`, and yield their round-off."""
         for steps in track(self.windows, len(self.windows), "recursion", progress):
             before, window = self.state, Window.of(self.problem, steps)
-            gains = self._gains(window)
+            gains = self._gains(before.P, window)
             after = self._moments(window, gains.K)
-            self.state = State(gains.P, after.moments)
+            self.state = Carried(gains.P, after.moments)
             series.put(
                 where := slice(steps.start, steps.stop), after.mean, after.cov, gains.claimed
             )
@@ -99,7 +109,7 @@ class _Run:
             if not (self.drift and self.drift.is_due(steps)):
                 continue
             if not self.held:
-                self._hold_if_settled(self.drift, steps, before.P, gains)
+                self._hold_if_settled(self.drift, window, before.P, gains)
                 continue
             moments = (before.moments, after.moments)
             old, new = (Distribution.of_moments(M, series.diagonal) for M in moments)
@@ -108,13 +118,13 @@ class _Run:
                 yield series.roundoff[steps.stop :]
                 return
 
-    def _gains(self, window: Window) -> GainSteps:
+    def _gains(self, P: Array, window: Window) -> GainSteps:
         if held := self.held:
             count = len(window.steps)
             return GainSteps(held.P, held.K[:count], held.claimed[:count])
-        if self._compiled_gains and (gains := self._compiled_gains.advance(self.state.P, window)):
+        if self._compiled_gains and (gains := self._compiled_gains.advance(P, window)):
             return gains
-        return self.recursion.advance_gains(self.state.P, window)
+        return self.recursion.advance_gains(P, window)
 
     def _moments(self, window: Window, K: Array) -> MomentSteps:
         recursion, moments = self.recursion, self.state.moments
@@ -122,16 +132,15 @@ class _Run:
             return after
         coefficients = self._held_coefficients
         if coefficients is None or window.steps == self.windows[-1]:
-            coefficients = recursion.stepper.pair_coefficients(window.steps, window.models, K)
+            coefficients = recursion.error_step.pair_coefficients(window.steps, window.models, K)
             self._held_coefficients = coefficients if self.held else None
         return recursion.advance_moments(moments, window, coefficients)
 
-    def _hold_if_settled(self, drift: Drift, steps: range, before: Array, gains: GainSteps) -> None:
+    def _hold_if_settled(
+        self, drift: Drift, window: Window, before: Array, gains: GainSteps
+    ) -> None:
         """The shadows' gains are moved as far as the gains still might, to show the effect."""
-        old, new = (
-            Distribution.of_filter(P, self.problem.system.diagonal) for P in (before, gains.P)
-        )
-        error, earlier = drift.bound(steps, old, new), self._earlier_gains
+        error, earlier = drift.bound(window.steps, before, gains.P), self._earlier_gains
         self._earlier_gains = gains.K.copy() if error <= SETTLED else None
         if self._earlier_gains is None or earlier is None:
             return
@@ -140,8 +149,21 @@ class _Run:
         reach = error * np.abs(gains.K) + drift.spans * np.abs(gains.K - earlier)
         signs = np.random.default_rng(0).choice([-1, 1], gains.K.shape[1:])
         signs[:, 0] = 0
-        self.held = gains._replace(K=gains.K + PERTURBATION / 8 * signs * reach)
-        self.error, self.drift = error, Drift(steps.stop, drift.last)
+        held = GainSteps(gains.P, gains.K + PERTURBATION / 8 * signs * reach, gains.claimed.copy())
+        if self.recursion.gains.can_double or self._comes_back(gains.P, window):
+            self.held, self.error = held, error
+            self.drift = Drift(window.steps.stop, drift.last, relative_gap)
+        else:
+            self.drift = None
+
+    def _comes_back(self, P: Array, window: Window) -> bool:
+        """Whether a small push to P dies away, in as many steps as have been taken so far."""
+        pushed = P * (1 + ACCURACY * np.random.default_rng(0).uniform(-1, 1, P.shape))
+        for _ in range(window.steps.stop // len(window.steps)):
+            pushed = self._gains(pushed, window).P
+            if self.recursion.gains.relative_gap(P, pushed) <= SETTLED:
+                return True
+        return False
 
 
 def _repeat(series: Series, steps: range, error: float) -> None:

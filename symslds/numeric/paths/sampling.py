@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symslds.numeric.path_moments import (
+from symslds.numeric.paths.moments import (
     Branches,
     Indices,
     PathMoments,
@@ -54,7 +54,7 @@ class Sampled(NamedTuple):
         return spread / np.sqrt(estimates.shape[-1])
 
 
-def sampled(
+def sample_paths(
     stages: Stages, full: bool, negligible: Array, samples: int, seed: int, progress: bool
 ) -> Sampled:
     """About `samples` paths are carried from step to step, and at least one for each pair."""

@@ -4,37 +4,33 @@ The copies are perturbed at the same stages, so the round-off is estimated in th
 window gives for each of its steps is overwritten by the next window.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
-from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from symslds.model.mode import Linear
 from symslds.model.numeric import during
-from symslds.numeric.compiled import recording
-from symslds.numeric.compiled.recording import Recorded, Recording
-from symslds.numeric.compiled.tape import Tape
-from symslds.numeric.gains import riccati_step
+from symslds.model.program_builder import Operand, ProgramBuilder
+from symslds.numeric.gains.rule import Gains
 from symslds.numeric.moments import Moments
 from symslds.numeric.problem import Problem
+from symslds.numeric.recursion.compiled.tape import Tape
+from symslds.numeric.recursion.error_step import ErrorStep
+from symslds.numeric.recursion.windows import GainSteps, MomentSteps, Window
 from symslds.numeric.series import OVERFLOW
-from symslds.numeric.step import Stepper
-from symslds.numeric.window import GainSteps, MomentSteps, Window
 from symslds.support import extras
 from symslds.support.linalg import Array
 
-# So many steps of a tiny model in NumPy take about as long as importing Numba; on a model of so
-# much work or more, a tape saves twice as much a step. The loop that runs a tape is compiled only
-# once for all models, so that is not counted.
-_LEAST_STEPS, _DOUBLE_SAVING_WORK = 10_000, 40_000
+# Numba takes half a second to import, which this many steps of a tiny model repay. The loop that
+# runs a tape is compiled only once for all models, so that time is not counted.
+_LEAST_STEPS = 10_000
+# From this many multiply-adds a step, a tape saves twice as much time, and half the steps will do.
+_DOUBLE_SAVING_WORK = 40_000
 # Past these, NumPy's time goes into arithmetic rather than into calls, and a tape saves nothing.
 _MOST_WORK, _MOST_DIAGONAL_WORK, _MOST_CASES = 4e6, 2e4, 72
-
-# How many perturbations of a matrix there are before they repeat.
-_PERTURBATIONS = 13
 
 
 def worth_compiling(problem: Problem, steps: int, work: float) -> bool:
@@ -45,29 +41,30 @@ def worth_compiling(problem: Problem, steps: int, work: float) -> bool:
         and work <= (_MOST_DIAGONAL_WORK if system.diagonal else _MOST_WORK)
         and system.modes.count * (system.modes.count + problem.members) <= _MOST_CASES
         and problem.arithmetic.digits is None
-        and not problem.filter.equations
         and not problem.has_noise_free_sensors
         and extras.installed("numba")
     )
 
 
 class _Recorder:
-    """Records a step, and remembers where in a window each of its inputs is to be found."""
+    """Records a step, and remembers where in a window each of its inputs is to be found.
+
+    What does not vary stays an array, so NumPy works out at once whatever depends on that alone.
+    """
 
     def __init__(self, problem: Problem, full: bool, first: Window) -> None:
         self.problem, self.first = problem, first
         self.only_variances = not (full or problem.system.diagonal)
-        self.recording = Recording()
-        self.cycles: dict[Recorded, Array] = {}
-        self.sources: dict[Recorded, Callable[[Window], Array]] = {}
+        self.builder = ProgramBuilder()
+        self.sources: dict[str, Callable[[Window], Array]] = {}
 
     def given(self, source: Callable[[Window], Array], varies: bool) -> Any:
         """`source` gives a series (step, copy, row, column)."""
         series = source(self.first)
         if not varies:
             return series[0]
-        self.sources[M := self.recording.input(series.shape[-2:])] = source
-        return M
+        self.sources[name := f"given {len(self.sources)}"] = source
+        return self.builder.input(name, series.shape[-2:])
 
     def each_given(self, source: Callable[[Window], Array], varies: bool) -> list[Any]:
         """`source` gives a series (step, case, copy, row, column)."""
@@ -96,21 +93,11 @@ class _Recorder:
         """The columns of a series (step, case), each as a 1 x 1 matrix."""
         return self.each_given(lambda window: source(window)[..., None, None, None], varies)
 
-    def perturbed(self, X: Any) -> Any:
-        shape = X.shape[-2:]
-        if 0 in shape:
-            return X
-        # Drawing one more leaves the next matrix of this shape at another point of the cycle.
-        factors = [self.problem.perturbed(np.ones(shape)) for _ in range(_PERTURBATIONS + 1)]
-        self.cycles[factor := self.recording.input(shape)] = np.array(factors[1:])
-        return X * factor
-
     def reported(self, C: Any) -> Any:
         """A covariance, or the column of its diagonal if no more is kept."""
-        if not self.only_variances:
-            return C
-        index = np.arange(C.shape[-1])[:, None]
-        return C[..., index, index]
+        k = len(self.problem.filter.weights)
+        C = C[..., :k, :k]
+        return (C * np.eye(k)).sum(axis=-1, keepdims=True) if self.only_variances else C
 
     def as_covariance(self, reported: Array) -> Array:
         """The inverse of `reported`, but that only the diagonal is right if only that is kept."""
@@ -118,80 +105,76 @@ class _Recorder:
         shape = *reported.shape[:-1], size
         return np.broadcast_to(reported, shape) if self.only_variances else reported
 
-    def tape(self, carried: dict[Any, Any], outputs: list[Any]) -> Tape:
-        copies, length = self.problem.copies, len(self.first.steps)
-        return Tape(self.recording, carried, self.cycles, outputs, copies, length)
+    def record(self, carried: Mapping[str, Operand], results: Mapping[str, Operand]) -> None:
+        problem, program = self.problem, self.builder.program(carried, results)
+        self.tape = Tape(program, problem.copies, len(self.first.steps), problem.has_singular_noise)
 
-    def inputs(self, tape: Tape, window: Window) -> dict[Recorded, Array]:
-        return {M: source(window) for M, source in self.sources.items() if tape.reads(M)}
+    def run(self, window: Window, given: Mapping[str, Array]) -> dict[str, Array]:
+        read = {name: self.sources[name](window) for name in self.sources.keys() & self.tape.inputs}
+        return self.tape.run({**read, **given}, len(window.steps))
 
 
 class CompiledGains(_Recorder):
-    """The filter's own covariances and gains. No window may be longer than the `first`."""
+    """The steps of a gain rule. No window may be longer than the `first`."""
 
-    def __init__(self, problem: Problem, full: bool, first: Window) -> None:
-        super().__init__(problem, full, first)
-        stand_in: Any = SimpleNamespace(
-            kernels=_with_recorded_division(problem.kernels),
-            perturbed=self.perturbed,
-            has_singular_noise=False,  # the recorded division skips a sensor that is off
-            has_noise_free_sensors=False,
-        )
-        carried, gains = {}, []
-        for model, rule in zip(self.members(), problem.filter.gains, strict=False):
-            P = self.recording.input(problem.filter.P0.shape[-2:])
-            K, carried[P] = riccati_step(stand_in, P, model, self._fixed_gain(rule))
-            gains.append(K)
-        used = self.weights(lambda window: window.used, problem.members > 1)
-        self.code = self.tape(
-            carried, [_mean(used, list(map(self.reported, carried.values()))), *gains]
-        )
-
-    def _fixed_gain(self, rule: str | Array) -> Any:
-        if isinstance(rule, str):
-            return None
-        return self.given(partial(_in_window, rule), len(rule) > 1)
+    def __init__(self, gains: Gains, full: bool, first: Window) -> None:
+        super().__init__(problem := gains.problem, full, first)
+        inputs = {
+            name: self.each_given(partial(_in_window, series), len(series) > 1)
+            for name, series in gains.inputs.items()
+        }
+        carried, results, shape = {}, {}, gains.start().shape[-2:]
+        for j, model in enumerate(self.members()):
+            P: Any = self.builder.input(f"P {j}", shape)
+            own = {name: M[j % len(M)] for name, M in inputs.items()}
+            results[f"K {j}"], carried[f"P {j}"] = gains.step(P, model, own)
+        used = self.weights(attrgetter("used"), problem.members > 1)
+        claimed = _mean(used, list(map(self.reported, carried.values())))
+        self.record(carried, results | {"claimed": claimed})
 
     def advance(self, P: Array, window: Window) -> GainSteps | None:
         """None if the numbers come near overflow, which needs the care that NumPy's step takes."""
-        after, (claimed, *K) = self.code.run(P, self.inputs(self.code, window), len(window.steps))
-        if not all(M.max() < OVERFLOW for M in (*after, claimed)):
+        members = range(self.problem.members)
+        found = self.run(window, {f"P {j}": P[j] for j in members})
+        P, K = np.array([found[f"P {j}"] for j in members]), [found[f"K {j}"] for j in members]
+        if not all(M.max() < OVERFLOW for M in (P, found["claimed"])):
             return None
         gains = np.stack(K, axis=1) if len(K) > 1 else K[0][:, None]
-        return GainSteps(np.array(after), gains, self.as_covariance(claimed))
+        return GainSteps(P, gains, self.as_covariance(found["claimed"]))
 
 
 class CompiledMoments(_Recorder):
     """The moments of [x; e], given the gains. No window may be longer than the `first`."""
 
-    def __init__(self, stepper: Stepper, full: bool, first: Window, moments: Moments) -> None:
-        super().__init__(problem := stepper.problem, full, first)
-        system, new = problem.system, self.recording.input
-        truths, members = self.modes(), self.members()
-        shape = problem.size, 1 if system.diagonal else members[0].H.shape[-2]
-        self.gains = [new(shape) for _ in members]
-        before = [Moments(*(new(M.shape[-2:]) for M in moments)) for _ in truths]
+    def __init__(
+        self, error_step: ErrorStep, full: bool, first: Window, moments: Moments, K: Array
+    ) -> None:
+        """`moments` and `K` give the shapes."""
+        super().__init__(problem := error_step.problem, full, first)
+        new: Callable[..., Any] = self.builder.input
+        members = [
+            (own, error_step.gains.letters(new(f"K {j}", K.shape[-2:]), own))
+            for j, own in enumerate(self.members())
+        ]
 
-        def given_mode(i: int) -> Moments:
-            start, needed = Moments(*map(self.perturbed, before[i])), stepper.coupling.by_mode[i]
-            cases = [
-                stepper.advance(start, stepper.coefficients(truths[i], own, K, needed))
-                for own, K in zip(members, self.gains, strict=True)
-            ]
+        def given_mode(i: int, true: Linear[Any]) -> Moments:
+            before = (new(f"{key} {i}", M.shape[-2:]) for key, M in moments._asdict().items())
+            start, needed = Moments(*map(problem.perturbed, before)), error_step.coupling.by_mode[i]
+            steps = (error_step.coefficients(true, *member, needed) for member in members)
+            cases = [error_step.advance(start, step) for step in steps]
             return self._mixture(
                 lambda window: window.detection[:, i], len(problem.filter.detection) > 1, cases
             )
 
-        by_mode = list(map(given_mode, range(len(truths))))
+        by_mode = [given_mode(i, true) for i, true in enumerate(self.modes())]
         *after, overall = (
             self._mixture(partial(_of_case, attrgetter("mixing"), row), True, by_mode)
-            for row in range(len(truths) + 1)
+            for row in range(len(by_mode) + 1)
         )
-        self.kept = [key for key, M in enumerate(moments) if M.size]
-        carried = {
-            old[key]: new[key] for old, new in zip(before, after, strict=True) for key in self.kept
-        }
-        self.code = self.tape(carried, [overall.me, self.reported(overall.Cee)])
+        # Where no coordinate of x reaches the error, its moments are empty.
+        self.keys = [key for key, M in moments._asdict().items() if M.size]
+        carried = {f"{key} {i}": getattr(M, key) for i, M in enumerate(after) for key in self.keys}
+        self.record(carried, {"mean": overall.me, "cov": self.reported(overall.Cee)})
 
     def _mixture(
         self, source: Callable[[Window], Array], varies: bool, cases: list[Moments]
@@ -209,18 +192,15 @@ class CompiledMoments(_Recorder):
 
     def advance(self, moments: Moments, window: Window, K: Array) -> MomentSteps | None:
         """None if the numbers overflow, as for the gains."""
-        modes, count = self.problem.system.modes.count, len(window.steps)
-        state = [moments[key][i % len(moments[key])] for i in range(modes) for key in self.kept]
-        given = self.inputs(self.code, window) | dict(
-            zip(self.gains, K.swapaxes(0, 1), strict=True)
-        )
-        after, (mean, cov) = self.code.run(state, given, count)
-        if not all(np.isfinite(M).all() for M in (*after, cov)):
+        modes, parts = range(self.problem.system.modes.count), moments._asdict()
+        given = {f"{key} {i}": parts[key][i % len(parts[key])] for key in self.keys for i in modes}
+        found = self.run(window, given | {f"K {j}": K[:, j] for j in range(K.shape[1])})
+        after = {key: np.array([found[f"{key} {i}"] for i in modes]) for key in self.keys}
+        if not all(np.isfinite(M).all() for M in (*after.values(), found["cov"])):
             return None
-        parts = list(moments)
-        for place, key in enumerate(self.kept):
-            parts[key] = np.array(after[place :: len(self.kept)])
-        return MomentSteps(Moments(*parts), mean, self.as_covariance(cov))
+        return MomentSteps(
+            moments._replace(**after), found["mean"], self.as_covariance(found["cov"])
+        )
 
 
 def _in_window(series: Array, window: Window) -> Array:
@@ -241,10 +221,3 @@ def _mean(weights: Sequence[Any], cases: Sequence[Any]) -> Any:
     if all(case is cases[0] for case in cases):
         return cases[0]
     return sum(case * weight for weight, case in zip(weights, cases, strict=True))
-
-
-def _with_recorded_division(kernels: Any) -> SimpleNamespace:
-    """The printed kernels. Division is all that `kalman_gain` does without an operator."""
-    divisions = {"right_divide": recording.right_divide, "reciprocal": recording.reciprocal}
-    gain = FunctionType(kernels.kalman_gain.__code__, vars(kernels) | divisions)
-    return SimpleNamespace(**(vars(kernels) | {"kalman_gain": gain}))

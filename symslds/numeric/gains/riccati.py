@@ -1,19 +1,21 @@
-"""A filter's own covariance recursion, and the one way in which the engine forms a gain."""
+"""The gain rule of the built-in filters: the Riccati recursion, and fixed gains."""
 
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model.mode import Linear
-from symslds.model.numeric import during
-from symslds.numeric.coupling import closure, pattern
+from symslds.model.long_series import unperturbed
+from symslds.model.mode import Letters, Linear
+from symslds.model.numeric import of_mode
+from symslds.model.program_builder import Recorded
+from symslds.numeric.gains.rule import Gains, Inputs
 from symslds.numeric.moments import variances
-from symslds.numeric.own_gains import OwnGains
-from symslds.numeric.problem import Problem
+from symslds.numeric.problem import Problem, pattern
 from symslds.numeric.series import OVERFLOW
+from symslds.numeric.settling import Distribution, relative_gap
 from symslds.support.arithmetic import as_doubles
-from symslds.support.linalg import Array, Mask, independent, restricted, zeros
+from symslds.support.linalg import Array, Mask, closure, independent, restricted, zeros
 from symslds.support.tolerances import RANK_TOLERANCE
 
 
@@ -32,7 +34,8 @@ def innovation(problem: Problem, ahead: Array, model: Linear[Array]) -> Innovati
     earlier ones determine is left out. Unlike a pseudo-inverse, that does not depend on units.
     """
     S = problem.perturbed(problem.kernels.innovation_covariance(ahead, model.H, model.R, model.M))
-    if not problem.has_singular_noise or problem.system.diagonal:
+    # The divisions of diagonals and of a tape themselves pass over a sensor that is off.
+    if not problem.has_singular_noise or problem.system.diagonal or isinstance(S, Recorded):
         return Innovation(S, model.H, model.M)
     noise = model.R.diagonal(0, -2, -1)
     given = problem.arithmetic.converted(np.array(RANK_TOLERANCE))
@@ -53,6 +56,8 @@ def riccati_step(
         K = given
     else:
         K = kernels.kalman_gain(ahead, *innovation(problem, ahead, model))
+        if predictions := problem.filter.predictions:
+            K = K * (np.arange(K.shape[-2]) >= predictions)[:, None]
         K = K if given is None else np.where(fixed, given, K)
     K = problem.perturbed(K)
     P = kernels.updated_covariance(ahead, K, model.H, model.R, model.M)
@@ -77,44 +82,64 @@ def _still_uncertain(
     return ~exact[..., None] if diagonal else ~(exact[..., :, None] | exact[..., None, :])
 
 
-class Gains:
-    """The gains of a filter's members. A steady gain must have been replaced by its matrix."""
+class RiccatiGains(Gains):
+    """A steady gain must have been replaced by its matrix.
+
+    `fixed` marks the members that have such a matrix. Both it and their gains are `inputs`.
+    """
+
+    can_double = True
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rules = problem, problem.filter.gains[: problem.members]
-        self.fixed = np.array([not isinstance(rule, str) for rule in self.rules])
-        self.given = None
-        if matrices := [rule for rule in self.rules if not isinstance(rule, str)]:
+        super().__init__(problem)
+        rules = problem.filter.gains[: problem.members]
+        fixed = np.array([not isinstance(rule, str) for rule in rules])
+        self.fixed, self.inputs = fixed.reshape(-1, *(1,) * problem.filter.P0.ndim), {}
+        if matrices := [rule for rule in rules if not isinstance(rule, str)]:
             none = zeros(matrices[0].shape, matrices[0])
-            series = (none if isinstance(rule, str) else rule for rule in self.rules)
-            self.given = np.stack(np.broadcast_arrays(*series), axis=1)
-        self.fixed = self.fixed.reshape(-1, *(1,) * problem.filter.P0.ndim)
+            series = np.broadcast_arrays(*(none if isinstance(r, str) else r for r in rules))
+            self.inputs = {"given": np.stack(series, axis=1), "fixed": self.fixed[None]}
 
     def start(self) -> Array:
         P0 = self.problem.filter.P0
         return np.broadcast_to(P0, (self.problem.members, *P0.shape))
 
+    def first_error(self) -> tuple[None, Array]:
+        return None, self.problem.filter.x0
+
+    def step(self, P: Array, model: Linear[Array], inputs: Inputs) -> tuple[Array, Array]:
+        return riccati_step(self.problem, P, model, **inputs)
+
     def advance(self, P: Array, steps: range, models: Linear[Array]) -> tuple[Array, Array]:
-        """The gains and covariances at these steps, (step, member, ...), from the last P."""
-        given = None if self.given is None else during(self.given, steps)
-        fixed, gains, covariances = self.fixed if not self.fixed.all() else True, [], []
-        for t in range(len(steps)):
-            if t == 0 or any(len(M) > 1 for M in models):
-                model = Linear(*(M[t % len(M)] for M in models))
-            gain = None if given is None else given[t % len(given)]
-            K, P = riccati_step(self.problem, P, model, gain, fixed)
+        gains, covariances = [], []
+        for model, inputs in self.each_step(steps, models):
+            K, P = self.step(P, model, inputs)
             if P.dtype != object and not P.max() < OVERFLOW:
                 P = np.where(self._sets_a_gain, P, np.clip(P, -(OVERFLOW**1.5), OVERFLOW**1.5))
             gains.append(K)
             covariances.append(P)
         return np.array(gains), np.array(covariances)
 
+    def letters(self, K: Array, model: Linear[Array]) -> Letters[Array]:
+        B, F = self.problem.kernels.kalman_letters(model.A, model.H, K)
+        J0, c0 = (zeros(M.shape[-2:], self.problem.filter.P0) for M in (model.A, model.b))
+        return Letters(K, B, F, J0, c0)
+
+    def relative_gap(self, old: Array, new: Array) -> float:
+        diagonal = self.problem.system.diagonal
+        return relative_gap(*(Distribution.of_filter(P, diagonal) for P in (old, new)))
+
+    def uses_sensors(self, member: int) -> bool:
+        filter = self.problem.filter
+        gain, H = filter.gains[member], of_mode(unperturbed(filter.members.matrices.H), member)
+        return bool(((H if isinstance(gain, str) else gain) != 0).any())
+
     def claimed(self, P: Array) -> Array:
-        """The members' covariances as doubles, with inf for what was held short of overflow."""
+        """With inf for what was held short of overflow."""
         P = as_doubles(P)
-        if P.max() < OVERFLOW:
-            return P
-        return np.where(self._sets_a_gain | (np.abs(P) < OVERFLOW), P, np.inf)
+        if not P.max() < OVERFLOW:
+            P = np.where(self._sets_a_gain | (np.abs(P) < OVERFLOW), P, np.inf)
+        return super().claimed(P)
 
     @cached_property
     def _sets_a_gain(self) -> Mask:
@@ -134,7 +159,3 @@ class Gains:
             seen = np.array([closure(h.any(axis=0), a) for a, h in zip(A, H, strict=True)])
             matters = seen[:, :, None] | seen[:, None, :]
         return matters.reshape(*self.fixed.shape[:-2], *matters.shape[1:]) & ~self.fixed
-
-
-def gains_of(problem: Problem) -> Gains | OwnGains:
-    return OwnGains(problem) if problem.filter.equations else Gains(problem)
