@@ -114,7 +114,13 @@ def _size(builder: Builder, tree: Node) -> Any:
     if tree.kind in ("sum", "product", "group"):
         parts = [_size(builder, operand) for operand in tree.operands]
         return sympy.Mul(*parts) if tree.kind == "product" else sympy.Add(*parts)
-    if tree.kind == "number" and tree.text.isdecimal() and 0 < int(tree.text) <= limits.SIZE:
+    if tree.kind == "number" and tree.text.isdecimal() and int(tree.text) > 0:
+        if int(tree.text) > limits.SIZE:
+            names = ", ".join(name for name in builder.size_symbols if name.isidentifier())
+            raise SymsldsError(
+                f"a size may be written as a number only up to {limits.SIZE}, and this is "
+                f"{tree.text}; write I, 0 or the name of a size" + (names and f" ({names})")
+            )
         return sympy.Integer(tree.text)
     if tree.kind == "name" and tree.text in builder.size_symbols:
         return builder.size_symbols[tree.text]

@@ -7,7 +7,7 @@ same moments; the right one makes J0 zero, so that x, however large, does not en
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
@@ -21,11 +21,14 @@ from symslds.derivation.lines.reading import STEP
 from symslds.model.lines import ErrorForm, Line, Lines
 from symslds.model.mode import Letters
 from symslds.support.errors import SymsldsError, quoted
+from symslds.support.text import unused
 
-Blocks = list[list[Any]]
+Blocks = list[list[sympy.Expr]]
 
 # How many of the user's definitions are written out in search of a proof that a letter is zero.
 _MOST_EXPANSIONS = 6
+# How many lines of data, each using the last, are written into one coefficient.
+_DEEPEST_NESTING = 24
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ def error_form(lines: Lines, lag: int, constant: frozenset[str]) -> ErrorForm:
     on_data = _depending_on_y(lines)
     if lines.claimed and _uses(lines.claimed, on_data):
         raise SymsldsError("a claimed covariance cannot depend on the data", "claimed")
-    forms = _affine_forms(lines, on_data)
+    forms, named = _affine_forms(lines, on_data)
+    lines = replace(lines, step=[*lines.step, *named])
     after = {lines.carried[name]: symbol for name, symbol in lines.after.items()}
     first = _written_out(lines.start)
 
@@ -87,15 +91,34 @@ def _vector(symbol: Any) -> Any:
     return random_vector(symbol.name, as_matrix(symbol).rows)
 
 
-def _affine_forms(lines: Lines, on_data: frozenset[Any]) -> dict[Any, Affine]:
-    """Each symbol that depends on y, in terms of y and the data from the step before."""
+def _affine_forms(lines: Lines, on_data: frozenset[Any]) -> tuple[dict[Any, Affine], list[Line]]:
+    """Each symbol that depends on y, in terms of y and the data from the step before.
+
+    Each line nests the coefficients of the ones before. So that the work stays linear in the lines,
+    deep ones are given names, which the second result defines.
+    """
     sources = [lines.given["y"], *(s for s in lines.carried.values() if s in on_data)]
     columns = (symbol for symbol in sources if as_matrix(symbol).cols == 1)
     forms = {symbol: affine(_vector(symbol)) for symbol in columns}
+    depths, named = dict.fromkeys(forms, 0), list[Line]()
+    taken = {*lines.given, *lines.carried, *(line.symbol.name for line in lines.step)}
+
+    def name(value: Any, line: Line) -> Any:
+        if value.is_ZeroMatrix:
+            return value
+        taken.add(label := unused(line.symbol.name + "_part", taken, "_"))
+        named.append(Line("", sympy.MatrixSymbol(label, *value.shape), value, line.place))
+        return named[-1].symbol
+
     for line in (line for line in lines.step if line.symbol in on_data):
-        if _uses(line.value, forms):
-            forms[line.symbol] = _collected(line.value, forms, line.place)
-    return forms
+        if used := [part for part in subexpressions(line.value) if part in forms]:
+            form = _collected(line.value, {part: forms[part] for part in used}, line.place)
+            depth = 1 + max(depths[part] for part in used)
+            if depth > _DEEPEST_NESTING:
+                coefficients = {v: name(F, line) for v, F in form.coefficients.items()}
+                form, depth = Affine(coefficients, name(form.offset, line)), 0
+            forms[line.symbol], depths[line.symbol] = form, depth
+    return forms, named
 
 
 def _collected(value: Any, forms: dict[Any, Affine], place: str) -> Affine:

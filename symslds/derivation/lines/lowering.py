@@ -44,7 +44,7 @@ def lower(
     ) -> tuple[Program, Program]:
         lowering = _Lowering(lines, text.parameters, lag, formulas, at_start)
         evaluate = lowering.evaluate
-        for line in lines.start if at_start else lines.step:
+        for line in lines.start if at_start else form.lines.step:
             lowering.line = line.place
             with at_key(line.place):
                 lowering.name(evaluate.define(line.symbol, evaluate(line.value)), line.name)
