@@ -1,6 +1,7 @@
 """One filter's error in the long run, as `steady` reports it and `compare` consults it."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -13,8 +14,10 @@ from symslds.filters.base import resolve
 from symslds.filters.known_mode import KnownMode
 from symslds.filters.switching import Switching
 from symslds.model import blocks
+from symslds.model.matrix import Matrix
 from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.known_inputs import without_known_inputs
 from symslds.model.system import SLDS, ResolvedSystem
 from symslds.numeric.budget import SOURCES
 from symslds.numeric.problem import Problem, Reader, reader
@@ -26,15 +29,15 @@ from symslds.numeric.steady.steady_gain import with_steady_gains
 from symslds.numeric.steady.summary import Summary, joined, summarise
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES
+from symslds.support.errors import SymsldsError
 from symslds.support.linalg import Array, Mask
-from symslds.support.tolerances import ACCURACY
+from symslds.support.tolerances import SETTLED
 
 INSTEAD = "compare with many steps shows where it heads"
 ABOVE_FLOOR = "no filter's error is bounded here, not even that of one that is told the mode"
 
 # What `compare` may spend on whether an error that is still rising is bounded.
 _MOST_CHECKED_STATES, _CHECKING_SECONDS = 32, 2
-_LONGEST_CYCLE = 10_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,14 +88,28 @@ def _with_gains(
     return with_steady_gains(*(reader(truth, resolved, values, n, diagonal) for n in (steps, 1)))
 
 
-def period_of(model: SLDS, *filters: ResolvedFilter) -> int | None:
-    """The number of steps after which all their matrices repeat, if they do."""
-    matrices = [*model._truth.matrices(), *(m for each in filters for m in each.matrices())]
-    periods = {matrix.period(model.parameters) for matrix in dict.fromkeys(matrices)}
-    if None in periods:
-        return None
-    period = math.lcm(*filter(None, periods))
-    return period if period <= _LONGEST_CYCLE else None
+def period_of(matrices: Iterable[Matrix], values: Mapping[str, float]) -> int:
+    """The number of steps after which they all repeat. Refused if none is within the limit."""
+    period = 1
+    for matrix in dict.fromkeys(matrices):
+        if (own := matrix.period(values)) is None:
+            raise SymsldsError("varies with the step and does not repeat", matrix.key)
+        period = math.lcm(period, own)
+    if period > limits.CYCLE_STEPS:
+        raise SymsldsError(
+            f"repeats only every {period:,} steps, past the limit of {limits.CYCLE_STEPS:,}"
+        )
+    return period
+
+
+def as_cycle(model: SLDS, resolved: ResolvedFilter) -> tuple[ResolvedSystem, ResolvedFilter, int]:
+    """The system and the filter, if need be without the inputs that it knows, and their period."""
+    truth, values = model._truth, model.parameters
+    try:
+        return truth, resolved, period_of([*truth.matrices(), *resolved.matrices()], values)
+    except SymsldsError:
+        truth, resolved = without_known_inputs(truth, resolved)
+    return truth, resolved, period_of([*truth.matrices(), *resolved.matrices()], values)
 
 
 def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> str:
@@ -101,8 +118,10 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
         return ""
     if _above_unbounded_floor(model, resolved, _CHECKING_SECONDS):
         return ABOVE_FLOOR
-    mse = result.mse
-    rising = mse[-1] > (1 + ACCURACY / 1000) * mse[max(1, 3 * (len(mse) - 1) // 4)]
+    # An error may grow at only some of the steps of a cycle, so the late peak is what counts.
+    mse = result.mse[1:]
+    span = max(1, len(mse) // 4)
+    rising = len(mse) > 1 and mse[-span:].max() > (1 + SETTLED) * mse[-span - 1]
     if rising and resolved.has_recursion and result.method != "pruned":
         limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, only_mse=True)
         if limit.bounded is False:
@@ -127,10 +146,9 @@ def _above_unbounded_floor(model: SLDS, resolved: ResolvedFilter, most_seconds: 
 @np.errstate(all="ignore")
 def _unbounded_states(model: SLDS, parameters: Any, most_seconds: float) -> Mask:
     """Every filter of a comparison asks this. `parameters` only keys the cache."""
-    truth = model._truth
+    truth, told = without_known_inputs(model._truth, resolve(model, KnownMode()))
     if any(matrix.varies for matrix in truth.matrices()):
         return False
-    told = resolve(model, KnownMode())
     return unbounded_states(
         reader(truth, told, model.parameters, 1, is_diagonal(truth)), most_seconds
     )
@@ -167,19 +185,21 @@ def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
 def _by_its_own_method(
     model: SLDS, resolved: ResolvedFilter, budget: bool, most_seconds: float, only_mse: bool = False
 ) -> SteadyFilter:
-    traits, period = resolved.traits, period_of(model, resolved)
+    traits = resolved.traits
     if traits.is_multiple_model:
         return without_limit(resolved, f"{resolved.kind} can only be simulated")
-    if period is None:
-        return without_limit(resolved, "it varies with the step, and does not repeat")
+    try:
+        truth, resolved, period = as_cycle(model, resolved)
+    except SymsldsError as error:
+        return without_limit(resolved, f"{error.key or 'it'} {error.problem}")
     if traits.stacks_modes:
-        return _best_linear(model, resolved, period, budget, most_seconds)
+        return _best_linear(model, truth, resolved, period, budget, most_seconds)
     if resolved.path_gain and len(resolved.members) > 1:
         if traits.is_floor:
-            return _known_mode(model, resolved, period, most_seconds)
+            return _known_mode(model, truth, resolved, period, most_seconds)
         return without_limit(resolved, "its gain depends on the path")
 
-    truth, size = model._truth, resolved.tracks.shape[0]
+    size = resolved.tracks.shape[0]
     diagonal = is_diagonal(truth, resolved)
     parts = [blocks.Block(truth, resolved, [list(range(size))])]
     if not diagonal:
@@ -243,28 +263,35 @@ def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -
 
 
 def _best_linear(
-    model: SLDS, resolved: ResolvedFilter, period: int, budget: bool, most_seconds: float
+    model: SLDS,
+    truth: ResolvedSystem,
+    resolved: ResolvedFilter,
+    period: int,
+    budget: bool,
+    most_seconds: float,
 ) -> SteadyFilter:
-    from symslds.numeric.steady.best_linear import settled_stacked
+    from symslds.numeric.steady.best_linear import settled_stack
 
-    read = reader(model._truth, resolved, model.parameters, period + 1, False)
+    read = reader(truth, resolved, model.parameters, period + 1, False)
 
     def limit(source: str | None) -> Summary | None:
-        if not (settled := settled_stacked(read, period, source)):
+        if not (settled := settled_stack(read, period, source)):
             return None
-        stacked, length, opening_seconds = settled
-        seconds = max(0.0, most_seconds - opening_seconds)
-        return summarise(stacked, error_limits(stacked, length, seconds), period)
+        found = error_limits(settled.read, settled.period, max(0, most_seconds - settled.seconds))
+        if settled.skips:
+            found.withdraw(~(found.forgotten | found.explodes))
+        return summarise(settled.read, found, period)
 
     if not (summary := limit(None)):
-        reason = "the moments of the states on which the modes differ do not settle"
+        reason = "the moments of the states on which the modes differ were not seen to settle"
         return without_limit(resolved, reason)
     part = (lambda source: limit(source) or replace(summary, mse=np.nan)) if budget else None
     return _exact(model, resolved, summary, part)
 
 
-def _known_mode(model: SLDS, resolved: ResolvedFilter, period: int, seconds: float) -> SteadyFilter:
-    truth = model._truth
+def _known_mode(
+    model: SLDS, truth: ResolvedSystem, resolved: ResolvedFilter, period: int, seconds: float
+) -> SteadyFilter:
     if _above_unbounded_floor(model, resolved, seconds):
         return without_limit(resolved, "")
     if not (resolved.x0.same_as(truth.x0) and resolved.P0.same_as(truth.P0)):
@@ -283,12 +310,10 @@ def _known_mode(model: SLDS, resolved: ResolvedFilter, period: int, seconds: flo
 
     is_small = period == 1 and model.states <= _MOST_CHECKED_STATES
     dense = reader(truth, resolved, model.parameters, 2, False) if is_small else None
-    length = Cycle(Problem.read(read_for(period + 1), None, 1), period).length
-    limit = floor_limit(read_for, dense, length, linear_limit)
+    cycle = Cycle(Problem.read(read_for(period + 1), None, 1), period)
+    limit, length = floor_limit(read_for, dense, cycle, linear_limit), cycle.length
     if np.isinf(limit.upper):
-        return without_limit(
-            resolved, "its upper bound does not settle, and no growth can be shown"
-        )
+        return without_limit(resolved, "neither a bound nor growth can be shown")
     mse = float(np.clip(limit.mse, limit.lower, limit.upper))
     how = "the midpoint of its bounds" if limit.stderr is None else "sampled"
     note = f"its limit lies between {limit.lower:.5g} and {limit.upper:.5g}"
@@ -301,7 +326,12 @@ def _known_mode(model: SLDS, resolved: ResolvedFilter, period: int, seconds: flo
         variance=limit.variance,
         claimed_mse=mse,
         claimed_variance=limit.variance,
-        note=note + (f"; the MSE shown is {how}" if np.isfinite(mse) else ", and is slow to come"),
+        note=note
+        + (
+            f"; the MSE shown is {how}"
+            if np.isfinite(mse)
+            else ", which is too wide for an estimate"
+        ),
         method="bounds" if limit.stderr is None else "sampled",
         stderr=limit.stderr,
         lower=limit.lower,

@@ -1,5 +1,6 @@
 """Stability, and each filter's error in the long run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from symslds.api.long_run import INSTEAD, SteadyFilter, period_of, steady_filter, without_limit
 from symslds.filters.study import Filters, Study, as_study, rates_source, resolve_named
 from symslds.model.numeric import bind_system, is_diagonal
-from symslds.model.system import SLDS
+from symslds.model.rewrites.known_inputs import without_known_inputs
+from symslds.model.system import SLDS, ResolvedSystem
 from symslds.numeric.steady.radius import state_radius
 from symslds.report import errors, plots
 from symslds.report.tables import Displayed, Report
@@ -64,7 +66,7 @@ def steady_state(
     Parameters
     ----------
     model : SLDS or Study
-        Its matrices must be constant, or repeat in a cycle.
+        Its matrices must be constant, or repeat in a cycle, but for inputs that a filter knows.
     filters : filter, str, list or mapping, optional
         Filters, or their names in a Study. By default the Study's, or the usual ones.
     budget : bool
@@ -77,15 +79,15 @@ def steady_state(
     """
     study = as_study(model, filters)
     system, truth = study.model, study.model._truth
-    if (period := period_of(system)) is None:
-        place = next((m.key for m in truth.matrices() if m.period(system.parameters) != 1), "")
-        problem = (
-            f"varies with the step and does not repeat, so there is no steady state; {INSTEAD}"
-        )
-        raise SymsldsError(problem, "schedule" if truth.schedule else place)
+    resolved_filters = {name: resolve_named(study, name) for name in study.filters}
+    # An input that never repeats may be known to some filter, and then stands in no one's way.
+    versions = [
+        truth,
+        *(without_known_inputs(truth, each)[0] for each in resolved_filters.values()),
+    ]
+    truth, period = _first_that_repeats(versions, system.parameters)
     results, states = {}, {}
-    for name in study.filters:
-        resolved = resolve_named(study, name)
+    for name, resolved in resolved_filters.items():
         if rates_source(study, name):
             limit = without_limit(
                 resolved, "its detection rates are measured over a finite horizon"
@@ -97,3 +99,15 @@ def steady_state(
             states[name] = resolved.state_names
     numbers = bind_system(truth, system.parameters, period + 1, is_diagonal(truth))
     return SteadyState(state_radius(numbers, period), results, states)
+
+
+def _first_that_repeats(
+    versions: list[ResolvedSystem], values: Mapping[str, float]
+) -> tuple[ResolvedSystem, int]:
+    for truth in versions:
+        try:
+            return truth, period_of(truth.matrices(), values)
+        except SymsldsError as error:
+            problem, key = error.problem, "schedule" if truth.schedule else error.key
+    subject = "" if key else "the model "
+    raise SymsldsError(f"{subject}{problem}, so no steady state can be given; {INSTEAD}", key)

@@ -84,3 +84,10 @@ class ResolvedLines:
     def size(self) -> int:
         """The entries of the carried error: the estimate's, then those of the other data."""
         return self.start_program.shape("s0")[0]
+
+    @property
+    def cancels_offsets(self) -> bool:
+        """Whether b and d reach the error only through a mismatch, as in a Kalman filter."""
+        start, step = self.start_program, self.step_program
+        read = (each.inputs_of(range(len(each.instructions))) for each in (start, step))
+        return step.is_zero("J0") and not any(names & {"b", "d"} for names in read)

@@ -109,7 +109,12 @@ def filtered(
 
 
 class Stacked:
-    """The linear model of [x - mean; then u 1{S = i} for i > 0]."""
+    """The linear model of [x - mean; then u 1{S = i} for i > 0].
+
+    Any point would serve as that mean. With `holds_mean` it stays where it is.
+    """
+
+    holds_mean = False
 
     def __init__(self, problem: Problem, coupled: Array, source: str | None = None) -> None:
         self.problem, self.coupled = problem, coupled
@@ -161,6 +166,9 @@ class Stacked:
         own = zeros((r, problem.copies, self.width, self.width), like)
         own[..., :-1, :] = block([[mode.A[..., coupled], F[..., :z, -1:]]])[..., coupled, :]
         own[..., -1, -1] += 1
+        following = average((mode.A[..., coupled] @ mean + mode.b)[..., coupled, :])
+        if self.holds_mean:
+            own[..., :-1, -1:] += following - mean
         # `lift` takes each mode's process noise to the stacked state.
         lift = zeros((r, 1, self.size, z), like)
         lift[..., :z, :] = identity(z, like)
@@ -183,7 +191,7 @@ class Stacked:
         second = own @ np.tensordot(Z, second, (0, 1)).swapaxes(0, 1) @ own.mT
         added = noises[..., coupled, :][..., coupled]
         second[..., :-1, :-1] += probabilities[:, None, None, None] * added
-        mean = average((mode.A[..., coupled] @ mean + mode.b)[..., coupled, :])
+        mean = last.mean if self.holds_mean else following
 
         seen = differences(mode.H, mode.d, mean)
         H = block([[mode.H[0], *(seen[1:] - seen[0])]])
@@ -193,6 +201,25 @@ class Stacked:
             for noise, world in zip(Q, (mode, true), strict=True)
         )
         return StateMoments(mean, second, probabilities), believed, real
+
+    def moment_map(self, mean: Array, step: int) -> Array:
+        """With the `mean` held, the matrix that steps [second, flattened; probabilities].
+
+        It is (world, copy, row, column).
+        """
+        problem, coupled, r, w = self.problem, self.coupled, self.r, self.width
+        mode, true = (self._every_mode(system, step) for system in (problem.system, self.true))
+        A, one = mode.A[..., coupled, :][..., coupled], identity(1, mode.A)
+        own = block([[A, A @ mean + mode.b[..., coupled, :] - mean], [None, one]]).swapaxes(0, 1)
+        noises = np.array([mode.Q, true.Q])[..., coupled, :][..., coupled]
+        noises = block([[noises, None], [None, 0 * one]]).swapaxes(1, 2)
+        arrive = problem.probabilities(problem.system.entering(step)).T
+        pairs = own[..., :, None, :, None] * own[..., None, :, None, :]
+        of_second = arrive[:, None, None, :, None, None] * pairs[..., None, :, :]
+        of_noise = arrive[:, None, None, :] * noises[..., None]
+        size = r * w * w
+        top = of_second.reshape(-1, size, size), of_noise.reshape(2, -1, size, r)
+        return block([[*top], [None, arrive]])
 
     def _every_mode(self, system: NumericSystem, step: int) -> Linear[Array]:
         shape = self.r, self.problem.copies

@@ -48,11 +48,12 @@ class Bounds(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """`variance` is (step, lower or upper, entry)."""
+    """`variance` is (step, lower or upper, entry). `last` is the last upper P, given each mode."""
 
     variance: Array
     roundoff: Array
     memory: int
+    last: Array
 
     def bounds(self, weights: Array) -> Bounds:
         with np.errstate(all="ignore"):
@@ -68,8 +69,11 @@ def floor_bounds(read: Reader, work: float = 2e8) -> Bounds:
     return floor_bracket(read, work).bounds(read(DOUBLES)[0].weights)
 
 
-def floor_bracket(read: Reader, work: float) -> Bracket:
-    """Lengthen the memory until the bounds are tight or `work` multiply-adds are spent."""
+def floor_bracket(read: Reader, work: float, from_zero: bool = False) -> Bracket:
+    """Lengthen the memory until the bounds are tight or `work` multiply-adds are spent.
+
+    With `from_zero`, the lower bound starts from P = 0, and only the last step need be tight.
+    """
     system, negligible = read(DOUBLES)[0], negligible_variances(read)
     r = system.modes.count
 
@@ -82,28 +86,29 @@ def floor_bracket(read: Reader, work: float) -> Bracket:
                 and in_decimals <= limits.DECIMAL_SECONDS / 20
             )
 
-        bracket = with_memory(stages, 1, negligible)
+        bracket = with_memory(stages, 1, negligible, from_zero)
         while r > 1 and not untrusted(bracket.roundoff).any():
             bounds, memory = bracket.bounds(system.weights), bracket.memory
             longer = list(
                 filter(affordable, range(memory + 1, min(2 * memory + 2, system.steps + 1)))
             )
-            if not longer or (bounds.upper - bounds.lower <= TIGHT * bounds.upper).all():
+            is_tight = bounds.upper - bounds.lower <= TIGHT * bounds.upper
+            if not longer or (is_tight[-1] if from_zero else is_tight.all()):
                 break
-            bracket = with_memory(stages, longer[-1], negligible)
+            bracket = with_memory(stages, longer[-1], negligible, from_zero)
         return bracket
 
     return with_enough_digits(read, tightest, r * r * path_work(system), copies=2)
 
 
-def with_memory(stages: Stages, memory: int, negligible: Array) -> Bracket:
+def with_memory(stages: Stages, memory: int, negligible: Array, from_zero: bool = False) -> Bracket:
     system = stages.rest.system
     means, roundoff = (
         np.full((system.steps + 1, 2, len(negligible)), np.inf),
         np.zeros(system.steps + 1),
     )
     counted, grown = system.weights > 0, np.zeros(means.shape[1:], dtype=bool)
-    for step, (P, probability) in enumerate(_histories(stages, memory)):
+    for step, (P, probability) in enumerate(_histories(stages, memory, from_zero)):
         spread = as_doubles(variances(P, system.diagonal))
         mean = np.tensordot(probability, spread, (0, 1))
         means[step] = mean[:, 0]
@@ -111,17 +116,20 @@ def with_memory(stages: Stages, memory: int, negligible: Array) -> Bracket:
         errors = estimated_roundoff(mean, np.abs(means[step]) + negligible)
         lost = grown[:, counted].any(axis=1, keepdims=True) & np.isinf(errors)
         roundoff[step] = np.where(lost, 0.0, errors)[:, counted].max(initial=0.0)
-    return Bracket(means, roundoff, memory)
+    by_mode = probability.reshape(-1, system.modes.count)
+    by_mode = (by_mode * reciprocal(by_mode.sum(axis=0)))[..., None, None]
+    last = as_doubles(P[1, :, 0]).reshape(*by_mode.shape[:2], *P.shape[-2:])
+    return Bracket(means, roundoff, memory, (by_mode * last).sum(axis=0))
 
 
-def _histories(stages: Stages, memory: int) -> Iterator[tuple[Array, Array]]:
+def _histories(stages: Stages, memory: int, from_zero: bool) -> Iterator[tuple[Array, Array]]:
     """At each step, P (lower or upper, history, copy, ...) and each history's probability.
 
     The newest mode varies fastest.
     """
     system: NumericSystem = stages.first.system
     r = system.modes.count
-    P, probability = np.array([system.P0[None]] * 2), np.ones(1)
+    P, probability = np.array([system.P0 * (not from_zero), system.P0])[:, None], np.ones(1)
     yield P, probability
     for problem, steps in stages:
         P = problem.arithmetic.converted(P)

@@ -4,8 +4,10 @@ Its stacked model settles as the state's own moments do. From there it is a Kalm
 system of one mode, whose limit is found like any other.
 """
 
+import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,49 +16,83 @@ from symslds.model.numeric import Models
 from symslds.numeric.best_linear import (
     Stacked,
     StackedError,
+    StateMoments,
     coupled_states,
     filtered,
     stacked_work,
 )
 from symslds.numeric.problem import Numbers, Problem, Reader
-from symslds.numeric.roundoff import seconds
+from symslds.numeric.roundoff import DIGITS, seconds
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.radius import state_radius
+from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.linalg import Array, deviations
 from symslds.support.tolerances import CONVERGED, MARGINAL_RADIUS
 
 _COPIES = 3
+# Of the map of the state's moments, if that is to be squared.
+_MOST_UNKNOWNS = 600
 
 
-def settled_stacked(
-    read: Reader, period: int, source: str | None
-) -> tuple[Reader, int, float] | None:
-    """The stacked system with its filter, from where it has settled; None if it does not.
+class SettledStack(NamedTuple):
+    """The stacked system with its filter, from where it has settled, and its period.
 
-    Also its period, and the time that it takes to get there in decimals. With a `source` of the
-    error budget, the true system has only that one.
+    Getting there in decimals takes `seconds`. If it `skips` steps of the filter on the way, only a
+    limit that does not depend on the start is right.
+    """
+
+    read: Reader
+    period: int
+    seconds: float
+    skips: bool
+
+
+def settled_stack(read: Reader, period: int, source: str | None) -> SettledStack | None:
+    """None unless the state's moments are shown to settle.
+
+    They obey a linear recursion. If that is stable, they have settled once they stay put for as
+    long as it takes to halve a gap. Otherwise its map is squared, to see the far future. With a
+    `source` of the error budget, the true system has only that one.
     """
     system, filter = read(DOUBLES)
     coupled, work = coupled_states(system), stacked_work(system, filter.key)
+    unknowns = system.modes.count * (len(coupled) + 1) ** 2
+
+    def stacked_in(digits: int | None, copies: int, steps: int) -> Stacked:
+        cycle = Cycle(Problem.read(read, digits, copies, copies > 1), period)
+        return Stacked(cycle.from_start(steps + 2 * cycle.length), coupled, source)
+
     with DOUBLES.context():
         cycle = Cycle(Problem.read(read, None, 1), period)
-        stable = not len(coupled) or state_radius(system, period, coupled) < 1 - MARGINAL_RADIUS
-        most = min(2**14 if stable else 2**9, 2e10 / work)
-        if not (steps := _steps_to_settle(cycle, coupled, int(most), source)):
+        radius = state_radius(system, period, coupled) if len(coupled) else 0.0
+        is_stable, length = radius < 1 - MARGINAL_RADIUS, cycle.length
+        # The means decay at the root of the rate of the second moments.
+        halving = 2 * math.log(0.5) / math.log(radius) if is_stable and radius else 1
+        least = max(halving, length * 2 ** cycle.doublings_to_mix(least=CONVERGED**2))
+        can_skip = is_stable and math.isfinite(least) and unknowns <= _MOST_UNKNOWNS
+        most = int(min(2**11 if can_skip else 2**14 if is_stable else 2**9, 2e10 / work))
+        steps = _steps_to_settle(stacked_in(None, 1, most), length, least, most)
+    if steps and not is_stable:
+        if 128 * seconds(unknowns**3, DIGITS[0], 1) > limits.DECIMAL_SECONDS:
             return None
+        steps *= _stays_for_ever(stacked_in(DIGITS[0], 1, steps), steps, length)
+    if not (steps or can_skip):
+        return None
+    skips, steps = not steps, steps or length
 
     @cache
     def opened(digits: int | None) -> tuple[StackedError, list[Linear[Array]], list[Linear[Array]]]:
-        problem = Cycle(Problem.read(read, digits, _COPIES, True), period).from_start(steps)
-        stacked = Stacked(problem, coupled, source)
+        stacked = stacked_in(digits, _COPIES, steps)
         models: list[tuple[Linear[Array], Linear[Array]]] = []
-        with problem.arithmetic.context():
-            prediction, state = stacked.start()
-            for step in range(1, steps + 1):
-                prediction, believed, true = stacked.models(prediction, step)
-                state = filtered(problem, state, believed, true)
-                models = [*models, (believed, true)][-cycle.length :]
+        with stacked.problem.arithmetic.context():
+            moments, state = stacked.start()
+            for step in range(1, steps + length + 1):
+                if skips and step == steps + 1:
+                    moments = _doubled(stacked, moments, step, length, 8 + int(math.log2(least)))
+                moments, believed, true = stacked.models(moments, step)
+                state = filtered(stacked.problem, state, believed, true)
+                models = [*models, (believed, true)][-length:]
         return state, [pair[0] for pair in models], [pair[1] for pair in models]
 
     def numbers(arithmetic: Arithmetic) -> Numbers:
@@ -91,37 +127,66 @@ def settled_stacked(
             ),
         )
 
-    return numbers, cycle.length, steps * seconds(work, 80, _COPIES)
+    return SettledStack(numbers, length, steps * seconds(work, 80, _COPIES), skips)
 
 
-def _steps_to_settle(cycle: Cycle, coupled: Array, most: int, source: str | None) -> int:
-    """A whole number of cycles, or 0."""
-    stacked, last = Stacked(cycle.from_start(max(most, 1)), coupled, source), None
-    prediction, _ = stacked.start()
-    for step in range(1, most + 1):
-        prediction, *worlds = stacked.models(prediction, step)
-        cycles, rest = divmod(step, cycle.length)
+def _steps_to_settle(stacked: Stacked, length: int, least: float, most: int) -> int:
+    """A whole number of cycles whose later half has at least `least` steps; or 0."""
+    (moments, _), last = stacked.start(), None
+    for step in range(1, most + 1 if 2 * least <= most else 0):
+        moments, *worlds = stacked.models(moments, step)
+        cycles, rest = divmod(step, length)
         if rest or cycles & (cycles - 1):
             continue
-        # Powers of two would miss a rotation by a quarter turn, so the step after must agree too.
-        now = _signature(prediction.second, prediction.mean, worlds)
-        later = prediction
-        for following in range(cycle.length):
-            later, *next_worlds = stacked.models(later, min(step + following + 1, most))
-        then = _signature(later.second, later.mean, next_worlds)
-        if last is not None and all(_same(now, other) for other in (last, then)):
+        # Powers of two would miss a rotation by a quarter turn, so the next cycle must agree too.
+        now, then = _signature(moments, worlds), _a_cycle_later(stacked, moments, step, length)
+        if step >= 2 * least and last and _same(now, last) and _same(now, then):
             return step
         last = now
     return 0
 
 
-def _signature(
-    second: Array, mean: Array, worlds: list[Linear[Array]]
+def _stays_for_ever(stacked: Stacked, steps: int, length: int) -> bool:
+    """Whether the moments after these steps are the same 2^64 cycles later."""
+    with stacked.problem.arithmetic.context():
+        moments, _ = stacked.start()
+        for step in range(1, steps + 1):
+            moments, *_ = stacked.models(moments, step)
+        later = _doubled(stacked, moments, steps + 1, length, 64)
+        return _same(*(_a_cycle_later(stacked, M, steps, length) for M in (moments, later)))
+
+
+def _doubled(
+    stacked: Stacked, moments: StateMoments, step: int, length: int, times: int
+) -> StateMoments:
+    """The moments after 2^`times` cycles from this step. From here on the mean is held."""
+    stacked.holds_mean, second = True, moments.second.swapaxes(1, 2)
+    maps = (stacked.moment_map(moments.mean, n) for n in range(step, step + length))
+    power = reduce(lambda first, later: later @ first, maps)
+    for _ in range(times):
+        power = stacked.problem.perturbed(power @ power)
+    probabilities = np.broadcast_to(moments.probabilities, (*second.shape[:2], stacked.r))
+    flat = np.concatenate([second.reshape(*second.shape[:2], -1), probabilities], axis=-1)
+    flat, probabilities = np.split((power @ flat[..., None])[..., 0], [-stacked.r], axis=-1)
+    return StateMoments(
+        moments.mean, flat.reshape(second.shape).swapaxes(1, 2), probabilities[0, 0]
+    )
+
+
+def _a_cycle_later(
+    stacked: Stacked, moments: StateMoments, done: int, length: int
 ) -> list[tuple[Array, Array]]:
+    for step in range(done + 1, done + length + 1):
+        moments, *worlds = stacked.models(moments, step)
+    return _signature(moments, worlds)
+
+
+def _signature(moments: StateMoments, worlds: list[Linear[Array]]) -> list[tuple[Array, Array]]:
     """What the stacked model depends on, each with the size that its changes count against."""
+    second, mean = as_doubles(moments.second), as_doubles(moments.mean)
     # One source's share of a moment may decay for ever, so it counts against the larger world's.
     spread = deviations(second.sum(axis=1, keepdims=True).max(axis=0, keepdims=True))
-    noise = np.maximum(*(np.abs(world.R) for world in worlds))
+    noise = np.maximum(*(np.abs(as_doubles(world.R)) for world in worlds))
     return [
         (second, spread * spread.mT),
         (mean, np.abs(mean) + spread[0, 0, :, :-1]),

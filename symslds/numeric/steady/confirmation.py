@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ from symslds.numeric.steady.verdicts import CONVINCING, Fate, Verdicts
 from symslds.support.arithmetic import as_doubles
 from symslds.support.linalg import Array, Mask, deviations
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY, CONVERGED
+
+# How many doublings a slow swing is looked for in. Doubles hold few digits of one that is slower.
+_FURTHEST = 36
 
 
 class _Foothold(NamedTuple):
@@ -80,10 +84,11 @@ def confirm(run: LongRun, maker: ColumnMaker, verdicts: Verdicts, trail: Trail) 
         again, _ = _from_foothold(run, maker, verdicts, trail.extrapolated)
         for name in ("fate", "value", "roundoff", "forgotten", "phases"):
             getattr(limits, name)[withdrawn] = getattr(again, name)[withdrawn]
+    # A peak that is several times that of half as many doublings ago grows, as in `judge`.
     if (oscillates := limits.fate == Fate.OSCILLATES).any():
         halfway = trail.accurate[int(verdicts.reach[oscillates].min()) // 2]
         earlier = np.abs(_steps_from(run, maker, halfway, needs_reason=True)[0][:, :, 0])
-        limits.set_growing(oscillates & (peak > 2 ** (CONVINCING // 2 - 2) * earlier.max(axis=0)))
+        limits.set_growing(oscillates & (peak > 4 * earlier.max(axis=0)))
     return limits
 
 
@@ -100,6 +105,11 @@ def _from_foothold(
     returns = (np.abs(main - limit) <= allowed)[length - 1 :: length].all(axis=0)
     change = np.abs(main - main[np.arange(len(main)) % length])
     swings = (change > allowed + np.ptp(values, axis=2)).any(axis=0)
+    if len(main) > 2 * length:
+        # Near its peak, a very slow swing is as good as constant for d + 1 cycles.
+        milestones = run.milestones_from(foothold.carried, run.problem.system.distributions[0])
+        far = np.array([run.columns(each, maker) for each in islice(milestones, _FURTHEST)])
+        swings |= (np.abs(far[:, :, 0] - limit) > allowed[0] + np.ptp(far, axis=2)).any(axis=0)
 
     phases = np.where(np.abs(main) <= allowed * (limit == 0), 0.0, main)[:length]
     phases[-1], noise = verdicts.value, estimated_roundoff(values[:, :, :2], scale)[: length - 1]
@@ -110,9 +120,9 @@ def _from_foothold(
     # With one step to a cycle, the limit stands without a point to restart from.
     lacks_phases = (verdicts.forgotten | (length > 1)) & ~returns
     oscillates = settled & in_doubt & swings & np.isfinite(main).all(axis=0)
-    limits.withdraw(settled & (lacks_phases | oscillates | ~(noise <= ACCEPTED_ROUNDOFF)))
     # Steps from anywhere but the limit may only be on their way to it.
     leaves = np.abs(foothold.values - limit) <= allowed[0]
+    limits.withdraw(settled & (lacks_phases | oscillates | ~(noise <= ACCEPTED_ROUNDOFF)))
     limits.fate[oscillates & leaves & (verdicts.reach >= CONVINCING)] = Fate.OSCILLATES
     if not has_reason:
         limits.withdraw(in_doubt)

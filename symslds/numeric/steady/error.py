@@ -20,7 +20,7 @@ from symslds.numeric.steady.gains import NeverSettles
 from symslds.numeric.steady.lines import LinesInLongRun, LongerCycle
 from symslds.numeric.steady.riccati import RiccatiInLongRun
 from symslds.numeric.steady.sequences import LongRun
-from symslds.numeric.steady.verdicts import Fate, clip_overflow, judge
+from symslds.numeric.steady.verdicts import Fate, judge
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.linalg import Array
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY, SATURATED
@@ -52,7 +52,7 @@ def error_limits(
     def long_run(attempt: Attempt, blocks: Array) -> LongRun:
         if gains_of(attempt.cycle.problem).can_double:
             return LongRun(attempt, RiccatiInLongRun(attempt, finest[blocks]), len(blocks))
-        return LongRun(attempt, LinesInLongRun(attempt.cycle, seconds / 8), len(blocks))
+        return LongRun(attempt, LinesInLongRun(attempt.cycle, seconds), len(blocks))
 
     def follow(attempt: Attempt, blocks: Array) -> Limits:
         maker = ColumnMaker(weights[blocks], finest[blocks, : weights.shape[1]])
@@ -118,12 +118,9 @@ def _groups(read: Reader, blocks: Array) -> Iterator[Array]:
 
 def _follow(run: LongRun, maker: ColumnMaker) -> Limits:
     problem, at = run.problem, Columns(maker.weights.shape[1])
-    used = problem.system.distributions[-1] @ problem.filter.detection[-1]
-    used = used.reshape(-1, 1, 1, 1, 1)
     rows, trail, believed = [], Trail(), np.ones_like(maker.own_scale, dtype=bool)
     for milestone in run.milestones():
-        claimed = np.where(used > 0, used * clip_overflow(milestone.carried.P), 0.0).sum(axis=0)
-        rows.append(maker.values(milestone.overall.me, milestone.overall.Cee, claimed))
+        rows.append(run.columns(milestone, maker))
         noise = estimated_roundoff(rows[-1], maker.scale(rows[-1][:, 0]))
         grown = np.abs(rows[-1][:, 0]) >= OVERFLOW
         forgotten = np.repeat(milestone.error_forgets[:, None], noise.shape[1], axis=1)

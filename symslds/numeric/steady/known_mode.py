@@ -9,19 +9,26 @@ import numpy as np
 from symslds.model import chain
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericSystem, of_mode
-from symslds.numeric.floor import TIGHT, Bracket, floor_bracket
+from symslds.numeric.floor import TIGHT, floor_bracket
+from symslds.numeric.moments import variances
 from symslds.numeric.paths.enumeration import default_samples, path_cost, path_work
 from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
-from symslds.numeric.problem import Numbers, Reader
-from symslds.numeric.roundoff import negligible_variances, untrusted, with_enough_digits
-from symslds.numeric.series import weighted
+from symslds.numeric.problem import Numbers, Problem, Reader, pattern
+from symslds.numeric.roundoff import (
+    finest_variances,
+    negligible_variances,
+    untrusted,
+    with_enough_digits,
+)
+from symslds.numeric.series import OVERFLOW, weighted
 from symslds.numeric.steady.columns import Columns
+from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.error import error_limits
 from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.limits import DECIMAL_SECONDS
-from symslds.support.linalg import Array, Mask, block
-from symslds.support.tolerances import ACCURACY, CONVERGED, MARGINAL_RADIUS, PERTURBATION
+from symslds.support.linalg import Array, Mask, block, closure, reciprocal, symmetrised
+from symslds.support.tolerances import ACCURACY, MARGINAL_RADIUS
 
 # Bounds this close put their midpoint within 1% of the limit.
 _GOOD_ENOUGH = 0.02
@@ -113,69 +120,104 @@ class FloorLimit:
 def floor_limit(
     read_for: Callable[[int], Reader],
     dense: Reader | None,
-    cycle: int,
+    cycle: Cycle,
     linear_limit: Callable[[], Array],
 ) -> FloorLimit:
-    """Follow the floor's bounds until they settle, as means over a `cycle` of steps.
+    """Bounds on the limit, as means over the `cycle`. They hold however few steps are taken.
 
-    `linear_limit` gives each state's mean square error under some filter that is known to be
-    bounded, or inf. That is the upper bound where the floor's own settle too slowly. The lower
-    one then comes from `dense`, which reads a constant model as full matrices.
+    The floor's two maps are run with the chain at its long-run distribution. The lower one starts
+    from P = 0, as if the filter were told the state then, so it can only be too small. The upper
+    one starts from a large P. If it ends strictly below that P, then by concavity it brings any
+    start down as far.
+
+    Where they are slow to close, two exact limits may be tighter. `linear_limit` gives each state's
+    mean square error under some linear filter, or inf, and `dense` reads a constant model as full
+    matrices for `_with_mean_information`.
     """
+    system, filter = read_for(1)(DOUBLES)
+    weights, length, linear_limit = filter.weights, cycle.length, cache(linear_limit)
+    shares = cycle.in_long_run().system.distributions
+    # A mode that dies out may take a growing error with it, unless some filter is bounded.
+    has_passing_modes = (cycle.possible_modes() & ~shares.any(axis=0)).any()
+    may_forget = not has_passing_modes or np.isfinite(weighted(linear_limit(), weights))
 
     @cache
-    def by_doubling() -> FloorLimit:
-        weights, upper = read_for(1)(DOUBLES)[1].weights, linear_limit()
-        bounded = np.isfinite(weighted(upper, weights))
-        lower = _with_mean_information(dense) if bounded and dense else np.zeros_like(upper)
-        middle = np.where(upper - lower <= _GOOD_ENOUGH * lower, (lower + upper) / 2, np.nan)
-        least, most = weighted(np.array([np.minimum(lower, upper), upper]), weights)
-        mse = (least + most) / 2 if most - least <= _GOOD_ENOUGH * least else np.nan
-        return FloorLimit(least, most, mse, middle)
+    def exact_bounds() -> Array:
+        is_bounded = np.isfinite(weighted(upper := linear_limit(), weights))
+        return np.array(
+            [_with_mean_information(dense) if is_bounded and dense else 0 * weights, upper]
+        )
 
-    steps = 256 * cycle
-    while True:
-        read = read_for(steps)
-        system, filter = read(DOUBLES)
-        bracket = floor_bracket(read, 2e8)
+    def in_long_run(steps: int, start: Array) -> Reader:
+        def numbers(arithmetic: Arithmetic) -> Numbers:
+            system, filter = read_for(steps)(arithmetic)
+            P0 = arithmetic.array(start[:, None] if system.diagonal else np.diag(start))
+            distributions = chain.mode_distributions(system.transition, shares[0], steps)
+            return replace(system, P0=P0, distributions=distributions), replace(filter, P0=P0)
+
+        return cache(numbers)
+
+    finest, steps = finest_variances(read_for(1)), 256 * length
+    bounds = np.array([0 * weights, np.full_like(weights, np.inf)])
+    bracket = floor_bracket(in_long_run(steps, finest), 0, from_zero=True)
+    while steps <= _MOST_STEPS * length and steps * path_cost(system) * system.modes.count <= 2e9:
+        # This diagonal lies well above the last result, whatever its correlations.
+        largest = variances(bracket.last, system.diagonal).max(axis=0)
+        start = np.where(largest < OVERFLOW, largest, 0) * (
+            4 if system.diagonal else 4 * len(weights)
+        )
+        read = in_long_run(steps, start := start + finest)
+        bracket = floor_bracket(read, 2e8, from_zero=True)
         if untrusted(bracket.roundoff)[-1]:
             break
-        late, moved, slows = _trend(bracket, cycle, negligible_variances(read))
-        (lower, upper), change = weighted(late, filter.weights), weighted(moved, filter.weights)
-        if not np.isfinite(upper):
+        half, late = (
+            bracket.variance[n - length : n].mean(axis=0) for n in (steps // 2, steps + 1)
+        )
+        has_stalled = np.ptp(half, axis=0) - np.ptp(late, axis=0) <= _GOOD_ENOUGH / 8 * late[1]
+        late[1, ~(_is_below(bracket.last, start, cycle.problem) & may_forget)] = np.inf
+        bounds = _tightest(bounds, late)
+        if np.isfinite(weighted(bounds[1], weights)) and has_stalled[weights > 0].all():
+            limit = _midpoints(bounds, weights)
+            return limit if np.isfinite(limit.mse) else _sampled_limit(read, bounds, has_stalled)
+        bounds = _tightest(bounds, exact_bounds())
+        if (
+            np.isfinite(_midpoints(bounds, weights).mse)
+            or not largest[weights > 0].max() < OVERFLOW
+        ):
             break
-        nears_limit = slows[:, filter.weights > 0].all()
-        settled = nears_limit and change[1] <= ACCURACY / 1000 * upper
-        ceiling = np.inf if settled else by_doubling().upper
-        bounded = settled or np.isfinite(ceiling)
-        if bounded and nears_limit and (change <= _GOOD_ENOUGH / 8 * upper).all():
-            limit = _estimated(
-                read, late, lower - 2 * change[0], min(upper + 2 * change[1], ceiling)
-            )
-            # A state that adds little to the MSE may still be far from its own limit.
-            arrived = (slows & (moved <= _GOOD_ENOUGH / 8 * late)).all(axis=0)
-            instead = np.nan if settled else by_doubling().variance
-            return replace(limit, variance=np.where(arrived, limit.variance, instead))
         steps *= 4
-        if steps > _MOST_STEPS or steps * path_cost(system) * system.modes.count > 2e9:
-            break
-        if not settled and np.isfinite(by_doubling().mse):
-            break
-    return by_doubling()
+    return _midpoints(_tightest(bounds, exact_bounds()), weights)
 
 
-def _trend(bracket: Bracket, cycle: int, negligible: Array) -> tuple[Array, Array, Mask]:
-    """The last bounds, how far they moved in the later half of the steps, and whether they slow.
+def _is_below(P: Array, diagonal: Array, problem: Problem) -> Mask:
+    """The states for which each of the stack P is strictly below a matrix with this `diagonal`.
 
-    If each such move is at most 2/3 of the one before, as in a decay like 1/n or any faster one,
-    those to come add up to at most twice the last.
+    A state that is not scored, and that no sensor sees, may grow without harm to the others.
     """
-    steps = len(bracket.variance) - 1
-    ends = steps // 4, steps // 2, steps
-    means = np.array([bracket.variance[n - cycle + 1 : n + 1].mean(axis=0) for n in ends])
-    before, moved = np.abs(np.diff(means, axis=0))
-    noise = (CONVERGED + PERTURBATION * bracket.roundoff[-1]) * means[-1] + negligible
-    return means[-1], moved, moved <= 2 / 3 * before + noise
+    system, least = problem.system, 1 - ACCURACY
+    if system.diagonal:
+        return (P[..., 0] <= least * diagonal).all(axis=0)
+    A, H = (pattern(M).any(axis=0) for M in (system.modes.matrices.A, system.modes.matrices.H))
+    roots = reciprocal(np.sqrt(diagonal))
+    for states in (np.ones(len(A), dtype=bool), closure(H.any(axis=0) | (system.weights > 0), A)):
+        scaled = symmetrised(P * roots * roots[:, None])[:, states][..., states]
+        if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled).max() <= least:
+            return states
+    return np.zeros(len(A), dtype=bool)
+
+
+def _tightest(first: Array, second: Array) -> Array:
+    """Each is (lower or upper, state)."""
+    upper = np.fmin(first[1], second[1])
+    return np.array([np.minimum(np.fmax(first[0], second[0]), upper), upper])
+
+
+def _midpoints(bounds: Array, weights: Array) -> FloorLimit:
+    def midpoint(lower: Array, upper: Array) -> Array:
+        return np.where(upper - lower <= _GOOD_ENOUGH * lower, (lower + upper) / 2, np.nan)
+
+    lower, upper = weighted(bounds, weights)
+    return FloorLimit(lower, upper, float(midpoint(lower, upper)), midpoint(*bounds))
 
 
 def _with_mean_information(read: Reader) -> Array:
@@ -218,12 +260,9 @@ def _with_mean_information(read: Reader) -> Array:
     return np.where(holds & (limits.fate[0, at] == Fate.SETTLES), limits.value[0, at], 0.0)
 
 
-def _estimated(read: Reader, late: Array, lower: float, upper: float) -> FloorLimit:
+def _sampled_limit(read: Reader, bounds: Array, has_arrived: Mask) -> FloorLimit:
+    """An estimate from the later half of the steps, in which the bounds have ceased to close."""
     system, filter = read(DOUBLES)
-    close = late[1] - late[0] <= _GOOD_ENOUGH * late[0]
-    if close[filter.weights > 0].all():
-        middle = np.where(close, late.mean(axis=0), np.nan)
-        return FloorLimit(lower, upper, float(weighted(middle, filter.weights)), middle)
     samples, negligible = max(64, default_samples(system) // 4), negligible_variances(read)
     estimate = with_enough_digits(
         read,
@@ -233,8 +272,9 @@ def _estimated(read: Reader, late: Array, lower: float, upper: float) -> FloorLi
         copies=2,
     )
     later = slice(system.steps // 2 + 1, None)
-    variance = np.clip(estimate.series.variance[later].mean(axis=0), *late)
+    variance = np.clip(estimate.series.variance[later].mean(axis=0), *bounds)
     if untrusted(estimate.roundoff, ACCEPTED_IN_ESTIMATES)[later].any():
         variance[:] = np.nan
-    mse = float(weighted(variance, filter.weights))
+    lower, upper, mse = weighted(np.array([*bounds, variance]), filter.weights)
+    variance[~(has_arrived & np.isfinite(bounds[1]))] = np.nan
     return FloorLimit(lower, upper, mse, variance, float(estimate.stderr(later)))

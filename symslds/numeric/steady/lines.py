@@ -34,8 +34,9 @@ class LongerCycle(Exception):
 
 
 class LinesInLongRun:
-    """The `LongRunGains` of a filter given as equations. Settling may take about `seconds`."""
+    """The `LongRunGains` of a filter given as equations. Settling may take a share of `seconds`."""
 
+    SHARE_OF_TIME = 1 / 8
     scores, holds, least_cycles = 0, True, 0
 
     def __init__(self, cycle: Cycle, seconds: float) -> None:
@@ -47,7 +48,9 @@ class LinesInLongRun:
         each = 2e-6 * (count + 10) + 1e-9 * work * problem.copies
         if digits:
             each = 4 * decimal_seconds(work + 30 * count, digits, problem.copies)
-        self.most_cycles = max(_WINDOW, seconds / (each * problem.members * cycle.length))
+        self.most_cycles = max(
+            _WINDOW, self.SHARE_OF_TIME * seconds / (each * problem.members * cycle.length)
+        )
 
     @property
     def wait(self) -> float:

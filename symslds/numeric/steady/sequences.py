@@ -17,9 +17,11 @@ from symslds.numeric.recursion.coupling import Coupling
 from symslds.numeric.recursion.error_step import ErrorStep
 from symslds.numeric.recursion.windows import Carried, Recursion
 from symslds.numeric.steady.attempts import Attempt
+from symslds.numeric.steady.columns import ColumnMaker
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.gains import CycleStep, LongRunGains, Restart
 from symslds.numeric.steady.spans import AffineSpan, JumpSpan, PairStep
+from symslds.numeric.steady.verdicts import clip_overflow
 from symslds.support.linalg import Array, Mask, block, identity, zeros
 from symslds.support.tolerances import CONVERGED
 
@@ -81,7 +83,15 @@ class LongRun:
         return self.opening > max(self.most_cycles, self.gains.least_cycles)
 
     def milestones(self) -> Iterator[Milestone]:
-        carried, probabilities = self._after_opening()
+        return self.milestones_from(*self._after_opening())
+
+    def columns(self, milestone: Milestone, maker: ColumnMaker) -> Array:
+        used = self.problem.system.distributions[-1] @ self.problem.filter.detection[-1]
+        used = used.reshape(-1, 1, 1, 1, 1)
+        claimed = np.where(used > 0, used * clip_overflow(milestone.carried.P), 0.0).sum(axis=0)
+        return maker.values(milestone.overall.me, milestone.overall.Cee, claimed)
+
+    def milestones_from(self, carried: Carried, probabilities: Array) -> Iterator[Milestone]:
         found = self._doubled(carried, probabilities)
         if self.span is JumpSpan and self.work > _WORTH_ITERATING:
             if (limit := self._iterated(carried.P)) is not None:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symslds.numeric.problem import Reader
+from symslds.numeric.problem import Problem, Reader
 from symslds.numeric.steady.columns import Columns, Limits
+from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.linalg import Array
@@ -35,22 +36,26 @@ class Summary:
 
 
 def summarise(read: Reader, limits: Limits, period: int) -> Summary:
-    """With a `period` above 1 these are means over a cycle. Otherwise what cycles has no limit."""
+    """If the matrices or a filter's lines repeat, these are means over their cycle.
+
+    What cycles only with the chain has no limit.
+    """
     weights = read(DOUBLES)[1].weights
     at = Columns(len(weights) // len(limits.fate))
     length = limits.phases.shape[2]
+    is_mean = period > 1 or (length > 1 and length > Cycle(Problem.read(read, None, 1), 1).length)
 
     def phases(name: str) -> Array:
         return limits.phases[:, at[name]].reshape(-1, length).T
 
     def overall(values: Array, size: Array) -> Array:
         cycles = np.abs(values - values[0]).max(axis=0) > ACCURACY * np.abs(size).max(axis=0)
-        return np.where(cycles & (period == 1), np.nan, values.mean(axis=0))
+        return np.where(cycles & (not is_mean), np.nan, values.mean(axis=0))
 
     square, totals = phases("square"), phases("mse").sum(axis=1)
     grows = (limits.fate[:, at["square"]] == Fate.GROWS).ravel()
     bias = np.where(grows, np.nan, overall(phases("bias"), np.sqrt(np.abs(square))))
-    spread = np.nan_to_num(phases("bias").var(axis=0)) if period > 1 else 0.0
+    spread = np.nan_to_num(phases("bias").var(axis=0)) if is_mean else 0.0
     variance = np.where(grows, np.inf, overall(phases("variance"), phases("variance")) + spread)
     claimed = overall(phases("claimed"), phases("claimed"))
 
