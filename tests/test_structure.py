@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -48,6 +49,37 @@ def test_imports_run_one_way():
             assert set(layers_imported(path)) <= {layer, *allowed.split()}, path
 
 
+def test_no_files_import_each_other_in_a_circle():
+    imports = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[name.removesuffix(".__init__")] = [
+            (node.module, alias.name)
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        ]
+    graph = {
+        name: {
+            whole if (whole := f"{module}.{part}") in imports else module for module, part in used
+        }
+        for name, used in imports.items()
+        if name != "symslds"  # it imports each public name when that is first used
+    }
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_only_a_gain_rule_knows_whether_a_filter_has_lines():
+    users = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in (PACKAGE / "numeric").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in ("lines", "gain_rule")
+    }
+    assert users == {"numeric/gains/__init__.py", "numeric/gains/lines.py"}
+
+
 def test_no_text_is_ever_evaluated():
     callers = {
         path.name
@@ -66,6 +98,7 @@ sys.modules.update(sympy=None, numba=None, matplotlib=None)
 import symslds as ss
 study = ss.load("sticky", steps=5)
 print(ss.compare(study, runs=100), ss.steady_state(study), ss.reduce_modes(study, runs=100))
+print(ss.compare(study.model, [ss.Kalman(0, ahead=2), ss.Kalman(0, lag=2)], 5, runs=100))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

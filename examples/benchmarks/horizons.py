@@ -4,6 +4,7 @@ Times are CPU time for a step: the whole call, with its estimate of round-off, o
 """
 
 import time
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -79,6 +80,23 @@ def compared(title, A, steps, own_A=None):
     row(title, f"{steps:,}", duration(our_time), duration(peer_time), speed)
 
 
+def as_lines(title, A, steps):
+    """The same filter as its user would type it, against the built-in one."""
+    step = """
+        P = A*P*A' + Q; K = P*H'*inv(H*P*H' + R)
+        xh = A*xh + K*(y - H*A*xh); P = (I - K*H)*P"""
+    own, model = {"Q": 10 * Q, "R": R / 2}, system(A)
+    filters = ss.Equations({"xh": "x0", "P": "P0"}, step, "xh", "P", **own), ss.Kalman(**own)
+
+    def timed(spec):
+        work = partial(ss.error_moments, model, spec, covariance=False, progress=False)
+        return min((per_step(work, steps) for _ in range(REPEATS)), key=lambda pair: pair[1])
+
+    (lines, lines_time), (built_in, built_in_time) = map(timed, filters)
+    same(lines.mse, built_in.mse, 1e-6)
+    row(title, duration(lines_time), duration(built_in_time), ratio(lines_time / built_in_time))
+
+
 def main():
     A = scipy.linalg.expm(DT * rates())
     settling = scipy.linalg.expm(DT * (rates() - 3 * np.eye(15)))
@@ -92,3 +110,7 @@ def main():
     with patch("symslds.support.extras.installed", return_value=False):
         compared("without Numba: inertial, wrong Q and R", A, MINUTE)
         compared("without Numba: damped, so that it settles", settling, HOUR)
+    steps = min(50_000, HOUR)
+    header(f"A Kalman filter as lines: {steps:,} steps", "model", "a step", "built in", "ratio")
+    as_lines("inertial", A, steps)
+    as_lines("damped, so that it settles", settling, steps)

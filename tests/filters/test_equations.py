@@ -121,6 +121,12 @@ def test_every_file_format(tmp_path, file):
         ("xh = exp(-n)*K*y", "'exp' cannot be used.*`matrices`"),
         ("xh = (n > 2)*K*y", "'>' cannot be used.*`matrices`"),
         ("xh = K*y/(n - 2)", "divide by zero.*at step 2"),
+        (
+            "xh = K*y*trace(eye(17))",
+            "only up to 16, and this is 17; write I, 0 or the name of a size",
+        ),
+        ("%{", "block comment is not closed"),
+        ("W = kron(A, A); W = kron(W, W); W = kron(W, W); W = kron(W, A)", "512 x 512.*limit"),
         ("A = A/2", "'A' is given"),
         ("xh = A*(xh", "bracket is not closed"),
         ("open('x', 'w')", "expected NAME = FORMULA"),
@@ -129,6 +135,16 @@ def test_every_file_format(tmp_path, file):
 def test_a_bad_line_is_named_with_its_cause(line, words):
     with pytest.raises(ss.SymsldsError, match=f"step, line 2: .*{words}"):
         ss.error_moments(MODEL, replace(OBSERVER, step=f"K = H'\n{line}"), 3)
+
+
+def test_block_comments_nest_and_count_only_alone_on_a_line():
+    comments = ["%{", "K = 0*K", "  %{", "K = 2*K", "  %}", "K = 3*K", "%}", "%{ a plain comment"]
+    step = ["K = [0.5; 0.2]", *comments, "xh = A*xh + K*(y - H*A*xh)"]
+    found, plain = (
+        ss.error_moments(MODEL, ss.Equations({"xh": "x0"}, lines, "xh"), 5).mse
+        for lines in (step, [step[0], step[-1]])
+    )
+    assert_allclose(found, plain)
 
 
 def test_an_estimate_that_ignores_the_measurements_gets_a_warning():

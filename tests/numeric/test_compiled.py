@@ -15,6 +15,7 @@ from symslds.numeric.recursion.compiled import steps as compiled
 from symslds.numeric.recursion.compiled.tape import Tape
 from tests import many_digits
 from tests.hard_models import hard_cases
+from tests.numeric.test_lines import INFORMATION, KALMAN
 from tests.strategies import cases, make_case
 
 fewer = settings(max_examples=settings().max_examples // 3)
@@ -76,6 +77,14 @@ def test_so_does_a_diagonal_one(case):
         ({}, ss.Kalman(gain=[["1/n", 0], [0, 0.5]])),
         ({}, ss.Kalman(H=0)),
         ({}, ss.Kalman(Q=3, lag=2)),
+        ({}, ss.Kalman(Q=3, ahead=2)),
+        ({"every": [5, 2], "b": [1, 0]}, ss.Equations(**KALMAN, Q=3)),
+        ({}, ss.Equations(**INFORMATION, R=2)),
+        ({}, ss.Equations(**KALMAN | {"step": KALMAN["step"] + "*sqrt(log(3 + trace(P)/n))"})),
+        (
+            {"modes": {"a": {}, "b": {"A": 0.5}}, "transition": 0.8},
+            ss.Equations(**KALMAN, detection=0.9),
+        ),
         ({"modes": {"a": {}, "b": {"A": 0.5}}, "transition": 0.8, "prior": [1, 0]}, ss.Average()),
         (
             {"modes": {"a": {}, "b": {"H": 0}}, "schedule": [["a", 9], ["b", 2]]},

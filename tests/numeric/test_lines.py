@@ -153,3 +153,20 @@ def test_a_prediction_adds_the_process_noise_of_its_steps(gain):
     expected = A @ (A @ now.cov[:-2] @ A.T + NOISE) @ A.T + NOISE
     assert_allclose(ahead.cov[2:], expected, rtol=1e-9)
     assert_allclose(ahead.claimed_cov, ahead.cov, rtol=1e-9)
+
+
+def test_a_predictor_serves_wherever_the_filter_does():
+    """Two readings of one sensor make S singular, and a constant's gain decays like 1/n."""
+    twins = ss.SLDS(A=0.9, Q=1, H=[[1], [1]], R=[[1, 1], [1, 1]], x0=0, P0=1)
+    biased = ss.SLDS(A=[0.9, 1], Q=[1, 0], H=[1, 1], R=1, x0=[0, 0], P0=1)
+    expected = pytest.approx(1.48389990267865)
+    assert ss.error_moments(twins, ss.Kalman(ahead=1), 40).mse[40] == expected
+    assert limit(biased, ss.Kalman(ahead=1)).mse == expected
+
+
+def test_a_hundred_updates_in_a_row():
+    """Each takes a share of the measurement, so together they are the Kalman filter."""
+    update = "K = P*H'*inv(H*P*H' + 100*R); xh = xh + K*(y - H*xh); P = (I - K*H)*P\n"
+    spec = Equations(**KALMAN | {"step": "P = A*P*A' + Q; xh = A*xh\n" + 100 * update})
+    found, expected = (ss.error_moments(tracker(), each, 5).mse for each in (spec, ss.Kalman()))
+    assert_allclose(found, expected, rtol=1e-9)

@@ -14,6 +14,7 @@ from symslds.numeric.settling import Distribution, relative_gap
 from symslds.support import extras
 from tests import many_digits
 from tests.hard_models import exact
+from tests.numeric.test_lines import KALMAN
 from tests.reference import Case, Model
 
 CV = [[1, 1], [0, 1]]
@@ -65,6 +66,8 @@ SWITCHING = {"modes": {"a": {"A": 0.9}, "b": {"A": 0.5, "b": [1, 0]}}, "transiti
         (SWITCHING | {"prior": [1, 0]}, ss.Switching(0.8), False, True),
         (SWITCHING | {"prior": [1, 0]}, ss.Average(), True, True),
         ({}, ss.Kalman(A=[[1, 1], [0, 0.9]]), True, False),
+        ({}, ss.Equations(**KALMAN, Q=3), True, True),
+        ({"every": [3, 1]}, ss.Equations(**KALMAN, Q=3), False, True),
     ],
 )
 def test_what_has_settled_is_not_recomputed(
@@ -87,6 +90,18 @@ def test_a_change_near_the_end_is_not_missed(taken):
     model = ss.SLDS(A=0.5, Q="1 + (n == 297)", H=1, R=1, x0=0, P0=1)
     mse = ss.error_moments(model, ss.Kalman(Q=1), 300).mse
     assert mse[297] > 1.2 * mse[296]
+
+
+def test_lines_that_rest_on_an_unstable_point_are_not_held(taken):
+    """For 300 steps w moves by under 1e-12. Then it leaves."""
+    step = "w = 1 + 1.02*(w - 1); xh = xh + (y - xh)*w/2"
+    spec = ss.Equations({"xh": "x0", "w": "1 + 2^-30/2^20"}, step, "xh")
+    mse = ss.error_moments(ss.SLDS(A=1, Q=1, H=1, R=1, x0=0, P0=1), spec, 1700).mse
+    gain, expected = (1 + 2.0**-50 * 1.02 ** np.arange(1, 1701)) / 2, 1.0
+    for K in gain:
+        expected = (1 - K) ** 2 * (expected + 1) + K**2
+    assert mse[-1] == pytest.approx(expected, rel=1e-6)
+    assert abs(mse[-1] - mse[300]) > 0.01
 
 
 def single(A, Q, H, R, P0, x0=None, own_P0=None, **own):

@@ -1,17 +1,16 @@
 """From the lines of a filter to the letters of `equations.general_error_step`.
 
 The carried data s, with the estimate first, take the step s_n = F s + K y + c. Each block of s
-stands for some Lambda x, and the error that is carried is e = Lambda x - s. Any Lambda gives the
+stands for some Lambda x, and the error that is carried is e = Lambda x - s. Expr Lambda gives the
 same moments; the right one makes J0 zero, so that x, however large, does not enter them.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import sympy
-from sympy import Identity, MatAdd, MatMul, ZeroMatrix
+from sympy import Expr, Identity, MatAdd, MatMul, ZeroMatrix
 
 from symslds.algebra.affine import Affine, affine, total
 from symslds.algebra.normal_form import normal_form
@@ -23,7 +22,7 @@ from symslds.model.mode import Letters
 from symslds.support.errors import SymsldsError, quoted
 from symslds.support.text import unused
 
-Blocks = list[list[sympy.Expr]]
+Blocks = list[list[Expr]]
 
 # How many of the user's definitions are written out in search of a proof that a letter is zero.
 _MOST_EXPANSIONS = 6
@@ -35,7 +34,7 @@ _DEEPEST_NESTING = 24
 class _Meaning:
     """A block of s stands for `matrix` times x_{n - lag}."""
 
-    matrix: Any
+    matrix: Expr
     lag: int = 0
 
 
@@ -66,11 +65,11 @@ def error_form(lines: Lines, lag: int, constant: frozenset[str]) -> ErrorForm:
     return ErrorForm(lines, on_data, blocks, start, derivation.letters())
 
 
-def _uses(expression: Any, symbols: Any) -> bool:
+def _uses(expression: Expr, symbols: Container[Expr]) -> bool:
     return any(part in symbols for part in subexpressions(expression))
 
 
-def _depending_on_y(lines: Lines) -> frozenset[Any]:
+def _depending_on_y(lines: Lines) -> frozenset[Expr]:
     found = {lines.given["y"]}
     while True:
         found.update(line.symbol for line in lines.step if _uses(line.value, found))
@@ -80,18 +79,18 @@ def _depending_on_y(lines: Lines) -> frozenset[Any]:
         found |= carried
 
 
-def _written_out(start: Sequence[Line]) -> dict[Any, Any]:
-    values: dict[Any, Any] = {STEP: sympy.S.Zero}
+def _written_out(start: Sequence[Line]) -> dict[Expr, Expr]:
+    values: dict[Expr, Expr] = {STEP: sympy.S.Zero}
     for line in start:
         values[line.symbol] = substituted(line.value, values.get)
     return values
 
 
-def _vector(symbol: Any) -> Any:
+def _vector(symbol: Expr) -> Expr:
     return random_vector(symbol.name, as_matrix(symbol).rows)
 
 
-def _affine_forms(lines: Lines, on_data: frozenset[Any]) -> tuple[dict[Any, Affine], list[Line]]:
+def _affine_forms(lines: Lines, on_data: frozenset[Expr]) -> tuple[dict[Expr, Affine], list[Line]]:
     """Each symbol that depends on y, in terms of y and the data from the step before.
 
     Each line nests the coefficients of the ones before. So that the work stays linear in the lines,
@@ -103,7 +102,7 @@ def _affine_forms(lines: Lines, on_data: frozenset[Any]) -> tuple[dict[Any, Affi
     depths, named = dict.fromkeys(forms, 0), list[Line]()
     taken = {*lines.given, *lines.carried, *(line.symbol.name for line in lines.step)}
 
-    def name(value: Any, line: Line) -> Any:
+    def name(value: Expr, line: Line) -> Expr:
         if value.is_ZeroMatrix:
             return value
         taken.add(label := unused(line.symbol.name + "_part", taken, "_"))
@@ -121,7 +120,7 @@ def _affine_forms(lines: Lines, on_data: frozenset[Any]) -> tuple[dict[Any, Affi
     return forms, named
 
 
-def _collected(value: Any, forms: dict[Any, Affine], place: str) -> Affine:
+def _collected(value: Expr, forms: dict[Expr, Affine], place: str) -> Affine:
     vectors = {_vector(symbol): form for symbol, form in forms.items()}
     random = {s: _vector(s) if s.is_Matrix else as_scalar(_vector(s)) for s in forms}
     try:
@@ -145,7 +144,7 @@ class _Derivation:
     def __init__(
         self,
         lines: Lines,
-        on_data: frozenset[Any],
+        on_data: frozenset[Expr],
         blocks: tuple[str, ...],
         rows: list[Affine],
         lag: int,
@@ -153,7 +152,7 @@ class _Derivation:
     ) -> None:
         self.given, self.rows, self.lag = lines.given, rows, lag
         self.definitions = [line for line in lines.step if line.symbol not in on_data]
-        self.sources: list[Any] = [
+        self.sources: list[Expr] = [
             _vector(lines.carried[name]) if name else None for name in blocks
         ]
         self.constant = {lines.given[name] for name in constant}
@@ -161,7 +160,7 @@ class _Derivation:
         self.z = lines.given["A"].rows
         self.meanings: list[_Meaning] = []
 
-    def choose_meanings(self, starts: list[Any], read_out: dict[Any, Any]) -> None:
+    def choose_meanings(self, starts: list[Expr], read_out: dict[Expr, Expr]) -> None:
         """The likeliest for each block, and then any other that makes its row of J0 zero."""
         choices = [[_Meaning(Identity(self.z), self.lag)]]
         for start, source in zip(starts[1:], self.sources[1:], strict=True):
@@ -197,11 +196,11 @@ class _Derivation:
                 letters[name].append(blocks)
         return letters
 
-    def by_lag(self, meaning: _Meaning) -> list[Any]:
+    def by_lag(self, meaning: _Meaning) -> list[Expr]:
         none = ZeroMatrix(*meaning.matrix.shape)
         return [meaning.matrix if lag == meaning.lag else none for lag in range(self.lag, -1, -1)]
 
-    def _candidates(self, start: Any, read_out: Any) -> Iterator[Any]:
+    def _candidates(self, start: Expr, read_out: Expr) -> Iterator[Expr]:
         x0, A, H = (self.given[name] for name in ("x0", "A", "H"))
         try:
             from_start = affine(substituted(start, {x0: _vector(x0)}.get)).coefficients.values()
@@ -213,15 +212,15 @@ class _Derivation:
                 yield matrix
         yield ZeroMatrix(start.rows, self.z)
 
-    def _K(self, i: int) -> Any:
+    def _K(self, i: int) -> Expr:
         y, row = _vector(self.given["y"]), self.rows[i]
         return row.coefficients.get(y, ZeroMatrix(row.offset.rows, y.rows))
 
-    def _B(self, i: int, meaning: _Meaning) -> list[Any]:
+    def _B(self, i: int, meaning: _Meaning) -> list[Expr]:
         *past, now = self.by_lag(meaning)
         return [*past, total([now, -self._K(i) * self.given["H"]])]
 
-    def _J0(self, i: int, meaning: _Meaning) -> list[Any]:
+    def _J0(self, i: int, meaning: _Meaning) -> list[Expr]:
         """B Ad - F Lambda, where Ad also moves each past state one place back."""
         *past, now = self._B(i, meaning)
         terms = [[ZeroMatrix(*now.shape)], *([B] for B in past)]
@@ -234,7 +233,7 @@ class _Derivation:
                 )
         return list(map(total, terms))
 
-    def _is_zero(self, expression: Any, expansions: int = _MOST_EXPANSIONS) -> bool:
+    def _is_zero(self, expression: Expr, expansions: int = _MOST_EXPANSIONS) -> bool:
         """Whether the normal form proves it, with up to so many definitions written out."""
         latest_first = reversed(self.definitions)
         try:
@@ -249,7 +248,7 @@ class _Derivation:
             pass
         return False
 
-    def _simplified(self, expression: Any) -> Any:
+    def _simplified(self, expression: Expr) -> Expr:
         if self._is_zero(expression):
             return ZeroMatrix(*expression.shape)
         try:
@@ -258,7 +257,7 @@ class _Derivation:
             return expression
 
 
-def _nested(expanded: Any) -> Any:
+def _nested(expanded: Expr) -> Expr:
     """With common left factors taken out, so that a difference such as A - Ad is formed first."""
     ends, tails = [], defaultdict(list)
     for term in expanded.args if isinstance(expanded, MatAdd) else [expanded]:

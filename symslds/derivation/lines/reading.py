@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice, product
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra import limits, printing
 from symslds.algebra.measure import shape_text
@@ -51,10 +51,10 @@ class LinesText:
     parameters: tuple[str, ...] = ()
 
 
-def as_text(expression: Any) -> str:
+def as_text(expression: Expr) -> str:
     """A SymPy formula in the notation of the lines."""
 
-    def written_out(matrix: Any) -> Any:
+    def written_out(matrix: Expr) -> Expr:
         rows = (", ".join(map(printing.text, row)) for row in matrix.tolist())
         return sympy.MatrixSymbol(f"[{'; '.join(rows)}]", *matrix.shape)
 
@@ -147,15 +147,15 @@ def _may_be_unsized(formula: str) -> bool:
 class _Sizing:
     """The symbols for z and m, and for each number that is the size of one of the `matrices`."""
 
-    z: Any
-    m: Any
-    of_number: Mapping[int, Any]
+    z: Expr
+    m: Expr
+    of_number: Mapping[int, Expr]
 
 
 def _sizings(text: LinesText) -> list[_Sizing]:
     """From the most general to the least: z and m apart, equal sizes as one, plain numbers."""
 
-    def named(name: str) -> Any:
+    def named(name: str) -> Expr:
         return sympy.Symbol(name, integer=True, positive=True)
 
     numbers = {size for _, shape in text.matrices for size in shape}
@@ -178,7 +178,7 @@ class _Reading:
     def __init__(self, text: LinesText, sizing: _Sizing, shapes: Mapping[str, int]) -> None:
         self.text, self.sizing, self.shapes, self.progress = text, sizing, shapes, 0
         size = {"z": sizing.z, "m": sizing.m, "1": 1}
-        self.given: dict[str, Any] = {name: sympy.Symbol(name) for name in text.parameters}
+        self.given: dict[str, Expr] = {name: sympy.Symbol(name) for name in text.parameters}
         self.given[STEP.name] = STEP
         for name, axes in GIVEN.items():
             rows, columns = axes[0], axes[1]
@@ -190,7 +190,7 @@ class _Reading:
     def whole(self, statements: list[tuple[str, str, str]]) -> Lines:
         text, sizing = self.text, self.sizing
         without_y = {name: value for name, value in self.given.items() if name != "y"}
-        carried: dict[str, Any] = {}
+        carried: dict[str, Expr] = {}
         start = []
         for name, formula in text.start:
             with self._at(place := f"start.{name}"):
@@ -213,8 +213,8 @@ class _Reading:
         return Lines(self.given, carried, after, start, step, estimate, claimed, sizes)
 
     def _step(
-        self, statements: list[tuple[str, str, str]], carried: dict[str, Any]
-    ) -> tuple[list[Line], dict[str, Any]]:
+        self, statements: list[tuple[str, str, str]], carried: dict[str, Expr]
+    ) -> tuple[list[Line], dict[str, Expr]]:
         """The lines, and what each name stands for after them."""
         names, lines = self.given | carried, []
         assigned = [name for name, _, _ in statements]
@@ -237,7 +237,7 @@ class _Reading:
             lines.append(Line(name, names[name], value, place))
         return lines, names
 
-    def _formula(self, formula: str, names: Mapping[str, Any], unset: set[str]) -> Any:
+    def _formula(self, formula: str, names: Mapping[str, Expr], unset: set[str]) -> Expr:
         _check_notation(formula, names)
         chain = read_chain(formula, names)
         for node in (node for side in chain.sides for node in side.nodes()):
@@ -258,13 +258,15 @@ class _Reading:
             raise SymsldsError(f"{quoted(formula)} is not a real number")
         return value
 
-    def _result(self, formula: str, names: Mapping[str, Any], unset: set[str], columns: Any) -> Any:
+    def _result(
+        self, formula: str, names: Mapping[str, Expr], unset: set[str], columns: Expr
+    ) -> Expr:
         like = sympy.ZeroMatrix(self.sizing.z, columns)
         return _like(
             self._formula(formula, names, unset), like, "for the filter's states it must be"
         )
 
-    def _sized(self, value: Any, choice: int) -> Any:
+    def _sized(self, value: Expr, choice: int) -> Expr:
         z, m = self.sizing.z, self.sizing.m
         if isinstance(value, Unsized):
             return value.at(m if choice else z)
@@ -281,7 +283,7 @@ class _Reading:
         self.progress += 1
 
 
-def _check_notation(formula: str, names: Mapping[str, Any]) -> None:
+def _check_notation(formula: str, names: Mapping[str, Expr]) -> None:
     """Refuse habits of MATLAB and Python that a claim's notation would read as something else."""
     for match in _INDEXING.finditer(formula):
         if match[1] in names:
@@ -302,11 +304,11 @@ def _check_notation(formula: str, names: Mapping[str, Any]) -> None:
             )
 
 
-def _symbol(name: str, like: Any) -> Any:
+def _symbol(name: str, like: Expr) -> Expr:
     return sympy.MatrixSymbol(name, *like.shape) if like.is_Matrix else sympy.Symbol(name)
 
 
-def _like(value: Any, model: Any, requirement: str) -> Any:
+def _like(value: Expr, model: Expr, requirement: str) -> Expr:
     """`value` as a scalar or a matrix of the shape of `model`."""
     if isinstance(value, Unsized):
         value = value.at(model.rows) if model.is_Matrix else value.factor
