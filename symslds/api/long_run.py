@@ -270,17 +270,21 @@ def _best_linear(
     budget: bool,
     most_seconds: float,
 ) -> SteadyFilter:
-    from symslds.numeric.steady.best_linear import settled_stack
+    from symslds.numeric.steady.best_linear import settled_stacks
 
     read = reader(truth, resolved, model.parameters, period + 1, False)
 
     def limit(source: str | None) -> Summary | None:
-        if not (settled := settled_stack(read, period, source)):
-            return None
-        found = error_limits(settled.read, settled.period, max(0, most_seconds - settled.seconds))
-        if settled.skips:
-            found.withdraw(~(found.forgotten | found.explodes))
-        return summarise(settled.read, found, period)
+        summary = None
+        for stack in settled_stacks(read, period, source):
+            found = error_limits(stack.read, stack.period, max(0, most_seconds - stack.seconds))
+            is_sure = found.forgotten | found.explodes
+            if stack.skips:
+                found.withdraw(~is_sure)
+            summary = summarise(stack.read, found, period)
+            if is_sure.all():
+                break
+        return summary
 
     if not (summary := limit(None)):
         reason = "the moments of the states on which the modes differ were not seen to settle"

@@ -16,6 +16,8 @@ from symslds.numeric.gains.riccati import riccati_step
 from symslds.numeric.moments import variances
 from symslds.numeric.paths.enumeration import path_cost, path_work
 from symslds.numeric.problem import Problem, Reader
+from symslds.numeric.recursion.horizon import exact_series
+from symslds.numeric.recursion.windows import step_work
 from symslds.numeric.roundoff import (
     Stages,
     estimated_roundoff,
@@ -66,7 +68,17 @@ class Bracket(NamedTuple):
 
 def floor_bounds(read: Reader, work: float = 2e8) -> Bounds:
     """`read` gives the system with its known-mode filter."""
-    return floor_bracket(read, work).bounds(read(DOUBLES)[0].weights)
+    system, filter = read(DOUBLES)
+    if system.modes.count > 1:
+        return floor_bracket(read, work).bounds(system.weights)
+
+    # With one mode the floor is a Kalman filter's claim, which can be compiled and can settle.
+    def claimed(stages: Stages) -> Bracket:
+        series = exact_series(stages, False, negligible_variances(read))
+        both = np.stack([series.claimed_variance] * 2, axis=1)
+        return Bracket(both, series.roundoff, 1, np.empty(0))
+
+    return with_enough_digits(read, claimed, step_work(system, filter)).bounds(system.weights)
 
 
 def floor_bracket(read: Reader, work: float, from_zero: bool = False) -> Bracket:

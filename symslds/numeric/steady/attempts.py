@@ -60,6 +60,7 @@ def follow_until_sure(
     work, early_work, most_seconds, length = effort
     wanted = slice(-1 if only_last else None, None)
     verdicts, pending, confirming, lost_early = None, np.arange(len(blocks)), False, False
+    is_convincing = False
     passes = 80 + length - 1  # composing a cycle takes as much for each step as a doubling does
     starts = [True] if early_work is None else [True, False]
     # The digits of the doubling, and of the early cycles if they are stepped.
@@ -68,6 +69,8 @@ def follow_until_sure(
         ways += [(None, True, None), (None, True, DIGITS[0])]
     for digits, steps_early, early_digits in ways + [(d, False, None) for d in _DIGITS]:
         copies = copies_for(work) if digits is None else 3
+        if is_convincing and not digits:
+            continue
         if digits and passes * seconds(work * len(pending), digits, copies) > most_seconds:
             break
         if early_digits and (
@@ -75,7 +78,7 @@ def follow_until_sure(
             or len(pending) * seconds(early_work, early_digits, copies) > most_seconds
         ):
             continue
-        reach = {}
+        reach: dict[bool, float] = {}
         for from_zero in starts:
             part = in_blocks(read, blocks[pending])
             cycle = cycle_of(Problem.read(part, digits, copies, True))
@@ -93,7 +96,13 @@ def follow_until_sure(
             pending = pending[~sure[pending].all(axis=1)]
             if not len(pending):
                 return verdicts
-        starts.sort(key=lambda start: -reach[start])
+            # Other ways in doubles could add nothing to that, though decimals can.
+            is_convincing = bool(
+                (sure | known & (verdicts.reach[:, wanted] >= 2 * CONVINCING))[pending].all()
+            )
+            if is_convincing and not digits:
+                break
+        starts.sort(key=lambda start: -reach.get(start, -1))
         if known.all() and not confirming:
             confirming, most_seconds = True, most_seconds / 10
     assert verdicts is not None

@@ -5,8 +5,9 @@ system of one mode, whose limit is found like any other.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,11 @@ from symslds.numeric.steady.radius import state_radius
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic, as_doubles
 from symslds.support.linalg import Array, deviations
-from symslds.support.tolerances import CONVERGED, MARGINAL_RADIUS
+from symslds.support.tolerances import ACCURACY, CONVERGED, MARGINAL_RADIUS
 
 _COPIES = 3
+# Moments are built up over many steps, each of which rounds them.
+_SAME = 100 * CONVERGED
 # Of the map of the state's moments, if that is to be squared.
 _MOST_UNKNOWNS = 600
 
@@ -48,48 +51,65 @@ class SettledStack(NamedTuple):
     skips: bool
 
 
-def settled_stack(read: Reader, period: int, source: str | None) -> SettledStack | None:
-    """None unless the state's moments are shown to settle.
+def settled_stacks(read: Reader, period: int, source: str | None) -> Iterator[SettledStack]:
+    """The ways in which the state's moments are shown to settle, the quickest first.
 
-    They obey a linear recursion. If that is stable, they have settled once they stay put for as
-    long as it takes to halve a gap. Otherwise its map is squared, to see the far future. With a
-    `source` of the error budget, the true system has only that one.
+    They obey a linear recursion, whose map can be squared to skip to the far future. If they are
+    stepped instead, and are stable, they have settled once they stay put for as long as it takes to
+    halve a gap. With a `source` of the error budget, the true system has only that one.
     """
     system, filter = read(DOUBLES)
     coupled, work = coupled_states(system), stacked_work(system, filter.key)
     unknowns = system.modes.count * (len(coupled) + 1) ** 2
 
-    def stacked_in(digits: int | None, copies: int, steps: int) -> Stacked:
+    def stacked_in(steps: int, digits: int | None, copies: int = 1) -> Stacked:
         cycle = Cycle(Problem.read(read, digits, copies, copies > 1), period)
         return Stacked(cycle.from_start(steps + 2 * cycle.length), coupled, source)
 
-    with DOUBLES.context():
-        cycle = Cycle(Problem.read(read, None, 1), period)
-        radius = state_radius(system, period, coupled) if len(coupled) else 0.0
-        is_stable, length = radius < 1 - MARGINAL_RADIUS, cycle.length
-        # The means decay at the root of the rate of the second moments.
-        halving = 2 * math.log(0.5) / math.log(radius) if is_stable and radius else 1
-        least = max(halving, length * 2 ** cycle.doublings_to_mix(least=CONVERGED**2))
-        can_skip = is_stable and math.isfinite(least) and unknowns <= _MOST_UNKNOWNS
-        most = int(min(2**11 if can_skip else 2**14 if is_stable else 2**9, 2e10 / work))
-        steps = _steps_to_settle(stacked_in(None, 1, most), length, least, most)
-    if steps and not is_stable:
-        if 128 * seconds(unknowns**3, DIGITS[0], 1) > limits.DECIMAL_SECONDS:
-            return None
-        steps *= _stays_for_ever(stacked_in(DIGITS[0], 1, steps), steps, length)
-    if not (steps or can_skip):
-        return None
-    skips, steps = not steps, steps or length
+    def after(steps: int, doublings: int = 0) -> SettledStack:
+        stack = _as_one_mode(read, partial(stacked_in, steps), steps, length, doublings)
+        return SettledStack(stack, length, steps * seconds(work, 80, _COPIES), doublings > 0)
+
+    cycle = Cycle(Problem.read(read, None, 1), period)
+    radius = state_radius(system, period, coupled) if len(coupled) else 0.0
+    is_stable, length = radius < 1 - MARGINAL_RADIUS, cycle.length
+    # The means decay at the root of the rate of the second moments.
+    halving = 2 * math.log(0.5) / math.log(radius) if is_stable and radius else 1
+    least = max(halving, length * 2 ** cycle.doublings_to_mix(least=CONVERGED**2), 1)
+    if is_stable and math.isfinite(least) and unknowns <= _MOST_UNKNOWNS:
+        yield after(length, 8 + int(math.log2(least)))
+    # What is not stable must be seen to stay put for ever, which takes decimals. Doubles are quick
+    # to show what plainly does not.
+    if not is_stable and (
+        128 * seconds(unknowns**3, DIGITS[0], 1) > limits.DECIMAL_SECONDS
+        or not _stays_put(stacked_in(length, None), length, length, (16, 17), ACCURACY)
+    ):
+        return
+    most = int(min(2**12 if is_stable and unknowns <= _MOST_UNKNOWNS else 2**14, 2e10 / work))
+    steps = _steps_to_settle(stacked_in(most, None), length, least, most)
+    if steps and (is_stable or _stays_put(stacked_in(steps, DIGITS[0]), steps, length, (0, 64))):
+        yield after(steps)
+
+
+def _as_one_mode(
+    read: Reader,
+    stacked_in: Callable[[int | None, int], Stacked],
+    steps: int,
+    length: int,
+    doublings: int,
+) -> Reader:
+    """The stacked system and its filter, after these steps and then any 2^`doublings` cycles."""
+    system, filter = read(DOUBLES)
 
     @cache
     def opened(digits: int | None) -> tuple[StackedError, list[Linear[Array]], list[Linear[Array]]]:
-        stacked = stacked_in(digits, _COPIES, steps)
+        stacked = stacked_in(digits, _COPIES)
         models: list[tuple[Linear[Array], Linear[Array]]] = []
         with stacked.problem.arithmetic.context():
             moments, state = stacked.start()
             for step in range(1, steps + length + 1):
-                if skips and step == steps + 1:
-                    moments = _doubled(stacked, moments, step, length, 8 + int(math.log2(least)))
+                if doublings and step == steps + 1:
+                    moments = _doubled(stacked, moments, step, length, doublings)
                 moments, believed, true = stacked.models(moments, step)
                 state = filtered(stacked.problem, state, believed, true)
                 models = [*models, (believed, true)][-length:]
@@ -127,7 +147,7 @@ def settled_stack(read: Reader, period: int, source: str | None) -> SettledStack
             ),
         )
 
-    return SettledStack(numbers, length, steps * seconds(work, 80, _COPIES), skips)
+    return numbers
 
 
 def _steps_to_settle(stacked: Stacked, length: int, least: float, most: int) -> int:
@@ -146,14 +166,17 @@ def _steps_to_settle(stacked: Stacked, length: int, least: float, most: int) -> 
     return 0
 
 
-def _stays_for_ever(stacked: Stacked, steps: int, length: int) -> bool:
-    """Whether the moments after these steps are the same 2^64 cycles later."""
+def _stays_put(
+    stacked: Stacked, steps: int, length: int, doublings: tuple[int, int], tolerance: float = _SAME
+) -> bool:
+    """Whether the moments are the same 2^j cycles after these steps, for both j of `doublings`."""
     with stacked.problem.arithmetic.context():
         moments, _ = stacked.start()
         for step in range(1, steps + 1):
             moments, *_ = stacked.models(moments, step)
-        later = _doubled(stacked, moments, steps + 1, length, 64)
-        return _same(*(_a_cycle_later(stacked, M, steps, length) for M in (moments, later)))
+        later = (_doubled(stacked, moments, steps + 1, length, times) for times in doublings)
+        first, second = (_a_cycle_later(stacked, M, steps, length) for M in later)
+        return _same(first, second, tolerance)
 
 
 def _doubled(
@@ -194,8 +217,10 @@ def _signature(moments: StateMoments, worlds: list[Linear[Array]]) -> list[tuple
     ]
 
 
-def _same(first: list[tuple[Array, Array]], second: list[tuple[Array, Array]]) -> bool:
+def _same(
+    first: list[tuple[Array, Array]], second: list[tuple[Array, Array]], tolerance: float = _SAME
+) -> bool:
     return all(
-        (np.abs(as_doubles(a - b)) <= 100 * CONVERGED * size).all()
+        (np.abs(as_doubles(a - b)) <= tolerance * size).all()
         for (a, size), (b, _) in zip(first, second, strict=True)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from symslds.model import chain
 from symslds.model.mode import Linear
 from symslds.model.numeric import Models, NumericSystem, of_mode
-from symslds.numeric.floor import TIGHT, floor_bracket
+from symslds.numeric.floor import TIGHT, Bracket, floor_bracket
 from symslds.numeric.moments import variances
 from symslds.numeric.paths.enumeration import default_samples, path_cost, path_work
 from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
@@ -157,35 +157,43 @@ def floor_limit(
 
         return cache(numbers)
 
-    finest, steps = finest_variances(read_for(1)), 256 * length
-    bounds = np.array([0 * weights, np.full_like(weights, np.inf)])
-    bracket = floor_bracket(in_long_run(steps, finest), 0, from_zero=True)
-    while steps <= _MOST_STEPS * length and steps * path_cost(system) * system.modes.count <= 2e9:
-        # This diagonal lies well above the last result, whatever its correlations.
+    def start_above(bracket: Bracket) -> Array:
+        """A diagonal that lies well above the last P, whatever its correlations."""
         largest = variances(bracket.last, system.diagonal).max(axis=0)
-        start = np.where(largest < OVERFLOW, largest, 0) * (
-            4 if system.diagonal else 4 * len(weights)
-        )
-        read = in_long_run(steps, start := start + finest)
-        bracket = floor_bracket(read, 2e8, from_zero=True)
+        factor = 4 if system.diagonal else 4 * len(weights)
+        return finest + factor * np.where(largest < OVERFLOW, largest, 0)
+
+    def has_stalled(bracket: Bracket) -> Mask:
+        """Whether more steps would hardly close each state's bounds. That only saves work."""
+        ends = len(bracket.variance) // 2, len(bracket.variance)
+        half, late = (bracket.variance[n - length : n].mean(axis=0) for n in ends)
+        return np.ptp(half, axis=0) - np.ptp(late, axis=0) <= _GOOD_ENOUGH / 8 * late[1]
+
+    # Quick runs with the shortest memory show how large a start, and how many steps, are needed.
+    start = finest = finest_variances(read_for(1))
+    for steps in (32 * length, 64 * length, 128 * length, 256 * length):
+        bracket = floor_bracket(in_long_run(steps, start), 0, from_zero=True)
+        if start is not finest and has_stalled(bracket)[weights > 0].all():
+            break
+        start = start_above(bracket)
+
+    bounds = np.array([0 * weights, np.full_like(weights, np.inf)])
+    while steps <= _MOST_STEPS * length and steps * path_cost(system) * system.modes.count <= 2e9:
+        read = in_long_run(steps, start)
+        bracket = floor_bracket(read, min(2e8, 8e5 * steps), from_zero=True)
         if untrusted(bracket.roundoff)[-1]:
             break
-        half, late = (
-            bracket.variance[n - length : n].mean(axis=0) for n in (steps // 2, steps + 1)
-        )
-        has_stalled = np.ptp(half, axis=0) - np.ptp(late, axis=0) <= _GOOD_ENOUGH / 8 * late[1]
+        late, stalled = bracket.variance[-length:].mean(axis=0), has_stalled(bracket)
+        has_overflowed = not weighted(late[1], weights) < OVERFLOW
         late[1, ~(_is_below(bracket.last, start, cycle.problem) & may_forget)] = np.inf
         bounds = _tightest(bounds, late)
-        if np.isfinite(weighted(bounds[1], weights)) and has_stalled[weights > 0].all():
+        if np.isfinite(weighted(bounds[1], weights)) and stalled[weights > 0].all():
             limit = _midpoints(bounds, weights)
-            return limit if np.isfinite(limit.mse) else _sampled_limit(read, bounds, has_stalled)
+            return limit if np.isfinite(limit.mse) else _sampled_limit(read, bounds, stalled)
         bounds = _tightest(bounds, exact_bounds())
-        if (
-            np.isfinite(_midpoints(bounds, weights).mse)
-            or not largest[weights > 0].max() < OVERFLOW
-        ):
+        if has_overflowed or np.isfinite(_midpoints(bounds, weights).mse):
             break
-        steps *= 4
+        steps, start = 4 * steps, start_above(bracket)
     return _midpoints(_tightest(bounds, exact_bounds()), weights)
 
 
