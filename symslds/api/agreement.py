@@ -6,11 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from symslds.api.result import ErrorMoments
-from symslds.api.simulated_result import is_trusted
 from symslds.support.linalg import Array
-from symslds.support.tolerances import ACCURACY
-
-FALSE_ALARM = 0.001
+from symslds.support.tolerances import ACCURACY, FALSE_ALARM
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ def agreement(
     gaps = {name: gap for name, gap in gaps.items() if np.isfinite(gap).any()}
     if not gaps:
         return None
-    unchecked = tuple(name for name in gaps if not is_trusted(simulated[name]))
+    unchecked = tuple(name for name in gaps if not simulated[name]._trusted)
     checked = [name for name in gaps if name not in unchecked]
     comparisons = sum(int(np.isfinite(gaps[name]).sum()) for name in checked or unchecked)
     worst = max(checked or unchecked, key=lambda name: np.nanmax(gaps[name]))

@@ -123,7 +123,7 @@ class Comparison(Displayed):
             simulation = simulation.best
         a, b = simulation.results[first], simulation.results[second]
         with np.errstate(invalid="ignore", over="ignore"):
-            stderr, of_mean = simulation.paired(first, second)
+            stderr, of_mean = simulation.paired_stderr(first, second)
             return Difference(a.mse - b.mse, stderr, a.mean_mse - b.mean_mse, of_mean)
 
     def plot(self, ax: Any = None) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 from symslds.api.error_moments import Options, predict
 from symslds.api.result import ErrorMoments, is_mostly_start, on_basis
 from symslds.api.simulate import Simulation
-from symslds.api.simulated_result import is_trusted
 from symslds.filters.base import resolve
 from symslds.filters.kinds import BestLinear, Kalman, KnownMode
 from symslds.filters.parameters import tunable_parameters
@@ -123,7 +122,7 @@ def recommend(
         a, b = candidates[name], candidates[other]
         noise = np.hypot(a.stderr or 0.0, factor * (b.stderr or 0.0))
         if simulation and results[name].method == results[other].method == "simulated":
-            by_step, of_mean = simulation.paired(name, other, factor)
+            by_step, of_mean = simulation.paired_stderr(name, other, factor)
             noise = of_mean if basis == "mean" else by_step[-1]
         return name != other and bool(abs(a.mse - factor * b.mse) < 2 * noise)
 
@@ -174,7 +173,7 @@ def _candidate(
         above_floor=float(above),
         improvable=float(1 - 1 / (1 + above)),
         stored_operations=resolved.stored_operations,
-        trusted=is_trusted(result) and not (result.method == "simulated" and result.diverging),
+        trusted=result._trusted and not (result.method == "simulated" and result.diverging),
     )
 
 

@@ -63,6 +63,8 @@ class ErrorMoments(Displayed):
     roundoff: float | None = None
     # An MSE below this is zero on the states' own scales.
     _negligible: float = 0.0
+    # False for a simulation whose standard errors may not cover the truth; `notes` says why.
+    _trusted: bool = True
 
     @property
     def mean_mse(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -10,15 +11,16 @@ import numpy as np
 
 from symslds.api.error_moments import keeps_covariance
 from symslds.api.result import ErrorMoments
-from symslds.api.simulated_result import is_trusted, simulated_results
+from symslds.api.simulated_result import simulated_result
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, checked_steps, one_filter
-from symslds.model.numeric import NumericSystem, bind_filter, bind_system
+from symslds.model.numeric import bind_filter, bind_system
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.simulation.chunk import Outcome, Tallies
 from symslds.simulation.experiment import Experiment
-from symslds.simulation.rare_events import probe_rare_modes
+from symslds.simulation.measured import Measured, measure
+from symslds.simulation.rare_events import Probe, probe_rare_events
 from symslds.simulation.run import Resources, prepare, run
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted
@@ -27,7 +29,7 @@ from symslds.support.linalg import Array
 DEFAULT_RUNS = 20_000
 # With a `precision`: the runs to start from, and the most that they are multiplied by at a time.
 FIRST_RUNS, _MOST_GROWTH = 2_000, 30
-# The standard error of a heavy tail may never fall, so it is given only so many runs.
+# More runs may never make a heavy tail trusted, so it is given only so many.
 _MOST_UNTRUSTED_RUNS = 1_000_000
 
 
@@ -89,13 +91,14 @@ class Simulation:
     """
 
     results: dict[str, ErrorMoments]
-    outcome: Tallies
+    measured: dict[str, Measured]
+    tallies: Tallies
     groups: dict[str, list[Array]]
     _conditional: Simulation | None = None
 
     @property
     def runs(self) -> int:
-        return int(self.outcome.squared.mass)
+        return int(self.tallies.squared.mass)
 
     @property
     def best(self) -> Simulation:
@@ -103,7 +106,7 @@ class Simulation:
         return self._conditional or self
 
     @np.errstate(all="ignore")
-    def paired(self, first: str, second: str, factor: float = 1.0) -> tuple[Array, float]:
+    def paired_stderr(self, first: str, second: str, factor: float = 1.0) -> tuple[Array, float]:
         """The standard error of MSE(first) - factor MSE(second): at each step, and of the mean."""
         pair = [list(self.results).index(name) for name in (first, second)]
         contrast = np.array([1.0, -factor])
@@ -112,9 +115,11 @@ class Simulation:
                 np.abs(tally.scatter[..., pair, :][..., pair] @ contrast @ contrast)
                 / (tally.mass * (tally.mass - 1))
             )
-            for tally in (self.outcome.squared, self.outcome.horizon)
+            for tally in (self.tallies.squared, self.tallies.horizon)
         )
-        return by_step, float(of_mean)
+        a, b = self.measured[first], self.measured[second]
+        by_step = np.hypot(by_step, np.hypot(a.unseen, factor * b.unseen))
+        return by_step, math.hypot(of_mean, a.mean_unseen, factor * b.mean_unseen)
 
 
 def simulate_together(
@@ -153,12 +158,16 @@ def simulate_together(
     offsets = [each.offset for each in filters.values()]
     experiment = prepare(system, estimators, offsets, full, reduce_variance)
     resources = Resources(executor, compiled, progress, repeats)
-    job = _Job(list(filters), model.modes, system, experiment, seed, resources)
+
+    def probe(count: int) -> Probe | None:
+        return probe_rare_events(system, estimators, offsets, model.modes, count, seed, resources)
+
+    job = _Job(list(filters), experiment, seed, resources, probe)
     outcome = run(experiment, runs, seed, 0, resources)
     if precision is None:
-        return job.summary(outcome)
+        return job.summarise(outcome)
     must_simulate = [name for name, each in filters.items() if each.traits.is_multiple_model]
-    return _continued(job, outcome, must_simulate or list(filters), precision)
+    return _run_to_precision(job, outcome, must_simulate or list(filters), precision)
 
 
 def check_precision(precision: object) -> None:
@@ -173,49 +182,48 @@ def check_precision(precision: object) -> None:
 
 @dataclass(frozen=True)
 class _Job:
+    """`probe` looks at the events that are rare in a given number of runs."""
+
     names: list[str]
-    modes: tuple[str, ...]
-    system: NumericSystem
     experiment: Experiment
     seed: int
     resources: Resources
+    probe: Callable[[int], Probe | None]
 
-    def summary(self, outcome: Outcome) -> Simulation:
-        runs = int(outcome.plain.squared.mass)
-        probe = probe_rare_modes(self.system, self.experiment, runs, self.seed, self.resources)
+    @np.errstate(all="ignore")
+    def summarise(self, outcome: Outcome) -> Simulation:
+        probe = self.probe(int(outcome.plain.squared.mass))
         groups = {
             name: [group for group in counts.swapaxes(0, 1) if group.any()]
             for name, counts in zip(self.names, outcome.sums.confusion, strict=True)
             if counts is not None
         }
 
-        def of(tallies: Tallies) -> Simulation:
-            conditional = tallies is outcome.conditional
-            results = simulated_results(self.experiment, outcome, conditional, probe, self.modes)
-            with np.errstate(all="ignore"):
-                return Simulation(dict(zip(self.names, results, strict=True)), tallies, groups)
+        def from_tallies(tallies: Tallies) -> Simulation:
+            results, measured = {}, {}
+            for i, name in enumerate(self.names):
+                measured[name] = measure(self.experiment, outcome, i, tallies is not outcome.plain)
+                results[name] = simulated_result(self.experiment, outcome, i, measured[name], probe)
+            return Simulation(results, measured, tallies, groups)
 
-        conditional = of(outcome.conditional) if outcome.conditional else None
-        return replace(of(outcome.plain), _conditional=conditional)
+        conditional = from_tallies(outcome.conditional) if outcome.conditional else None
+        return replace(from_tallies(outcome.plain), _conditional=conditional)
 
 
-def _continued(job: _Job, outcome: Outcome, names: list[str], precision: float) -> Simulation:
-    """Add batches of runs until these filters' standard errors are small enough.
+def _run_to_precision(
+    job: _Job, outcome: Outcome, names: list[str], precision: float
+) -> Simulation:
+    """Add batches of runs until these filters' standard errors are small enough, and trusted.
 
-    Their sizes follow from the results alone, so the seed still fixes the answer.
+    The batches' sizes follow from the results alone, so the seed still fixes the answer.
     """
     batch = 0
     while True:
-        simulation = job.summary(outcome)
-        runs, results = simulation.runs, simulation.best.results
-        needed = {name: _runs_needed(results[name], precision) for name in names}
-        short = [name for name in names if needed[name] > runs]
-        goal = max(
-            (
-                n if is_trusted(results[name]) else min(n, _MOST_UNTRUSTED_RUNS)
-                for name, n in needed.items()
-            ),
-        )
+        simulation = job.summarise(outcome)
+        runs, best = simulation.runs, simulation.best
+        needed = {name: _runs_needed(best.measured[name], runs, precision) for name in names}
+        untrusted = [name for name in names if needed[name] and not best.results[name]._trusted]
+        goal = max(_MOST_UNTRUSTED_RUNS if name in untrusted else needed[name] for name in names)
         if goal <= runs:
             break
         if goal > limits.RUNS:
@@ -226,17 +234,18 @@ def _continued(job: _Job, outcome: Outcome, names: list[str], precision: float) 
         more = math.ceil(min(1.1 * goal, _MOST_GROWTH * runs)) - runs
         batch += 1
         outcome += run(job.experiment, max(more, 2), job.seed, batch, job.resources)
-    for name in short:
+    for name in untrusted:
         note = f"{runs:,} runs did not reach the precision {precision:g}"
-        results[name] = replace(results[name], notes=(*results[name].notes, note))
+        best.results[name] = replace(best.results[name], notes=(*best.results[name].notes, note))
     return simulation
 
 
-def _runs_needed(result: ErrorMoments, precision: float) -> float:
+def _runs_needed(measured: Measured, runs: int, precision: float) -> float:
     """0 where more runs would not help: the error is 0, withheld or infinite."""
-    assert result.count
-    assert result.mean_stderr is not None
-    if not 0 < result.mean_stderr <= result.mean_mse < math.inf:
+    mse, unseen = float(measured.mse[1:].mean()), measured.mean_unseen
+    seen = math.sqrt(max(measured.mean_stderr - unseen, 0.0) * (measured.mean_stderr + unseen))
+    if not (0 < mse < math.inf and seen <= mse):
         return 0.0
-    excess = result.mean_stderr / result.mean_mse / precision
-    return result.count * excess * excess
+    # With k times the runs, the relative variance is a / k + (b / k)^2 of the one that is wanted.
+    a, b = (seen / mse / precision) * (seen / mse / precision), unseen / mse / precision
+    return max(runs * (a / 2 + math.hypot(a / 2, b)), 1.0)

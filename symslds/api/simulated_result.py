@@ -1,6 +1,7 @@
-"""Make results of a simulation's tallies, with notes on where they cannot be trusted."""
+"""Make a result of a simulation's moments, with notes on where it cannot be trusted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,64 +9,56 @@ from symslds.api.result import ErrorMoments
 from symslds.numeric.series import weighted
 from symslds.simulation.chunk import Outcome
 from symslds.simulation.experiment import Experiment
-from symslds.simulation.measured import Measured, measured
+from symslds.simulation.measured import Measured
 from symslds.simulation.rare_events import Probe, few_runs_carry
 
-_UNTRUSTED = "the simulation cannot be trusted: "
+
+def with_doubt(result: ErrorMoments, reason: str) -> ErrorMoments:
+    note = f"the simulation cannot be trusted: {reason}"
+    return replace(result, notes=(*result.notes, note), _trusted=False)
 
 
-def is_trusted(result: ErrorMoments) -> bool:
-    return not any(note.startswith(_UNTRUSTED) for note in result.notes)
+def simulated_result(
+    experiment: Experiment, outcome: Outcome, index: int, measured: Measured, probe: Probe | None
+) -> ErrorMoments:
+    """The result for the filter at `index`, whose moments are `measured`."""
+    runs, estimator = int(outcome.plain.squared.mass), experiment.estimators[index]
+    counts, confusion = outcome.sums.confusion[index], None
+    if counts is not None and estimator.members.count > 1:
+        confusion = counts.sum(axis=1) / counts.sum(axis=(1, 3))[..., None]
+    result = ErrorMoments(
+        kind=estimator.kind,
+        method="simulated",
+        mse=measured.mse,
+        bias=measured.bias,
+        variance=measured.variance,
+        cov=measured.cov,
+        claimed_mse=weighted(measured.claimed_variance, estimator.weights),
+        claimed_variance=measured.claimed_variance,
+        stderr=measured.stderr,
+        mean_stderr=measured.mean_stderr,
+        count=runs,
+        diverging=bool(measured.overflowed.any()),
+        confusion=confusion,
+        notes=tuple(_notes_on_range(measured)),
+    )
+    for reason in experiment.filters[index].notes:
+        result = with_doubt(result, reason)
+    if event := probe and probe.costly_event(index, measured.mse, measured.stderr):
+        reason = "may add more to the error than the standard error shows"
+        return with_doubt(result, f"{event} for {runs:,} runs, and {reason}")
+    if few_runs_carry(measured.mse, measured.largest_share, runs):
+        reason = f"a few of its {runs:,} runs carry the mean, so the true error may be far larger"
+        return with_doubt(result, reason)
+    return result
 
 
-def simulated_results(
-    experiment: Experiment,
-    outcome: Outcome,
-    conditional: bool,
-    probe: Probe | None,
-    modes: Sequence[str],
-) -> Iterator[ErrorMoments]:
-    runs = int(outcome.plain.squared.mass)
-    for index, estimator in enumerate(experiment.estimators):
-        result = measured(experiment, outcome, index, conditional)
-        doubts = list(experiment.filters[index].notes)
-        if probe and probe.finds_more(index, result):
-            doubts.append(
-                f"the mode {modes[probe.rarest]} is too rare for {runs:,} runs, and rare modes may "
-                "add more to the error than the standard error shows"
-            )
-        elif few_runs_carry(result, runs):
-            doubts.append(
-                f"a few of its {runs:,} runs carry the mean, so the true error may be far larger"
-            )
-        counts = outcome.sums.confusion[index]
-        confusion = None
-        if counts is not None and estimator.members.count > 1:
-            confusion = counts.sum(axis=1) / counts.sum(axis=(1, 3))[..., None]
-        yield ErrorMoments(
-            kind=estimator.kind,
-            method="simulated",
-            mse=result.mse,
-            bias=result.bias,
-            variance=result.variance,
-            cov=result.cov,
-            claimed_mse=weighted(result.claimed_variance, estimator.weights),
-            claimed_variance=result.claimed_variance,
-            stderr=result.stderr,
-            mean_stderr=result.mean_stderr,
-            count=runs,
-            diverging=bool(result.overflowed.any()),
-            confusion=confusion,
-            notes=(*_notes_on_range(result), *(_UNTRUSTED + doubt for doubt in doubts)),
-        )
-
-
-def _notes_on_range(result: Measured) -> Iterator[str]:
-    if np.isnan(result.mse).any():
-        step = np.isnan(result.mse).argmax()
+def _notes_on_range(measured: Measured) -> Iterator[str]:
+    if np.isnan(measured.mse).any():
+        step = np.isnan(measured.mse).argmax()
         yield f"from step {step}, x is so large that round-off swamps the simulation"
-    elif result.swamped.any():
-        step = result.swamped.any(axis=1).argmax()
+    elif measured.swamped.any():
+        step = measured.swamped.any(axis=1).argmax()
         yield f"from step {step}, round-off swamps the simulated error of some states"
-    if result.overflowed.any():
-        yield f"diverges: the simulated error overflows at step {result.overflowed.argmax()}"
+    if measured.overflowed.any():
+        yield f"diverges: the simulated error overflows at step {measured.overflowed.argmax()}"

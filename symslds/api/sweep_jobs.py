@@ -10,7 +10,6 @@ import numpy as np
 
 from symslds.api.compare import comparison
 from symslds.api.error_moments import Options, predict
-from symslds.api.simulated_result import is_trusted
 from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.loading import loaded
 from symslds.codegen.lowering import SUMMARY, Wanted
@@ -192,7 +191,7 @@ def _one_point(job: Job, point: int) -> Values:
         nothing if result.roundoff is None else np.array(result.roundoff),
         result.method,
         {"the digits that it needs would take too long": 1} if math.isnan(mse) else {},
-        untrusted=int(not is_trusted(result)),
+        untrusted=int(not result._trusted),
     )
 
 

@@ -56,6 +56,7 @@ class Sums(NamedTuple):
     """Sums over the runs. The step is the first axis, and the tuples have an entry a filter."""
 
     claimed: tuple[Array | None, ...]
+    member_gaps: tuple[Array | None, ...]
     confusion: tuple[Array | None, ...]  # (steps + 1, group, true mode, pick)
     known: tuple[Array | None, ...]
     known_covariance: Array | None
@@ -196,6 +197,7 @@ def _sums(experiment: Experiment, record: Record, groups: Array, shadows: int) -
     changes = (e.error[..., runs:] - e.error[..., :shadows] for e in record.filters)
     return Sums(
         claimed=summed(tuple(errors.claimed for errors in record.filters)),
+        member_gaps=summed(tuple(errors.member_gaps for errors in record.filters)),
         confusion=tuple(confusion),
         known=summed(tuple(errors.known for errors in record.filters)),
         known_covariance=summed(record.known_covariance),

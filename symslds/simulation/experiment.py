@@ -19,6 +19,7 @@ class RunErrors(NamedTuple):
 
     `cell` is J times the true mode plus the member picked. With the known-mode filter beside
     it, `gap` is that one's estimate less its own, and `known` that one's variances.
+    `claimed` and `member_gaps` are those of its output.
     """
 
     error: Array
@@ -26,6 +27,7 @@ class RunErrors(NamedTuple):
     cell: Array | None
     gap: Array | None
     known: Array | None
+    member_gaps: Array | None
 
 
 class Record(NamedTuple):
@@ -157,7 +159,9 @@ class Experiment:
                 P = known.P if T is None else Factors(product(T, known.P.L), known.P.D)
                 variances = P.variances()
                 expected.append(times(weights, variances + gap * gap))
-            filters.append(RunErrors(error, output.claimed, cell, gap, variances))
+            filters.append(
+                RunErrors(error, output.claimed, cell, gap, variances, output.member_gaps)
+            )
         covariance = None
         if known and self.full:
             covariance = known.P.covariance().reshape(self.states**2, -1)

@@ -7,16 +7,17 @@ import numpy as np
 from symslds.model.numeric import NumericFilter
 from symslds.simulation.chunk import EXAGGERATION, JITTER, Outcome
 from symslds.simulation.experiment import Experiment
+from symslds.simulation.rare_events import wrong_member_error
 from symslds.support.linalg import Array, Mask
-from symslds.support.tolerances import ACCURACY
-
-# A perturbation of the last digits is felt once it changes this share of a mean square.
-_FELT = 0.01
+from symslds.support.tolerances import ACCURACY, FELT_ROUNDOFF, UNSEEN_EVENTS
 
 
 @dataclass(frozen=True)
 class Measured:
     """Series over steps 0..N. The standard errors include what round-off may add.
+
+    They also include `unseen` and `mean_unseen`, for the choices of a wrong member that no run
+    made. Those fall as 1/N, where the rest falls as its root.
 
     `swamped` marks the states whose moments round-off has spoilt, which are NaN. `largest_share`
     is the part of the MSE that is due to the one worst run.
@@ -25,6 +26,8 @@ class Measured:
     mse: Array
     stderr: Array
     mean_stderr: float
+    unseen: Array
+    mean_unseen: float
     bias: Array
     variance: Array
     cov: Array | None
@@ -35,7 +38,7 @@ class Measured:
 
 
 @np.errstate(all="ignore")
-def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: bool) -> Measured:
+def measure(experiment: Experiment, outcome: Outcome, index: int, conditional: bool) -> Measured:
     """With `conditional`, from E[e e'] = E[P_known] + E[g g'], where g is the gap to `known-mode`.
 
     That holds since the known-mode filter's error is orthogonal to every function of the
@@ -45,32 +48,40 @@ def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: 
     tallies = outcome.conditional if conditional else outcome.plain
     assert tallies
     errors, runs = tallies.errors[index], tallies.squared.mass
-    spread = errors.spread + (_known(outcome, index, estimator) / runs if conditional else 0.0)
+    spread = errors.spread + (
+        _known_mode_spread(outcome, index, estimator) / runs if conditional else 0.0
+    )
     cov = spread if experiment.full else None
     variance = spread if cov is None else cov.diagonal(0, 1, 2).copy()
     mse, bias = tallies.squared.mean[:, index].copy(), errors.mean.copy()
 
     weights = estimator.weights
     perturbed = outcome.sums.perturbed[index] / outcome.shadows
-    swamped = _swamped(experiment, outcome, estimator, perturbed, bias**2 + variance)
+    swamped = _swamped_states(experiment, outcome, estimator, perturbed, bias**2 + variance)
     spoilt = np.where(swamped & (weights > 0), perturbed, 0.0) @ weights
-    withheld = np.logical_or.accumulate((spoilt != 0) & ~(spoilt <= _FELT * mse))
+    withheld = np.logical_or.accumulate((spoilt != 0) & ~(spoilt <= FELT_ROUNDOFF * mse))
     overflowed = np.logical_or.accumulate(~np.isfinite(mse)) & ~withheld
 
     change = perturbed[:, weights > 0] @ weights[weights > 0]
     roundoff = change + 2 * np.sqrt(change) * np.sqrt(mse) / EXAGGERATION
-    stderr = np.hypot(tallies.squared.stderr[:, index], roundoff)
-    share = np.where(change < _FELT * mse, tallies.largest[:, index] / (runs * mse), 0.0)
+    unseen = wrong_member_error(outcome, index, weights)
+    # A wrong choice lasts for some steps. Over a short horizon it is taken to last throughout.
+    # Over a long one, the unseen events of each step add up as independent errors do.
+    mean_unseen = min(unseen.sum(), UNSEEN_EVENTS * np.hypot.reduce(unseen)) / experiment.steps
+    stderr = np.hypot(np.hypot(tallies.squared.stderr[:, index], unseen), roundoff)
+    share = np.where(change < FELT_ROUNDOFF * mse, tallies.largest[:, index] / (runs * mse), 0.0)
     mse[overflowed] = np.inf
     mse[withheld] = stderr[withheld] = bias[swamped] = variance[swamped] = np.nan
     if cov is not None:
         cov[swamped[:, :, None] | swamped[:, None, :]] = np.nan
-    of_mean = np.hypot(tallies.horizon.stderr[index], roundoff[1:].mean())
+    of_mean = np.hypot.reduce([tallies.horizon.stderr[index], mean_unseen, roundoff[1:].mean()])
     claimed = outcome.sums.claimed[index]
     return Measured(
         mse=mse,
         stderr=stderr,
         mean_stderr=np.nan if withheld.any() else float(of_mean),
+        unseen=unseen,
+        mean_unseen=float(mean_unseen),
         bias=bias,
         variance=variance,
         cov=cov,
@@ -81,7 +92,7 @@ def measured(experiment: Experiment, outcome: Outcome, index: int, conditional: 
     )
 
 
-def _known(outcome: Outcome, index: int, estimator: NumericFilter) -> Array:
+def _known_mode_spread(outcome: Outcome, index: int, estimator: NumericFilter) -> Array:
     """The known-mode filter's variances or covariance for this filter's states, summed."""
     variances, entries = outcome.sums.known[index], outcome.sums.known_covariance
     if variances is None:
@@ -93,7 +104,7 @@ def _known(outcome: Outcome, index: int, estimator: NumericFilter) -> Array:
     return P if T is None else T @ P @ T.T
 
 
-def _swamped(
+def _swamped_states(
     experiment: Experiment,
     outcome: Outcome,
     estimator: NumericFilter,
@@ -112,7 +123,7 @@ def _swamped(
     size = x if estimator.tracks is None else x @ np.abs(estimator.tracks).T
     tiny = np.sqrt(perturbed) <= ACCURACY * np.maximum.accumulate(size)
     is_zero = tiny & ~np.logical_or.accumulate(lost)[:, None]
-    return np.logical_or.accumulate((perturbed > _FELT * mean_square) & ~is_zero)
+    return np.logical_or.accumulate((perturbed > FELT_ROUNDOFF * mean_square) & ~is_zero)
 
 
 def _loses(size: Array, roots: Array) -> Mask:

@@ -4,12 +4,13 @@ IMM merges before each member's step, GPB2 after it, and GPB1 keeps one estimate
 on the first axis. Their probabilities are logarithms, so that an outlier cannot underflow them.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from symslds.model.numeric import NumericFilter
-from symslds.simulation.arrays import exceeds, exp, join, log, map_arrays, maximum
+from symslds.simulation.arrays import exceeds, exp, join, log, map_arrays, maximum, times
 from symslds.simulation.chain import believed_chain
 from symslds.simulation.factors import Factors, factorise, triangularise
 from symslds.simulation.kalman import FactoredModel, factored, step_size, step_with_likelihood
@@ -25,6 +26,7 @@ _IMPOSSIBLE = -1e300
 class _Series(NamedTuple):
     members: FactoredModel
     log_transition: Array  # (steps, to, from, 1), out of each step
+    error_weights: Array  # (1, 1, k, 1)
 
 
 class _State(NamedTuple):
@@ -42,7 +44,10 @@ class MultipleModelFilter(RunningFilter):
     def __init__(self, estimator: NumericFilter) -> None:
         chain, self.traits = believed_chain(estimator), estimator.traits
         J, (m, k) = len(chain.prior), estimator.members.matrices.H.shape[2:]
-        self.series = _Series(factored(estimator.members.matrices), _logs(chain.transition.mT))
+        members, weights = factored(estimator.members.matrices), estimator.weights[:, None]
+        self.series = _Series(members, _logs(chain.transition.mT), weights[None, None])
+        variances = estimator.P0.diagonal()[:, None]
+        self.first = FilterOutput(estimator.x0, variances, member_gaps=np.zeros((2, 1)))
         logs = _logs(chain.prior)
         if self.traits.order == 2:
             logs = np.repeat(logs[:, None], J, axis=1)
@@ -58,8 +63,11 @@ class MultipleModelFilter(RunningFilter):
         weights, total = _normalised(logs)
         logs = maximum(logs - total, _IMPOSSIBLE)
         estimate, gaps = _mean_and_gaps(weights, x)
-        claimed = (weights[:, None] * (P.variances() + gaps * gaps)).sum(axis=0)
-        output = FilterOutput(estimate, claimed, _likeliest(weights))
+        squares = gaps * gaps
+        claimed = (weights[:, None] * (P.variances() + squares)).sum(axis=0)
+        sizes = times(now.error_weights, squares)
+        member_gaps = reduce(maximum, join([sizes, sizes / (1 - logs[:, None])], -2))
+        output = FilterOutput(estimate, claimed, _likeliest(weights), member_gaps)
 
         logs = now.log_transition + logs
         if self.traits.order == 2:

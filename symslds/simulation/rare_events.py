@@ -1,97 +1,167 @@
-"""Whether a simulated mean misses what rare events add, which its standard error cannot show."""
+"""What a simulated mean may miss, which the spread of its runs cannot show.
 
-from dataclasses import dataclass
+N runs cannot rule out an event of probability 3/N. So what matters is how large an error each kind
+of rare event would cause. For a multiple-model filter's choice of a wrong member, the size is at
+hand in every run, and it widens the error bar. For a rare move of the chain or a rare pick of a
+detector, the size is found by a probe in which that event is common.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from symslds.model.numeric import NumericSystem
+from symslds.model.numeric import NumericFilter, NumericSystem
 from symslds.simulation.chain import ModeChain, true_chain
-from symslds.simulation.experiment import Experiment
-from symslds.simulation.measured import Measured
-from symslds.simulation.run import Resources, run
+from symslds.simulation.chunk import Outcome
+from symslds.simulation.run import Resources, prepare, run
 from symslds.support.linalg import Array
+from symslds.support.tolerances import (
+    CARRYING_MULTIPLE,
+    CARRYING_SHARE,
+    CARRYING_STEPS,
+    UNSEEN_EVENTS,
+)
 
-# One run carries the mean if it holds this share of it, and is this many times the average, as the
-# square of a Gaussian error never is.
-_LARGE_SHARE, _LARGE_MULTIPLE = 0.05, 100
-# A run that does so at a step or two is an outlier, which the standard error there allows for.
-_SHARE_OF_STEPS = 0.2
-# A mode is rare at a step if fewer runs than this are expected to enter it.
-_FEW_ENTRIES = 3
+# The probe's runs, the batch of random numbers that they use, and the probability that the rare
+# outcomes of one draw share in it.
 _PROBE_RUNS, _PROBE_BATCH, _PROBE_RATE = 512, 2**31, 0.1
 
 
-def few_runs_carry(result: Measured, runs: int) -> bool:
+@np.errstate(all="ignore")
+def wrong_member_error(outcome: Outcome, index: int, weights: Array) -> Array:
+    """What one more run would add to the MSE at each step, if it believed a wrong member.
+
+    That is the squared gap to the member's estimate, over N. A member that is D standard deviations
+    away has the log-probability -D^2/2, and is mistaken for the true one with a probability under
+    exp(-D^2/8). So a member beyond the log-probability -4 log N is mistaken only in a run that
+    brings it that near, and its gap is scaled down to match. The standard deviations are the
+    filter's own, so the limit is widened by as much as the filter understates its error.
+    """
+    runs, sums = outcome.plain.squared.mass, outcome.sums
+    gaps, claimed = sums.member_gaps[index], sums.claimed[index]
+    if gaps is None or claimed is None:
+        return np.zeros(len(sums.x))
+    whole, per_log_probability = gaps.T / runs
+    understated = np.fmax(outcome.plain.squared.mean[:, index] / (claimed @ weights / runs), 1.0)
+    return np.fmin(whole, 4 * math.log(runs) * understated * per_log_probability) / runs
+
+
+def few_runs_carry(mse: Array, largest_share: Array, runs: int) -> bool:
     """Whether single runs hold much of the MSE, as they do when the error has a heavy tail.
 
     The later steps are also judged apart, since the tail of an unstable system takes time to grow.
+    One step is enough if the MSE was falling there. An error that was common, such as that of a
+    vague prior, then lives on in a few runs, and at the next steps in runs too rare to be drawn.
     """
-    carried = result.largest_share[1:] > max(_LARGE_SHARE, _LARGE_MULTIPLE / runs)
-    return bool(max(carried.mean(), carried[len(carried) // 2 :].mean()) >= _SHARE_OF_STEPS)
+    carried = largest_share[1:] > max(CARRYING_SHARE, CARRYING_MULTIPLE / runs)
+    is_heavy = max(carried.mean(), carried[len(carried) // 2 :].mean()) >= CARRYING_STEPS
+    first = carried.argmax()
+    return bool(is_heavy or (carried[first] and mse[first + 1] < mse[first]))
+
+
+class _RareEvent(NamedTuple):
+    """One outcome of a random draw, with the `probability` that a draw gives it.
+
+    `odds` (steps,) is how often it has happened by each step, as a fraction of how often it has in
+    the probe. It is 0 at the steps where the event is not rare.
+    """
+
+    probability: float
+    description: str
+    odds: Array
 
 
 @dataclass(frozen=True)
 class Probe:
-    """A small simulation in which the rare modes are entered often, to see what they cost.
+    """A small simulation in which the rare events are common, to see what they cost.
 
-    `odds` (steps, modes) is how often a mode has been entered by each step, as a fraction of how
-    often it has in the probe; it is 0 where the mode is not rare. `mse` is (steps, filters), and
-    `rarest` the rare mode in which the least time is spent.
+    `mse` is (steps, filters), and `events` lists those that bear on each filter.
     """
 
-    odds: Array
     mse: Array
-    rarest: int
+    events: list[list[_RareEvent]]
 
     @np.errstate(all="ignore")
-    def finds_more(self, index: int, result: Measured) -> bool:
-        """Whether rare modes may add more to this filter's MSE than its standard error."""
-        odds = self.odds.max(axis=1)
-        added = odds * (self.mse[:, index] - result.mse[1:])
-        missed = (odds > 0) & np.isfinite(result.mse[1:]) & ~(added <= result.stderr[1:])
-        return bool(missed.any())
+    def costly_event(self, index: int, mse: Array, stderr: Array) -> str | None:
+        """The rarest event that may add more to this filter's MSE than its standard error."""
+        for event in sorted(self.events[index], key=lambda event: event.probability):
+            added = event.odds * (self.mse[:, index] - mse[1:])
+            if ((event.odds > 0) & np.isfinite(mse[1:]) & ~(added <= stderr[1:])).any():
+                return event.description
+        return None
 
 
 @np.errstate(all="ignore")
-def probe_rare_modes(
-    system: NumericSystem, experiment: Experiment, runs: int, seed: int, resources: Resources
+def probe_rare_events(
+    system: NumericSystem,
+    estimators: list[NumericFilter],
+    offsets: list[int],
+    modes: Sequence[str],
+    runs: int,
+    seed: int,
+    resources: Resources,
 ) -> Probe | None:
-    """None if every mode is entered often enough in so many `runs`."""
-    chain = true_chain(system)
-    if len(chain.prior) == 1:
+    """None if so many `runs` draw each first mode, each move and each detector's pick often."""
+    chain, steps = true_chain(system), system.steps
+    occupancy, only_at_first = chain.probabilities(steps), np.eye(steps, 1)
+    prior = chain.prior[None, None]
+    raised_prior = _raise_rare(prior, only_at_first, runs)
+    tilted = ModeChain(raised_prior[0, 0], _raise_rare(chain.transition, occupancy, runs))
+    occupancies = occupancy, tilted.probabilities(steps)
+    starts = _raised_events(prior, raised_prior, (only_at_first, only_at_first), runs)
+    moves = _raised_events(chain.transition, tilted.transition, occupancies, runs)
+    of_chain = [
+        *(_RareEvent(p, f"the mode {modes[j]} is too rare at first", o) for _, j, p, o in starts),
+        *(
+            _RareEvent(p, f"the mode {modes[j]} is too rare after {modes[i]}", o)
+            for i, j, p, o in moves
+        ),
+    ]
+    probed, events = [], []
+    for estimator in estimators:
+        detection = _raise_rare(estimator.detection, occupancy, runs)
+        picks = _raised_events(estimator.detection, detection, occupancies, runs)
+        description = "one of its detector's picks in the mode {} is too rare"
+        own = [_RareEvent(p, description.format(modes[i]), odds) for i, _, p, odds in picks]
+        events.append(of_chain + own)
+        probed.append(replace(estimator, detection=detection) if own else estimator)
+    if not any(events):
         return None
-    entries = _entries(chain, system.steps)
-    rare = (entries > 0) & (runs * entries < _FEW_ENTRIES)
-    if not rare.any():
-        return None
-    least = _PROBE_RATE * rare.any(axis=0) / rare.any(axis=0).sum()
-    moves = 1 - np.eye(len(least))
-    tilted = ModeChain(_raised(chain.prior, least), _raised(chain.transition, least * moves))
-    # The first step is left out of the later ones' sums, since the prior may dwarf what follows.
-    odds = _sums_so_far(entries) / _sums_so_far(_entries(tilted, system.steps))
-    odds = np.where(rare & (odds < 0.5), odds, 0.0)
-    if not odds.any():
-        return None
-    probe = Experiment(system, tilted, experiment.estimators, experiment.filters)
+    probe = prepare(system, probed, offsets, full=False, conditional=False, chain=tilted)
     quiet = Resources(resources.executor, False if resources.compiled is False else None)
     squared = run(probe, _PROBE_RUNS, seed, _PROBE_BATCH, quiet).plain.squared
-    # Less its own noise, on a log scale so that it stays positive.
+    # Three standard errors are taken off, so that the probe's own noise raises no alarm. That is
+    # done on a log scale, which keeps the result positive.
     noise = np.where(squared.mean > 0, squared.stderr / squared.mean, 0.0)
-    time_in = np.where(odds.any(axis=0), chain.probabilities(system.steps).sum(axis=0), np.inf)
-    return Probe(odds, (squared.mean / (1 + 3 * noise))[1:], int(time_in.argmin()))
+    return Probe((squared.mean / (1 + 3 * noise))[1:], events)
 
 
-def _entries(chain: ModeChain, steps: int) -> Array:
-    """Row n - 1 is the probability of entering each mode at step n. Starting in it counts."""
-    moves = chain.transition[: max(steps - 1, 1)] * (1 - np.eye(len(chain.prior)))
-    later = (chain.probabilities(steps)[:-1, None] @ moves)[:, 0]
-    return np.vstack([chain.prior, later])
+def _raise_rare(table: Array, occupancy: Array, runs: int) -> Array:
+    """The table with the outcomes that are rare at some step made common.
+
+    `table` (steps or 1, case, outcome) has the probabilities of a draw's outcomes in each case, and
+    `occupancy` (steps, case) the probabilities of the cases.
+    """
+    least_occupancy = np.where(occupancy > 0, occupancy, np.inf).min(axis=0)[:, None]
+    is_rare = (table > 0) & (runs * least_occupancy * table < UNSEEN_EVENTS)
+    share = _PROBE_RATE / is_rare.sum(axis=-1, keepdims=True)
+    raised = np.where(is_rare, np.maximum(table, share), table)
+    return raised / raised.sum(axis=-1, keepdims=True)
 
 
-def _raised(rows: Array, least: Array) -> Array:
-    rows = np.where(rows > 0, np.maximum(rows, least), 0.0)
-    return rows / rows.sum(axis=-1, keepdims=True)
-
-
-def _sums_so_far(entries: Array) -> Array:
-    return np.vstack([entries[:1], entries[1:].cumsum(axis=0)])
+def _raised_events(
+    table: Array, raised: Array, occupancies: tuple[Array, Array], runs: int
+) -> Iterator[tuple[int, int, float, Array]]:
+    """The case, outcome, probability and odds of each event that the probe at least doubles."""
+    for i, j in np.argwhere((raised > 2 * table).any(axis=0)):
+        rate, in_probe = (
+            occupancies[0][:, i] * table[:, i, j],
+            occupancies[1][:, i] * raised[:, i, j],
+        )
+        odds = rate.cumsum() / in_probe.cumsum()
+        odds = np.where((runs * rate < UNSEEN_EVENTS) & (odds < 0.5), odds, 0.0)
+        if odds.any():
+            yield i, j, table[:, i, j].max(), odds

@@ -8,7 +8,7 @@ from threading import Event
 import numpy as np
 
 from symslds.model.numeric import NumericFilter, NumericSystem
-from symslds.simulation.chain import true_chain
+from symslds.simulation.chain import ModeChain, true_chain
 from symslds.simulation.choice import kernel_for
 from symslds.simulation.chunk import GROUPS, MOST_SHADOWS, Outcome, run_chunk
 from symslds.simulation.experiment import Experiment
@@ -47,10 +47,12 @@ def prepare(
     offsets: list[int],
     full: bool,
     conditional: bool,
+    chain: ModeChain | None = None,
 ) -> Experiment:
     """`offsets` are each filter's `ahead` less its `lag`.
 
-    With `conditional`, the known-mode filter runs too, unless that is too costly.
+    With `conditional`, the known-mode filter runs too, unless that is too costly. The modes are
+    drawn from `chain`, which is the system's own by default.
     """
     (m, z), r, count = system.modes.matrices.H.shape[2:], system.modes.count, len(estimators)
     numbers = (1 + conditional) * count * (4 * z + full * z * z + count)
@@ -67,7 +69,7 @@ def prepare(
         f.operations for f in filters
     ):
         known_mode = PathGainFilter(system.x0, system.P0, system.modes.matrices)
-    return Experiment(system, true_chain(system), estimators, filters, known_mode, full)
+    return Experiment(system, chain or true_chain(system), estimators, filters, known_mode, full)
 
 
 @np.errstate(all="ignore")

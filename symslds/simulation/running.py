@@ -12,6 +12,9 @@ class FilterOutput(NamedTuple):
     estimate: Array  # (k, runs)
     claimed: Array | None  # (k, runs): the variances that the filter reports, if it does
     pick: Array | None = None  # (1, runs): the member that it finds likeliest, if it weighs them
+    # (2, runs): the largest squared gap from its estimate to a member's, weighted as the MSE is,
+    # and the largest such gap divided by 1 - log(that member's probability).
+    member_gaps: Array | None = None
 
 
 class RunningFilter(ABC):

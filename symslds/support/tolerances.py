@@ -52,3 +52,17 @@ SIGN_ACCURACY = 0.1
 
 # This far past a critical value, the engine is asked whether the error really is unbounded.
 PAST_CRITICAL = 1e-3
+
+# A simulation may well draw none of an event of which it expects fewer than this many.
+UNSEEN_EVENTS = 3
+
+# One run carries a simulated mean if it holds this share of it and is this many times the average,
+# as the square of a Gaussian error never is. At a step or two that is an outlier, which the
+# standard error there allows for. At this share of the steps it is a heavy tail.
+CARRYING_SHARE, CARRYING_MULTIPLE, CARRYING_STEPS = 0.05, 100, 0.2
+
+# Round-off spoils a simulated mean square once perturbing the last digits changes this share of it.
+FELT_ROUNDOFF = 0.01
+
+# How often a right prediction is said to disagree with its simulation, if the means are normal.
+FALSE_ALARM = 0.001
