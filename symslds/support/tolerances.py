@@ -66,3 +66,7 @@ FELT_ROUNDOFF = 0.01
 
 # How often a right prediction is said to disagree with its simulation, if the means are normal.
 FALSE_ALARM = 0.001
+
+# In tuning, an MSE up to the first of these times the least is nearly as good. One that is over the
+# second times the least is much worse.
+NEARLY_AS_GOOD, MUCH_WORSE = 1.05, 1.5

@@ -10,6 +10,8 @@ import numpy as np
 # How many powers of ten a search may go towards 0 or infinity.
 _DECADES = 30
 _LARGEST_POWER = 300
+# How many it always goes each way.
+SURVEYED_DECADES = 3
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,20 @@ class SearchAxis:
             value = self.start + self._quarter * coordinate
         return float(min(max(value, self.low), self.high))
 
-    def grid(self) -> list[float]:
-        """The coordinates of evenly spaced values, if the range is finite."""
+    def grid(self, intervals: int) -> list[float]:
+        """Evenly spaced coordinates, in order. Doubling `intervals` keeps all of them.
+
+        A finite range is covered whole, with those of evenly spaced values as well. Any other is
+        covered for `SURVEYED_DECADES` each way from the start.
+        """
         if math.isinf(self._quarter):
-            return []
-        return [self.coordinate(value) for value in np.linspace(self.low, self.high, 9)]
+            reach = np.linspace(-SURVEYED_DECADES, SURVEYED_DECADES, intervals + 1)
+            return np.unique(reach.clip(*self.ends)).tolist()
+        shares = np.arange(2 * intervals + 1) / (2 * intervals)
+        coordinates = {self.coordinate(self.low * (1 - s) + self.high * s) for s in shares.tolist()}
+        if self._is_logarithmic:
+            coordinates.update(np.linspace(*self.ends, intervals + 1).tolist())
+        return sorted(coordinates)
 
     @property
     def _quarter(self) -> float:

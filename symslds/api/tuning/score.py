@@ -28,6 +28,8 @@ class Score(NamedTuple):
     method: str
     notes: tuple[str, ...]
     runs: int | None = None
+    # The MSE at step N, where there is one.
+    last: float = math.nan
 
     @property
     def rank(self) -> float:
@@ -71,7 +73,7 @@ class Scorer:
         if not self.resolved.traits.is_multiple_model:
             options = Options(seed=self.seed, covariance=False, progress=self.progress)
             result = predict(model, self.resolved, self.steps, options, long_run=self.final)
-            return Score(*result._on(self.basis), result.method, result.notes)
+            return Score(*result._on(self.basis), result.method, result.notes, last=result.mse[-1])
         simulation = simulate_together(
             model,
             {"": self.resolved},
@@ -87,4 +89,6 @@ class Scorer:
         result = simulation.best.results[""]
         if self.final:
             result = with_divergence(result, model, self.resolved)
-        return Score(*result._on(self.basis), result.method, result.notes, simulation.runs)
+        return Score(
+            *result._on(self.basis), result.method, result.notes, simulation.runs, result.mse[-1]
+        )

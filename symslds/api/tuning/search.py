@@ -1,48 +1,41 @@
 """Minimise an MSE over a few parameters, with no derivatives.
 
 The MSE is infinite where a filter is unstable or not valid, and level where a noise is far too
-large or too small. A local method stalls on both, so each axis is first scanned over many powers
-of ten. Nelder-Mead then refines the best point: it only compares values, so infinities and the
-corners of a worst case do it no harm.
+large or too small. A local method stalls on both, and in the nearest of several minima. So each
+axis is surveyed on a grid, and scanned over many powers of ten. Nelder-Mead then refines the best
+point: it only compares values, so infinities and the corners of a worst case do it no harm.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from symslds.api.tuning.axis import SearchAxis
-from symslds.support.tolerances import ACCURACY
+from symslds.api.tuning.axis import SURVEYED_DECADES, SearchAxis
+from symslds.api.tuning.survey import Accuracy, Survey, survey
+from symslds.support.tolerances import ACCURACY, NEARLY_AS_GOOD
 
 Point = tuple[float, ...]
 Side = Literal["lower", "upper"]
 _DIRECTIONS: dict[Side, int] = {"lower": -1, "upper": 1}
 
-# An MSE up to this many times the least is nearly as good.
-NEARLY = 1.05
-# The distances at which a scan looks. The first scan always goes as far as `_SURVEYED`.
-_OFFSETS, _SURVEYED = (0.5, 1, 2, 3, *range(5, 62, 2)), 3
+# The distances at which a scan looks.
+_OFFSETS = (0.5, 1, 2, 3, *range(5, 62, 2))
 _MOST_ROUNDS, _RANDOM_STARTS = 8, 200
 
-
-class Accuracy(NamedTuple):
-    """The changes that are too small to pursue: of a coordinate, and relative ones of the MSE."""
-
-    step: float
-    gain: float
-
-
 # Near a minimum the MSE changes as the square of the step.
-EXACT, ESTIMATED = Accuracy(1e-4, 1e-10), Accuracy(3e-3, 1e-5)
+EXACT = Accuracy(step=1e-4, gain=1e-10, unnoticed=ACCURACY, most_intervals=96)
+ESTIMATED = Accuracy(step=3e-3, gain=1e-5, unnoticed=1e-4, most_intervals=48)
 
 
 class Search:
     """`best` holds the coordinates of the least MSE seen so far, which is `least`.
 
-    `mse` takes the parameters' values, and gives inf where there is no MSE.
+    `mse` takes the parameters' values, and gives inf where there is no MSE. `surveys` has the
+    latest survey along each axis, by its index.
     """
 
     def __init__(
@@ -51,6 +44,7 @@ class Search:
         self.mse, self.axes, self.accuracy = mse, axes, accuracy
         self.best: Point = tuple(axis.coordinate(axis.start) for axis in axes)
         self.least = math.inf
+        self.surveys: dict[int, Survey] = {}
         self._seen: dict[Point, float] = {}
 
     def values(self, point: Point) -> Point:
@@ -71,7 +65,8 @@ class Search:
     def minimise(self) -> None:
         self.visit(self.best)
         for index in range(len(self.axes)):
-            self._scan(index, _SURVEYED)
+            self._survey(index)
+            self._scan(index, SURVEYED_DECADES)
         if math.isinf(self.least) and not self._find_finite():
             return
         # Nelder-Mead can stop short in a valley or on a bound, so it is restarted until it gains
@@ -79,17 +74,18 @@ class Search:
         for attempt in range(_MOST_ROUNDS):
             before = self.least
             for index in range(len(self.axes)):
+                self._survey(index)
                 self._scan(index, 0)
             self._refine(0.25 if attempt == 0 else 10 * self.accuracy.step)
-            if len(self.axes) == 1 or self.least >= before * (1 - self._unnoticed):
+            if len(self.axes) == 1 or self.least >= before * (1 - self.accuracy.unnoticed):
                 break
         for index, axis in enumerate(self.axes):
             if not axis.open_ends and (side := self.limiting_side(index)):
                 end = _moved(self.best, index, axis.ends[side == "upper"])
-                if self.at(end) <= self.least * (1 + self._unnoticed):
+                if self.at(end) <= self.least * (1 + self.accuracy.unnoticed):
                     self.best, self.least = end, self.at(end)
 
-    def rounded(self) -> Point:
+    def rounded_values(self) -> Point:
         """The best values, to the fewest digits that do not change the MSE."""
         values = self.values(self.best)
         for digits in range(5 if self.accuracy == EXACT else 3, 17):
@@ -98,14 +94,9 @@ class Search:
                 for axis, value in zip(self.axes, values, strict=True)
             )
             inside = all(a.low <= v <= a.high for a, v in zip(self.axes, short, strict=True))
-            if inside and self.mse(short) <= self.least * (1 + self._unnoticed):
+            if inside and self.mse(short) <= self.least * (1 + self.accuracy.unnoticed):
                 return short
         return values
-
-    @property
-    def _unnoticed(self) -> float:
-        """A relative change of the MSE that is within the accuracy of the result."""
-        return max(ACCURACY, 10 * self.accuracy.gain)
 
     def limiting_side(self, index: int) -> Side | None:
         """The side on which the minimum lies against an end of the range or of the finite MSEs."""
@@ -117,6 +108,15 @@ class Search:
             if self._is_level(index, side) or math.isinf(self.at(beside)):
                 return side
         return None
+
+    def other_minima(self, index: int) -> list[tuple[float, float]]:
+        """The value and the MSE of each other minimum that the survey of this axis found."""
+        others = [
+            _moved(self.best, index, valley.coordinate)
+            for valley in self.surveys[index].valleys
+            if valley.is_interior and not valley.left < self.best[index] < valley.right
+        ]
+        return [(self.values(point)[index], self.at(point)) for point in others]
 
     def has_effect(self, index: int) -> bool:
         return not all(self._is_level(index, side) for side in _DIRECTIONS)
@@ -131,20 +131,20 @@ class Search:
             return self.mse(scaled) / self.least - 1
 
         together = rise(tuple(10 * value for value in values))
-        return abs(together) < NEARLY - 1 and all(
-            rise(_moved(values, index, 10 * value)) > 10 * max(together, self._unnoticed)
+        return abs(together) < NEARLY_AS_GOOD - 1 and all(
+            rise(_moved(values, index, 10 * value)) > 10 * max(together, self.accuracy.unnoticed)
             for index, value in enumerate(values)
         )
 
     def _is_level(self, index: int, side: Side) -> bool:
         """Whether the MSE stays as it is all the way to that end, or as far as it is finite."""
-        limit = self.least * (1 + self._unnoticed)
+        limit = self.least * (1 + self.accuracy.unnoticed)
         mses = map(self.at, self._outwards(self.best, index, side))
         return next(mses, 0.0) <= limit and all(mse <= limit or math.isinf(mse) for mse in mses)
 
-    def nearly_as_good(self, index: int) -> tuple[float, float]:
-        """The values of one parameter between which the MSE is within `NEARLY` of the least."""
-        return self._reach(index, "lower"), self._reach(index, "upper")
+    def nearly_as_good(self, index: int, tuned: float) -> tuple[float, float]:
+        """The range of one parameter, about its `tuned` value, with an MSE near the least."""
+        return min(self._reach(index, "lower"), tuned), max(self._reach(index, "upper"), tuned)
 
     def _reach(self, index: int, side: Side) -> float:
         axis, direction = self.axes[index], _DIRECTIONS[side]
@@ -153,15 +153,15 @@ class Search:
             """Zero at the answer. The square root makes it nearly linear in the distance."""
             mse = self.at(_moved(self.best, index, self.best[index] + direction * distance))
             ratio = mse / self.least if self.least else math.inf if mse else 1.0
-            return math.sqrt(min(max(ratio - 1, 0.0) / (NEARLY - 1), 100.0)) - 1
+            return math.sqrt(min(max(ratio - 1, 0.0) / (NEARLY_AS_GOOD - 1), 100.0)) - 1
 
         inside = 0.0
         for point in self._outwards(self.best, index, side):
             distance = abs(point[index] - self.best[index])
             if excess(distance) > 0:
-                root = brentq(excess, inside, distance, xtol=self.accuracy.step, rtol=1e-3)
-                is_edge = root <= 2 * self.accuracy.step
-                return axis.value(self.best[index] + (0 if is_edge else direction * root))
+                # A minimum can be far narrower than a step, as it is for a pole near 1.
+                root = brentq(excess, inside, distance, xtol=self.accuracy.gain, rtol=1e-3)
+                return axis.value(self.best[index] + direction * root)
             inside = distance
         return axis.low if side == "lower" else axis.high
 
@@ -174,21 +174,27 @@ class Search:
             if u == end:
                 return
 
-    def _scan(self, index: int, surveyed: float) -> None:
+    def _survey(self, index: int) -> None:
+        """Move to the deepest minimum along an axis; of equal ones, the nearest to the start."""
+        origin, axis = self.best, self.axes[index]
+        found = survey(lambda u: self.at(_moved(origin, index, u)), axis, self.accuracy)
+        for valley in sorted(found.valleys, key=lambda valley: abs(valley.coordinate)):
+            if valley.mse < self.least * (1 - self.accuracy.unnoticed):
+                self.best, self.least = _moved(origin, index, valley.coordinate), valley.mse
+        self.surveys[index] = found
+
+    def _scan(self, index: int, least_distance: float) -> None:
         """Go each way until the MSE is clearly above the least, or has levelled off."""
         origin = self.best
-        if surveyed:
-            for u in self.axes[index].grid():
-                self.visit(_moved(origin, index, u))
         for side in _DIRECTIONS:
             first = last = self.at(origin)
             for point in self._outwards(origin, index, side):
                 mse = self.visit(point)
                 # From a level stretch, the way down may start many powers of ten away.
-                has_changed = not math.isclose(mse, first, rel_tol=self._unnoticed)
+                has_changed = not math.isclose(mse, first, rel_tol=self.accuracy.unnoticed)
                 has_settled = math.isclose(mse, last, rel_tol=self.accuracy.gain)
-                is_worse = mse > NEARLY * self.least and mse >= last
-                is_far = abs(point[index] - origin[index]) >= surveyed
+                is_worse = mse > NEARLY_AS_GOOD * self.least and mse >= last
+                is_far = abs(point[index] - origin[index]) >= least_distance
                 if has_changed and is_far and (has_settled or is_worse):
                     break
                 last = mse

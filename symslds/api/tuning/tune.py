@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -20,65 +19,22 @@ from symslds.api.tuning.request import (
     read_free,
     users_of,
 )
+from symslds.api.tuning.result import TUNING_BASES, Context, Tuning
 from symslds.api.tuning.score import Score, Scorer
 from symslds.api.tuning.search import ESTIMATED, EXACT, Point, Search
-from symslds.files.editing import save_like
 from symslds.filters.base import Filter
 from symslds.filters.parameters import filter_parameters, true_parameters
 from symslds.filters.study import Study, as_study, checked_steps
 from symslds.model.system import SLDS
-from symslds.report.tables import Displayed, Report
-from symslds.report.tuning import TUNING_BASES, Context, tuning_report
+from symslds.report.tables import figure
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, unknown
-from symslds.support.output import FilePath, document
+from symslds.support.errors import SymsldsError, unknown, warn
 from symslds.support.progress import track
 from symslds.support.text import unused
+from symslds.support.tolerances import MUCH_WORSE
 
 # The final score of a simulated filter takes this many times the search's runs.
 _FINAL_RUNS = 10
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Tuning(Displayed):
-    """The tuned `parameters` of `filter`, and its `mse` with them; `study` has them set.
-
-    - `mse_before` is the MSE with `parameters_before`; it is NaN if there is none.
-    - `method` says how both were got. An estimate has a `stderr` and a `stderr_before`, and is
-      made on other random numbers than the search used.
-    - `within` has, for each parameter, the range in which the MSE is within 5% of its least while
-      the others keep their tuned values.
-    - `at_bound` is "lower" or "upper" for a parameter that ended against an end of its range, or
-      of the values that give a finite MSE, and else None.
-    - `worst_case` has the uncertain parameters' values at which the MSE is `mse`.
-    """
-
-    filter: str
-    parameters: dict[str, float]
-    parameters_before: dict[str, float | None]
-    mse: float
-    mse_before: float
-    stderr: float | None
-    stderr_before: float | None
-    method: str
-    basis: str
-    within: dict[str, tuple[float, float]]
-    at_bound: dict[str, str | None]
-    worst_case: dict[str, float] | None
-    notes: tuple[str, ...]
-    study: Study
-    _context: Context
-
-    def save(self, path: FilePath, original: FilePath | None = None) -> None:
-        """Write the tuned model. An `original` TOML file lends it its comments and layout."""
-        save_like(self.study, path, original)
-
-    def to_json(self) -> dict[str, Any]:
-        """What `symslds tune --json` prints."""
-        return document(**{k: v for k, v in vars(self).items() if k not in ("study", "_context")})
-
-    def _report(self) -> Report:
-        return tuning_report(self, self._context)
 
 
 @np.errstate(all="ignore")
@@ -142,14 +98,15 @@ def tune(
     horizon = 1 if basis == "steady" else checked_steps(study.steps)
     scorer = Scorer(system, resolved, basis, horizon, limits.sample_count(runs), limits.seed(seed))
 
-    expected = 60 * len(axes) * min(len(cases), 3)
+    expected = 80 * len(axes) * min(len(cases), 3)
     with closing(track(count(), expected, "tuning", progress)) as ticks:  # type: ignore[type-var]
-        search = _minimised(scorer, names, axes, cases, ticks)
-        within = {name: search.nearly_as_good(index) for index, name in enumerate(names)}
+        search, scores = _minimise_worst_case(scorer, names, axes, cases, ticks)
+        tuned = dict(zip(names, search.rounded_values(), strict=True))
+        within = {name: search.nearly_as_good(i, tuned[name]) for i, name in enumerate(names)}
+        on_other_minima = tuple(_notes_on_other_minima(search, names))
         at_bound = {name: search.limiting_side(index) for index, name in enumerate(names)}
         idle = [name for index, name in enumerate(names) if not search.has_effect(index)]
         only_ratios = search.only_ratios_matter()
-        tuned = dict(zip(names, search.rounded(), strict=True))
 
     # Scored on the search's own random numbers, the result would look better than it is.
     final = replace(
@@ -160,10 +117,11 @@ def tune(
         final=True,
         progress=progress,
     )
-    worst_case, after = _worst(final, tuned, cases)
+    worst_case, after = _worst_score(final, tuned, cases)
     before = Score(math.nan, None, "", ())
     if system.parameters.keys() >= set(names):
-        before = _worst(final, {}, cases)[1]
+        before = _worst_score(final, {}, cases)[1]
+    _warn_of_last_step(tuned, scores)
 
     filters = study.filters
     if isinstance(filter, Filter):
@@ -196,13 +154,13 @@ def tune(
         within=within,
         at_bound=dict(at_bound),
         worst_case=worst_case or None,
-        notes=after.notes,
+        notes=(*on_other_minima, *after.notes),
         study=Study(system._with_values(tuned), filters, study.steps),
         _context=context,
     )
 
 
-def _worst(
+def _worst_score(
     score: Callable[[Mapping[str, float]], Score],
     values: Mapping[str, float],
     cases: Sequence[dict[str, float]],
@@ -210,19 +168,53 @@ def _worst(
     return max(((case, score({**values, **case})) for case in cases), key=lambda pair: pair[1].rank)
 
 
-def _minimised(
+def _notes_on_other_minima(search: Search, names: Sequence[str]) -> Iterator[str]:
+    for index, name in enumerate(names):
+        if others := search.other_minima(index):
+            listed = ", ".join(f"{figure(mse)} at {name} = {value:.4g}" for value, mse in others)
+            yield f"its MSE has other local minima, such as {listed}"
+        if not search.surveys[index].is_resolved:
+            yield (
+                f"its MSE has more minima in {name} than the search could tell apart, so a deeper "
+                "one may have been missed; try a narrower range"
+            )
+
+
+def _warn_of_last_step(tuned: Mapping[str, float], scores: Sequence[Mapping[Point, Score]]) -> None:
+    """A mean over the horizon can be won in the first steps, at the cost of all that follow.
+
+    `scores` has the points that the search tried in each case, and the worst case counts.
+    """
+    tried = set(scores[0]).intersection(*scores)
+    last = {point: np.max([case[point].last for case in scores]) for point in sorted(tried)}
+    own = last[tuple(tuned.values())]
+    if better := [point for point in last if MUCH_WORSE * last[point] < own]:
+        best = min(better, key=lambda point: last[point])
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(tuned, best, strict=True))
+        warn(
+            f"at the last step the tuned filter's MSE is {own / last[best]:.3g} times what it is "
+            f"with {values}; if the later steps matter, use `--basis last`"
+        )
+
+
+def _minimise_worst_case(
     scorer: Scorer,
     names: Sequence[str],
     axes: Sequence[SearchAxis],
     cases: Sequence[dict[str, float]],
     ticks: Iterator[int],
-) -> Search:
-    """Few cases are ever the worst, so the search takes in a case only once it has been that."""
+) -> tuple[Search, list[dict[Point, Score]]]:
+    """The finished search, and each case's scores, which grow as the search is asked more.
 
-    @cache
+    Few cases are ever the worst, so the search takes in a case only once it has been that.
+    """
+    scores: list[dict[Point, Score]] = [{} for _ in cases]
+
     def score(values: Point, case: int) -> Score:
-        next(ticks)
-        return scorer(dict(zip(names, values, strict=True)) | cases[case])
+        if values not in scores[case]:
+            next(ticks)
+            scores[case][values] = scorer(dict(zip(names, values, strict=True)) | cases[case])
+        return scores[case][values]
 
     def worst_case(values: Point) -> int:
         return max(range(len(cases)), key=lambda case: score(values, case).rank)
@@ -247,5 +239,6 @@ def _minimised(
         if score(values, worst).rank <= search.least:
             whole = search_over(range(len(cases)))
             whole.visit(search.best)
-            return whole
+            whole.surveys = search.surveys
+            return whole, scores
         active.append(worst)

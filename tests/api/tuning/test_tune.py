@@ -44,6 +44,33 @@ def test_the_range_within_five_percent_from_an_unstable_start():
     assert [fixed_gain_limit(k) / golden for k in (low, high)] == pytest.approx([1.05] * 2, 1e-3)
 
 
+def test_the_range_holds_the_tuned_value_of_a_pole_near_one():
+    model = ss.SLDS(A=0.9999, Q=1e-4, H=1, R=1, x0=0, P0=1, parameters={"a": 0.9})
+    result = ss.tune(model, "a", ss.Kalman(A="a"), basis="steady")
+    low, high = result.within["a"]
+    assert low < result.parameters["a"] < high
+    for end in (low, high):
+        mse = ss.steady_state(model, {"f": ss.Kalman(A=end)})["f"].mse
+        assert mse / result.mse == pytest.approx(1.05, rel=1e-3)
+
+
+def test_an_oscillators_frequency_is_found_among_the_side_minima():
+    def rotation(w):
+        return [[f"cos({w})", f"sin({w})"], [f"-sin({w})", f"cos({w})"]]
+
+    model = ss.SLDS(A=rotation(0.6), Q=1e-5, H=[1, 0], R=1, x0=[1, 0], P0=1, parameters={"w": 2.5})
+    result = ss.tune(model, {"w": (0.4, 3)}, ss.Kalman(A=rotation("w")), 20)
+    assert result.parameters["w"] == pytest.approx(0.6, rel=1e-3)
+    assert "other local minima" in result.notes[0]
+
+
+def test_it_warns_when_the_mean_is_won_at_the_cost_of_the_last_step():
+    """A large fixed gain is best while the prior fades, and a small one afterwards."""
+    model = random_walk(q=1e-3, p0=100, k=0.1)
+    with pytest.warns(ss.SymsldsWarning, match="at the last step.*--basis last"):
+        ss.tune(model, {"k": (0.01, 1)}, ss.Kalman(gain="k"), 30)
+
+
 def test_a_parameter_keeps_its_sign_unless_it_has_a_range():
     model = ss.SLDS(A=0.7, b=-3, Q=1, H=1, R=1, x0=0, P0=1, parameters={"c": 1})
     kept = ss.tune(model, "c", ss.Kalman(b="c"), 5)

@@ -1,12 +1,15 @@
-"""The report of `tune`."""
+"""The result of `tune`, and its report."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from symslds.files.editing import save_like
+from symslds.filters.study import Study
 from symslds.report.advice import BASES
-from symslds.report.tables import Report, Table, figure
+from symslds.report.tables import Displayed, Report, Table, figure
+from symslds.support.output import FilePath, document
 
 TUNING_BASES = BASES | {"steady": "steady-state MSE"}
 
@@ -32,13 +35,56 @@ class Context:
     caveat: str
 
 
-def tuning_report(tuning: Any, context: Context) -> Report:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Tuning(Displayed):
+    """The tuned `parameters` of `filter`, and its `mse` with them; `study` has them set.
+
+    - `mse_before` is the MSE with `parameters_before`; it is NaN if there is none.
+    - `method` says how both were got. An estimate has a `stderr` and a `stderr_before`, and is
+      made on other random numbers than the search used.
+    - `within` has, for each parameter, the range in which the MSE is within 5% of its least while
+      the others keep their tuned values.
+    - `at_bound` is "lower" or "upper" for a parameter that ended against an end of its range, or
+      of the values that give a finite MSE, and else None.
+    - `worst_case` has the uncertain parameters' values at which the MSE is `mse`.
+    - `notes` also lists the other local minima that were found.
+    """
+
+    filter: str
+    parameters: dict[str, float]
+    parameters_before: dict[str, float | None]
+    mse: float
+    mse_before: float
+    stderr: float | None
+    stderr_before: float | None
+    method: str
+    basis: str
+    within: dict[str, tuple[float, float]]
+    at_bound: dict[str, str | None]
+    worst_case: dict[str, float] | None
+    notes: tuple[str, ...]
+    study: Study
+    _context: Context
+
+    def save(self, path: FilePath, original: FilePath | None = None) -> None:
+        """Write the tuned model. An `original` TOML file lends it its comments and layout."""
+        save_like(self.study, path, original)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `symslds tune --json` prints."""
+        return document(**{k: v for k, v in vars(self).items() if k not in ("study", "_context")})
+
+    def _report(self) -> Report:
+        return _tuning_report(self, self._context)
+
+
+def _tuning_report(tuning: Tuning, context: Context) -> Report:
     rows = [
         [
             name,
-            "-" if (before := tuning.parameters_before[name]) is None else _in_full(before),
-            _in_full(value),
-            _span(*tuning.within[name]),
+            "-" if (before := tuning.parameters_before[name]) is None else _shortest_exact(before),
+            _shortest_exact(value),
+            _range_text(*tuning.within[name]),
         ]
         for name, value in tuning.parameters.items()
     ]
@@ -47,13 +93,15 @@ def tuning_report(tuning: Any, context: Context) -> Report:
     return [
         _answer(tuning, context),
         Table(f"Parameters of {tuning.filter}{others}", header, rows),
-        *_bounds(tuning, context),
+        *_sentences_on_bounds(tuning, context),
         *_notes(tuning, context),
     ]
 
 
-def _answer(tuning: Any, context: Context) -> str:
-    values = ", ".join(f"{name} = {_in_full(value)}" for name, value in tuning.parameters.items())
+def _answer(tuning: Tuning, context: Context) -> str:
+    values = ", ".join(
+        f"{name} = {_shortest_exact(value)}" for name, value in tuning.parameters.items()
+    )
     what = f"The {TUNING_BASES[tuning.basis]}"
     if tuning.worst_case:
         what = f"In the worst of {context.cases:,} cases, the {TUNING_BASES[tuning.basis]}"
@@ -75,7 +123,7 @@ def _answer(tuning: Any, context: Context) -> str:
     return f"Set {values}. {change}, {size}."
 
 
-def _bounds(tuning: Any, context: Context) -> Iterator[str]:
+def _sentences_on_bounds(tuning: Tuning, context: Context) -> Iterator[str]:
     for name, side in tuning.at_bound.items():
         if not side:
             continue
@@ -94,7 +142,7 @@ def _bounds(tuning: Any, context: Context) -> Iterator[str]:
         yield "The minimum is not on a bound."
 
 
-def _notes(tuning: Any, context: Context) -> Iterator[str]:
+def _notes(tuning: Tuning, context: Context) -> Iterator[str]:
     if context.only_ratios:
         yield "Mainly their ratios matter: scaling them all by 10 changes the MSE little."
     if tuning.worst_case:
@@ -113,12 +161,12 @@ def _notes(tuning: Any, context: Context) -> Iterator[str]:
         yield f"The new values also change {', '.join(context.others_changed)}."
 
 
-def _in_full(value: float) -> str:
+def _shortest_exact(value: float) -> str:
     """The shortest text that reads back to the value, since it is there to be copied."""
     return next(text for digits in range(6, 18) if float(text := f"{value:.{digits}g}") == value)
 
 
-def _span(low: float, high: float) -> str:
+def _range_text(low: float, high: float) -> str:
     """With enough digits to tell the ends apart."""
     digits = next((d for d in range(3, 15) if f"{low:.{d - 1}g}" != f"{high:.{d - 1}g}"), 5)
     return f"{low:.{digits}g} to {high:.{digits}g}"
