@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 # Division by 0 must not raise, and a product may be fused with the sum that follows it.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 jit = register_jitable(**_OPTIONS)
-entry_point = njit(nogil=True, cache=True, **_OPTIONS)
+entry_point = njit(nogil=True, **_OPTIONS)
 step: Any = None  # the printed function takes its place
 
 _LOG_2 = math.log(2)

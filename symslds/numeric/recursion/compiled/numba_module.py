@@ -72,7 +72,7 @@ def _subtract_row(memory: Any, row: Any, pivot: Any, column: Any, first: Any, wi
         memory[row + j] -= factor * memory[pivot + j]
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, error_model="numpy")
 def run(
     memory: Any, tape: Any, places: Any, indices: Any, count: int, dgemm: Any, scalars: Any
 ) -> None:
