@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from symslds.filters.equations import Equations
 from symslds.filters.study import Study
 from symslds.model.system import SLDS, UNNAMED_MODE
-from symslds.support.errors import SymsldsError, quoted
+from symslds.support.errors import SymsldsError, quoted, warn
 
 _NONLINEAR = {f"{name}KalmanFilter" for name in ("Extended", "Unscented", "Cubature", "Ensemble")}
 
@@ -37,6 +38,11 @@ def from_filterpy(estimator: Any, *, u: Any = None, weights: Any = None) -> SLDS
     members = list(estimator.filters) if is_bank else [estimator]
     for member in members:
         _check_linear(member)
+    if "FixedLagSmoother" in _class_names(estimator):
+        warn(
+            "only the FixedLagSmoother's system is read, and not its lag. Kalman(lag=...) is the "
+            "optimal smoother for that system, and FilterPy's has a larger error"
+        )
     if u is not None and not any(map(_has_input, members)):
         raise SymsldsError("the filter has no input matrix B", "u")
     first = members[0]
@@ -83,9 +89,13 @@ def _has_input(kalman: Any) -> bool:
     return B is not None and bool(np.ndim(B) or B)
 
 
+def _class_names(instance: object) -> set[str]:
+    return {parent.__name__ for parent in type(instance).__mro__}
+
+
 def _check_linear(kalman: Any) -> None:
     kind = type(kalman).__name__
-    if _NONLINEAR & {parent.__name__ for parent in type(kalman).__mro__}:
+    if _NONLINEAR & _class_names(kalman):
         raise SymsldsError(f"{kind} is for a nonlinear model; give its linearisation to SLDS(...)")
     if not all(hasattr(kalman, key) for key in ("F", "H", "Q", "R", "x", "P")):
         raise SymsldsError(
@@ -95,6 +105,8 @@ def _check_linear(kalman: Any) -> None:
 
 def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
     noises = {key: getattr(kalman, key, 0) for key in ("Q", "R", "M")}
+    if "SquareRootKalmanFilter" in _class_names(kalman):
+        noises["M"] = 0  # That class uses the name for its scratch space.
     z, m = kalman.dim_x, kalman.dim_z
     for key, shape in {"Q": (z, z), "R": (m, m), "M": (z, m)}.items():
         if shape != (1, 1) and np.ndim(noises[key]) < 2 and np.any(noises[key]):
@@ -107,7 +119,7 @@ def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
 
 
 def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
-    """An SLDS whose modes are python-control state-space systems.
+    """An SLDS whose modes are python-control or SciPy state-space systems.
 
     Parameters
     ----------
@@ -118,6 +130,7 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
     **arguments
         Those of `SLDS`. Continuous systems need `dt`, and their Q is a spectral density. Q is of
         the noise on the state; for noise on the input, as in `control.dlqe`, add `G=system.B`.
+        If Q could be either and there is no G, there is a warning.
     """
     names = list(systems) if isinstance(systems, Mapping) else arguments.pop("modes", None)
     if isinstance(systems, Mapping):
@@ -129,6 +142,7 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
                 f"expected a StateSpace, got {type(system).__name__}; use control.ss"
             )
     given: dict[str, Any] = {
+        "modes": names,
         "A": [system.A for system in systems],
         "H": [system.C for system in systems],
     }
@@ -137,8 +151,25 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
         given["d"] = [_offset(system.D, u) for system in systems]
     for key in given.keys() & arguments.keys():
         raise SymsldsError("comes from the systems; leave it out", key)
-    defaults = _time([system.dt for system in systems], arguments) | _state_names(systems)
-    return SLDS(modes=names, **defaults | arguments | given)
+    # SciPy's continuous systems are of its class `lti`, and have None where python-control has 0.
+    intervals = [0 if "lti" in _class_names(system) else system.dt for system in systems]
+    keys = _time(intervals, arguments) | _state_names(systems) | arguments | given
+    model = SLDS(**keys)
+    if keys.get("G") is None and any(np.any(system.B) for system in systems):
+        _warn_if_q_fits_input(model, keys | {"G": [system.B for system in systems]})
+    return model
+
+
+def _warn_if_q_fits_input(model: SLDS, through_input: Mapping[str, Any]) -> None:
+    """`through_input` has the arguments of the same model, but with B as its G."""
+    with suppress(SymsldsError):
+        others = SLDS(**through_input)._truth.modes
+        if not all(mode.Q.same_as(others[name].Q) for name, mode in model._truth.modes.items()):
+            warn(
+                "is taken as the noise on the state, but python-control's lqe sends it through B; "
+                "give G=system.B for that, or G=1 to keep it on the state",
+                "Q",
+            )
 
 
 def _time(intervals: list[Any], arguments: Mapping[str, Any]) -> dict[str, Any]:

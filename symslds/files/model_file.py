@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from symslds.files import examples, reading
-from symslds.files.json_stacks import with_modes_first
+from symslds.files.json_axes import choose_axes
 from symslds.files.keys import CONTINUOUS_HINT, table, with_keys
 from symslds.files.mat import mat_tables
 from symslds.files.npz import npz_tables
@@ -65,7 +65,7 @@ def _tables(path: Path, build: Callable[[dict[str, Any]], Study]) -> dict[str, A
         if suffix in (".yaml", ".yml"):
             raise SymsldsError(reading.NOT_YAML) from None
         raise
-    return with_modes_first(tables, build) if is_json else tables
+    return choose_axes(tables, build) if is_json else tables
 
 
 def build_study(tables: dict[str, Any], parameters: Mapping[str, Any], steps: int | None) -> Study:
@@ -132,14 +132,14 @@ def _filter(value: Any, place: str) -> Filter:
     kind = str(kinds[0]).strip().lower().replace("_", "-").replace(" ", "-")
     if kind not in KINDS:
         raise SymsldsError(unknown("kind", kinds[0], KINDS), dotted(place, "kind"))
-    return _filled(KINDS[kind], value, place, "kind")
+    return _fill_filter(KINDS[kind], value, place, "kind")
 
 
-def _filled(blank: Filter, value: Any, place: str, *other_keys: str) -> Filter:
+def _fill_filter(blank: Filter, value: Any, place: str, *other_keys: str) -> Filter:
     given = _with_mode_names(with_keys(value, [*other_keys, *blank._keys()], place))
     if isinstance(bank := given.get("bank"), Mapping):
         given["bank"] = {
-            name: _filled(Kalman(), member, dotted(place, "bank", name))
+            name: _fill_filter(Kalman(), member, dotted(place, "bank", name))
             for name, member in bank.items()
         }
     return replace(blank, **{key: given[key] for key in given if key not in other_keys})

@@ -14,10 +14,10 @@ from symslds.support.errors import SymsldsError, quoted, warn
 
 FORMAT = 1
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
 NOT_YAML = "YAML is not read; write the file as TOML or JSON"
 _CAUSES = {
@@ -41,18 +41,28 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        data.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8" or b"\0" in data:
             raise SymsldsError("not a text file; expected TOML, JSON, .mat or .npz") from None
+        return "cp1252"
+    return encoding
+
+
+def decode(data: bytes) -> str:
+    if (encoding := encoding_of(data)) == "cp1252":
         # Numbers and keys are ASCII in every code page, so only names can come out wrong.
         warn("the file is not UTF-8; read as Windows-1252, so accented names may look wrong")
-        text = data.decode("cp1252", errors="replace")
+    return normalise(data.decode(encoding, errors="replace"))
+
+
+def normalise(text: str) -> str:
+    """Without a byte-order mark or padding at its end, and with plain line ends and spaces."""
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
@@ -60,13 +70,19 @@ def decode(data: bytes) -> str:
 def parse_tables(text: str, is_json: bool = False) -> dict[str, Any]:
     is_json = is_json or text.lstrip().startswith("{")
     try:
-        tables = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+        tables = (
+            json.loads(text, object_pairs_hook=_refuse_duplicates)
+            if is_json
+            else tomllib.loads(text)
+        )
     except RecursionError:
         raise SymsldsError("the lists nest too deeply") from None
     except SymsldsError:
         raise
     except ValueError as error:
-        raise SymsldsError(_explained(text, str(error), "JSON" if is_json else "TOML")) from None
+        raise SymsldsError(
+            _explain_syntax_error(text, str(error), "JSON" if is_json else "TOML")
+        ) from None
     if not isinstance(tables, dict):
         raise SymsldsError(f"expected an object with keys, got {quoted(tables)}")
     return tables
@@ -90,7 +106,7 @@ def _check_format(value: Any) -> None:
         raise SymsldsError(problem, "format")
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _refuse_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -99,7 +115,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _explained(text: str, message: str, language: str) -> str:
+def _explain_syntax_error(text: str, message: str, language: str) -> str:
     place = re.search(r"line (\d+)", message)
     lines = text.rstrip("\n").split("\n")
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:1000]

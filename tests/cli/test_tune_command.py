@@ -25,7 +25,26 @@ def test_the_tuned_file_keeps_its_comments_and_gives_the_mse_shown(cli, file, tm
     assert result["parameters"]["qf"] == pytest.approx(3, rel=1e-3)
     assert result["mse"] < result["mse_before"]
     assert ss.error_moments(ss.load("tuned.toml"), "mine").mean_mse == pytest.approx(result["mse"])
-    assert (tmp_path / "tuned.toml").read_text().count("#") == text.count("#")
+    assert (tmp_path / "tuned.toml").read_text("utf-16").count("#") == text.count("#")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "end", "comment"),
+    [
+        ("utf-8-sig", "\r\n", "1\xa0m"),
+        ("utf-16-be", "\n", "é"),
+        ("shift-jis", "\r\n", "あ、雑音"),
+        ("cp1251", "\r", "шум"),
+    ],
+)
+def test_only_the_bytes_of_the_values_change(cli, file, tmp_path, encoding, end, comment):
+    def written(q, qf, steps):
+        table = f"parameters = {{ q = {q},\tqf = {qf} }} # {comment}\n{steps}"
+        return f"# {comment}\n{MODEL.format(table)}".replace("\n", end).encode(encoding)
+
+    options = "--free qf=4:5 --set q=0.25 --steps 1 -o tuned.toml"
+    assert cli("tune", file(written(2, 4.5, "steps = 9\n")), *options.split())[0] == 0
+    assert (tmp_path / "tuned.toml").read_bytes() == written(0.25, 4.0, "steps = 1\n")
 
 
 def test_a_json_model_is_written_as_toml(cli, file):

@@ -188,3 +188,35 @@ def test_json_that_fits_both_axes_is_read_by_the_first_with_a_warning(file):
     tables = SMALL | {"A": np.arange(8).reshape(2, 2, 2), "H": 1, "transition": [[0.5, 0.5]] * 2}
     with pytest.warns(ss.SymsldsWarning, match="A: .*first axis and on the last"):
         assert value(ss.load(file(as_json(tables), "m.json")).model, "A") == [[[0, 1], [2, 3]]]
+
+
+@pytest.mark.parametrize("form", ["cycle", "per_step"])
+def test_json_with_the_steps_on_either_axis(file, form):
+    series = np.arange(12.0).reshape(3, 2, 2)
+    for stack in (series, np.dstack(series)):
+        tables = SMALL | {
+            "A": {form: stack},
+            "filters": {"f": {"kind": "kalman", "A": {form: stack}}},
+        }
+        study = ss.load(file(as_json(tables), "m.json"))
+        assert study.model._truth.modes["only"].A.numbers({}, 3).tolist() == series.tolist()
+        assert {form: series.tolist()} == study.filters["f"].A
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"H": {"cycle": np.dstack([[[1, 0]], [[0, 1]]])}},
+        {"H": np.eye(2), "transition": [[0.9, 0.1], [0.3, 0.7]]},
+    ],
+)
+def test_json_rows_that_may_be_steps_or_modes_are_one_matrix_with_a_warning(file, keys):
+    with pytest.warns(ss.SymsldsWarning, match="H: ambiguous"):
+        assert ss.load(file(as_json(SMALL | keys), "m.json")).model.measurements == 2
+
+
+def test_json_rows_that_fit_only_as_a_cell_array(file):
+    keys = {"H": np.eye(2), "G": np.eye(2), "Q": [[3]], "R": [[1]], "transition": [0.9, 0.7]}
+    modes = ss.load(file(as_json(SMALL | keys), "m.json")).model._truth.modes
+    assert modes["mode1"].H.numbers({}).tolist() == [[[0, 1]]]
+    assert modes["mode1"].Q.numbers({}).tolist() == [[[0, 0], [0, 3]]]

@@ -4,11 +4,14 @@ import pytest
 from filterpy.kalman import (
     ExtendedKalmanFilter,
     FadingKalmanFilter,
+    FixedLagSmoother,
     IMMEstimator,
     KalmanFilter,
     MMAEFilterBank,
+    SquareRootKalmanFilter,
 )
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import symslds as ss
 from tests.files.random_case import CASE, each, same_as_the_case
@@ -135,7 +138,7 @@ def test_a_continuous_system_is_sampled_as_python_control_does():
     ],
 )
 def test_sampling_times(intervals, more, words):
-    systems = [control.ss(np.eye(2) / 2, [[0], [1]], [[1, 0]], 0, dt=dt) for dt in intervals]
+    systems = [control.ss(np.eye(2) / 2, [[0], [0]], [[1, 0]], 0, dt=dt) for dt in intervals]
     if words:
         with pytest.raises(ss.SymsldsError, match=words):
             ss.from_control(systems, transition=0.9, **NOISES | more)
@@ -143,3 +146,36 @@ def test_sampling_times(intervals, more, words):
         model = ss.from_control(systems, transition=0.9, **NOISES)
         assert_allclose(model._truth.modes["mode1"].A.numbers({})[0], np.eye(2) / 2)
         assert model.state_names is None
+
+
+def test_a_fixed_lag_smoother_warns_that_its_lag_is_not_read():
+    with pytest.warns(ss.SymsldsWarning, match="not its lag"):
+        assert ss.from_filterpy(FixedLagSmoother(2, 1, 4)).states == 2
+
+
+def test_a_square_root_filter_that_has_been_used():
+    peer = SquareRootKalmanFilter(2, 1)
+    peer.F, peer.H = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]])
+    peer.update(1.0)
+    for cov in ss.error_moments(ss.from_filterpy(peer), ss.Kalman(), 3).cov[1:]:
+        peer.predict()
+        peer.update(0.0)
+        assert_allclose(cov, peer.P)
+
+
+def test_scipys_systems_are_continuous_unless_they_have_an_interval():
+    system, noises = signal.StateSpace(-2.0, 1.0, 1.0, 0.0), {"Q": 1, "R": 1, "x0": 0, "P0": 1}
+    with pytest.raises(ss.SymsldsError, match="continuous"):
+        ss.from_control(system, **noises)
+    for each_system, more in (system, {"dt": 0.5}), (system.to_discrete(0.5), {"G": 1}):
+        model = ss.from_control(each_system, **noises | more)
+        assert_allclose(model._truth.modes["only"].A.numbers({}), np.exp(-1))
+
+
+def test_a_q_that_could_be_the_inputs_stays_on_the_state_with_a_warning():
+    system = control.ss(np.eye(2) / 2, [[0], [1]], [[1, 0]], 0, dt=1)
+    with pytest.warns(ss.SymsldsWarning, match="Q: .*through B"):
+        model = ss.from_control(system, **NOISES)
+    for clear in ({"G": 1}, {"Q": np.eye(2)}):
+        other = ss.from_control(system, **NOISES | clear)
+        assert other._truth.modes["only"].Q.same_as(model._truth.modes["only"].Q)

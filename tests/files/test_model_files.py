@@ -127,7 +127,7 @@ def test_rounded_probabilities_are_rescaled_exactly_with_a_warning():
         ("Q = 0.3", 'Q = "1/0"', "Q: .*not a finite number"),
         ("Q = 0.3", 'Q = "sqrt(-1)"', "no real value"),
         ("Q = 0.3", "Q = \"open('x', 'w')\"", "unknown function 'open'"),
-        ("Q = 0.3", 'Q = "9^9^9^9"', "overflow"),
+        ("Q = 0.3", 'Q = "9^(9^9)"', "overflow"),
         ("Q = 0.3", 'Q = "1e999999999"', "limit of 1,000 digits"),
         ("Q = 0.3", f'Q = "{"(" * 500}1{")" * 500}"', "limit of 100 levels"),
         ("Q = 0.3", f'Q = "{"1+" * 9000}1"', "limit of 10,000"),
