@@ -1,5 +1,6 @@
 """Generate a standalone module for one model and one filter."""
 
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -74,6 +75,10 @@ class Generated:
             problem = f"the target {self.target} writes a {target.suffix} file"
             raise SymsldsError(problem, file=str(path))
         texts = target.files(replace(self._module, name=path.stem))
+        function = re.search(r"(?m)^function .* = (\w+)", texts[target.suffix])
+        if path.suffix == ".m" and function and function[1] != path.stem:
+            problem = "MATLAB calls a function by its file's name, and could not call this one"
+            raise SymsldsError(f"{problem}; name it {function[1]}.m", file=str(path))
         paths = [path if key == target.suffix else path.with_name(key) for key in texts]
         with ExitStack() as files:
             for place, text in zip(paths, texts.values(), strict=True):

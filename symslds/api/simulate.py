@@ -23,6 +23,7 @@ from symslds.simulation.measured import Measured, measure
 from symslds.simulation.rare_events import Probe, probe_rare_events
 from symslds.simulation.run import Resources, prepare, run
 from symslds.support import limits
+from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import SymsldsError, quoted
 from symslds.support.linalg import Array
 
@@ -122,6 +123,7 @@ class Simulation:
         return by_step, math.hypot(of_mean, a.mean_unseen, factor * b.mean_unseen)
 
 
+@DOUBLES.context()
 def simulate_together(
     model: SLDS,
     filters: dict[str, ResolvedFilter],

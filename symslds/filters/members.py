@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 from symslds.filters.estimated import Estimated, own_states
@@ -49,7 +50,8 @@ def read_member(
     frame = replace(model._frame, states=Size(estimated.count, why), names=estimated.names)
 
     states = own_states(model, table["states"], key)
-    written_on = states or model._own_states.get(stands_for or "", ()), estimated.names
+    of_mode = () if states else model._own_states.get(stands_for or "", ())
+    written_on = states or _choose_order(table, of_mode, estimated.names, key), estimated.names
     own = read_sources(table, key, *written_on)
     sources = model._inherited(mode)
     if stands_for and not mode:
@@ -73,6 +75,31 @@ def read_member(
 def single_path(members: list[Member]) -> list[Member]:
     """A filter that detects nothing has one path of models, so a "path" gain is "recursive"."""
     return [replace(m, gain="recursive") if m.gain == "path" else m for m in members]
+
+
+def _choose_order(table: Mapping[str, Any], of_mode: Names, of_filter: Names, key: str) -> Names:
+    """The states on which a table that lists none is read first: as a rule, those of its mode.
+
+    If the mode has all the filter's states in another order, no size can tell the two apart. A
+    start or weights are always in the filter's order, so a table with those is in it throughout.
+    """
+    if of_mode == of_filter or set(of_mode) != set(of_filter):
+        return of_mode
+    has_start = any(table.get(name) is not None for name in ("x0", "P0", "weights"))
+    order = of_filter if has_start else of_mode
+    on_states = (table.get(name) for name in ("A", "b", "G", "Q", "H", "M", "gain"))
+    if not all(map(_has_no_order, on_states)):
+        warn(
+            "its mode lists the states in another order than the filter does; this table was read "
+            f"in the order {', '.join(order)}. To be sure, give it `states`",
+            key,
+        )
+    return order
+
+
+def _has_no_order(value: object) -> bool:
+    """Whether it is left out, or is a lone number, formula or word."""
+    return isinstance(value, Real | None) or (isinstance(value, str) and "[" not in value)
 
 
 def _with_what_is_missing(model: SLDS, mode: str, own: Sources, key: str) -> Sources:

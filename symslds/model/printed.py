@@ -7,6 +7,7 @@ import numpy as np
 
 from symslds.model.arrays import Entries
 from symslds.model.text.expression import Number
+from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import warn
 from symslds.support.linalg import Array, correlation, symmetrised
 from symslds.support.tolerances import COVARIANCE_TOLERANCE, PROBABILITY_TOLERANCE
@@ -62,7 +63,8 @@ def covariances(stack: Array, key: str) -> Array:
 
 def _rounding_errors(C: Array) -> list[Array]:
     """How far each entry may be off, if printed to fixed decimals and if to significant digits."""
-    decimals = [Decimal(repr(entry)).normalize() for entry in C[C != 0].tolist()]
+    with DOUBLES.context():
+        decimals = [Decimal(repr(entry)).normalize() for entry in C[C != 0].tolist()]
     places = max(len(d.as_tuple().digits) - 1 - d.adjusted() for d in decimals)
     digits = max(len(d.as_tuple().digits) for d in decimals)
     errors = []

@@ -104,7 +104,7 @@ def build_mode(sources: Sources, place: str, frame: Frame, remedy: str) -> Mode:
             raise SymsldsError(f"missing; {remedy}", dotted(place, name))
     defaults = {name: KEYS[name].default for name in MODE_MATRICES}
     sources = read_sources(defaults, place) | sources
-    H, A, b, d, R = (read_source(name, sources[name], frame) for name in ("H", "A", "b", "d", "R"))
+    A, H, b, d, R = (read_source(name, sources[name], frame) for name in ("A", "H", "b", "d", "R"))
     Q, M = _noise(sources, place, frame, R)
     if dt := frame.dt:
         A, b, Q = sampled("A", A, dt), sampled("b", A, dt, b), sampled("Q", A, dt, Q)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.model.arrays import Given, read, read_number
+from symslds.model.arrays import Given, is_sequence, read, read_number
 from symslds.model.keys import KEYS, MODE_KEYS, MODE_MATRICES, SYSTEM_KEYS, Size, read_key
 from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Mode
@@ -19,7 +20,7 @@ from symslds.model.probabilities import read_prior, read_transition
 from symslds.model.rewrites.padding import Names, read_states
 from symslds.model.rewrites.sampling import read_interval
 from symslds.model.schedule import Leg, as_chain, read_schedule
-from symslds.model.shaping import free_size
+from symslds.model.shaping import free_size, is_zero
 from symslds.model.sources import Frame, Sources, build_mode, read_sources, restricted
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
@@ -79,7 +80,7 @@ class SLDS:
     Parameters
     ----------
     x0, P0 : (z,) and (z, z)
-        The mean and covariance of x_0.
+        The mean and covariance of x_0. x0 sets z, unless it is the number 0: then A does.
     A, b : (z, z) and (z,)
         The dynamics. b is 0 by default.
     G, Q : (z, p) and (p, p)
@@ -150,7 +151,7 @@ class SLDS:
         self.parameters = _read_parameters({} if parameters is None else parameters)
         self._written = _whole_model_matrices(arguments)
         names = () if states is None else read_states(states, "states")
-        state_size = _state_size(self._written.get("x0"), names)
+        state_size = _state_size(self._written, arguments, names)
         self.states, self.state_names = state_size.count or 1, names or None
         start: dict[str, Any] = {
             name: read_key(name, self._written.get(name), name, {"state": state_size})
@@ -284,20 +285,43 @@ def _whole_model_matrices(arguments: Mapping[str, Any]) -> dict[str, Given]:
     return written
 
 
-def _state_size(x0: Given | None, names: Names) -> Size:
-    if x0 is None:
+def _state_size(written: Mapping[str, Given], arguments: Mapping[str, Any], names: Names) -> Size:
+    if (x0 := written.get("x0")) is None:
         raise SymsldsError("missing", "x0")
     if names:
         return Size(
             limits.whole_number(len(names), "states", 1, limits.STATES),
             f"`states` names {len(names)}",
         )
+    if is_zero(x0.arrays[0]) and (size := _size_of_a(written, arguments)) > 1:
+        limits.whole_number(size, "A", 1, limits.STATES)
+        return Size(size, f"x0 is 0, so A sets the state's size, which is {size}")
     if (size := x0.arrays[0].size) not in (1, *x0.arrays[0].shape):
         raise SymsldsError("expected a vector, got a matrix", "x0")
     limits.whole_number(size, "x0", 1, limits.STATES)
     return Size(
         size, f"x0, which sets the state's size, has {size} {'entry' if size == 1 else 'entries'}"
     )
+
+
+def _size_of_a(written: Mapping[str, Given], arguments: Mapping[str, Any]) -> int:
+    """The columns of the first A that is more than a number for each mode, or else 1."""
+    A, modes = arguments["A"], arguments["modes"]
+    if isinstance(modes, Mapping):
+        values = [A, *(table.get("A") for table in modes.values() if isinstance(table, Mapping))]
+    else:
+        count = (
+            len(_mode_names(modes))
+            if modes
+            else _mode_count(written.get("transition"), arguments, 1)
+        )
+        values = list(A) if is_sequence(A) and len(A) == count else [A]
+    for value in values:
+        # A value that cannot be read is reported later, under its own key.
+        with suppress(SymsldsError):
+            if (array := read(value).arrays[0]).size > 1:
+                return array.shape[-1]
+    return 1
 
 
 def _read_flag(value: Any, key: str) -> bool:

@@ -50,7 +50,7 @@ class Arithmetic:
 
     @contextmanager
     def context(self) -> Iterator[None]:
-        """Overflow and 0/0 give inf and NaN here, without an error or a warning."""
+        """Overflow and 0/0 give inf and NaN here, whatever traps the caller's decimals have."""
         limits = {"Emax": decimal.MAX_EMAX, "Emin": decimal.MIN_EMIN}
         context = decimal.Context(prec=self.digits or 28, traps=[], **limits)  # type: ignore[arg-type]
         with decimal.localcontext(context), np.errstate(all="ignore"):

@@ -1,5 +1,7 @@
 """Estimates with the variance reduced, and to a given precision."""
 
+import decimal
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -85,3 +87,16 @@ def test_it_gives_up_on_a_heavy_tail_and_says_so(monkeypatch):
     model = ss.SLDS(A=1.25, Q=1, H=[1, 0], R=2.5, x0=0, P0=1, transition=[[0.3, 0.7], [0.3, 0.7]])
     result = reduced(model, ss.KnownMode(), 60, 500, precision=0.001).best.results["f"]
     assert "did not reach the precision" in result.notes[-1]
+
+
+def test_a_callers_decimal_context_changes_nothing():
+    own = ss.Equations({"xh": "x0"}, "xh = xh + inv(R + 2*I)*(y - xh)", "xh")
+
+    def mse():
+        with pytest.warns(ss.SymsldsWarning, match="semi-definite"):
+            model = ss.SLDS(A=1, Q=[[0.3333, 0.5774], [0.5774, 1]], H=1, R=0.1, x0=[0, 0], P0=1)
+        return ss.simulate(model, own, 3, 20).mse
+
+    with decimal.localcontext(prec=2, traps=list(decimal.getcontext().traps)):
+        trapped = mse()
+    assert_array_equal(trapped, mse())

@@ -228,3 +228,10 @@ def test_ctrl_c_ends_a_long_simulation_whose_progress_shows():
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
     os.close(ours)
+
+
+@pytest.mark.parametrize(("stem", "legal"), [("my-filter", "my_filter"), ("2d", "model_2d")])
+def test_a_matlab_file_that_could_not_be_called_is_refused(cli, tmp_path, stem, legal):
+    status, _, err = cli("generate", "paper", "--filter", "kf1", "-o", f"{stem}.m")
+    assert (status, list(tmp_path.iterdir())) == (2, [])
+    assert f"name it {legal}.m" in err

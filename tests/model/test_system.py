@@ -155,3 +155,37 @@ def test_every_form_of_detection():
         assert_allclose(mse(same), mse(even))
     assert_allclose(mse(0.8, bank=["mode2", "mode0", "mode1"]), mse(even))
     assert_allclose(mse([1, 0.8, 0]), mse([[1, 0, 0], even[1], [0.5, 0.5, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "states"),
+    [
+        ({"A": np.eye(3), "H": [1, 0, 0]}, 3),
+        ({"A": [0.9, 0.5, 0.1]}, 3),
+        ({"A": {"cycle": [np.eye(2), np.eye(2) / 2]}}, 2),
+        ({"A": [np.eye(3), np.eye(3) / 2], "transition": 0.9}, 3),
+        ({"modes": {"a": {"A": 1}, "b": {"A": "[1 1; 0 1]"}}, "transition": 0.9}, 2),
+        ({"A": [0.9, 0.5], "transition": 0.9}, 1),
+        ({"A": [[0.9], [0.5]], "transition": 0.9}, 1),
+    ],
+)
+def test_an_x0_of_zero_takes_its_size_from_a(keys, states):
+    assert ss.SLDS(**{"x0": 0, "P0": 1, "Q": 1, "H": 1, "R": 1} | keys).states == states
+
+
+def test_any_other_x0_of_the_wrong_size_is_named_beside_a():
+    with pytest.raises(ss.SymsldsError, match=r"^A: .*x0, which sets the state's size"):
+        ss.SLDS(x0=5, P0=1, A=np.eye(3), Q=1, H=[1, 0, 0], R=1)
+
+
+def test_a_filters_table_is_in_one_order_of_the_states():
+    mode = {"states": ["v", "p"], "A": [[1, 0], [1, 1]], "Q": [1, 0]}
+    model = ss.SLDS(states=["p", "v"], x0=0, P0=1, H=[1, 0], R=1, modes={"m": mode})
+    for order, written in [
+        ("p, v", ss.Kalman(P0=[100, 1], gain=[0.5, 0])),
+        ("v, p", ss.Kalman(gain=[0, 0.5])),
+    ]:
+        with pytest.warns(ss.SymsldsWarning, match=f"read in the order {order}"):
+            assert ss.error_moments(model, written, 1).variance[1].tolist() == [0.75, 2]
+    said = ss.Kalman(states=["p", "v"], gain=[0.5, 0])
+    assert ss.error_moments(model, said, 1).variance[1].tolist() == [0.75, 2]

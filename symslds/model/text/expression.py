@@ -221,5 +221,5 @@ def _operation_text(symbol: str, *operands: _Text) -> _Text:
     if len(operands) == 1:
         return "-" + bracketed(operands[0], strength), strength
     left = bracketed(operands[0], strength + (symbol == "^" or symbol in COMPARISONS))
-    right = bracketed(operands[1], strength + (symbol != "^"))
+    right = bracketed(operands[1], strength + 1)
     return f"{left} {symbol} {right}" if strength < 2 else f"{left}{symbol}{right}", strength

@@ -8,7 +8,7 @@ from typing import NoReturn
 from symslds.model.text.discrete import COMPARISONS
 from symslds.model.text.expression import FUNCTIONS, Expression, Name, Number, Operation
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, quoted, unknown
+from symslds.support.errors import SymsldsError, quoted, unknown, warn
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -79,17 +79,21 @@ class _FormulaParser:
             parsed = self.operation(sign, parsed, operand())
         return parsed
 
-    def signed(self) -> _Parsed:
+    def signed(self, in_exponent: bool = False) -> _Parsed:
         self.nesting += 1
         self.check_depth(self.nesting)
         sign = self.take("+", "-")
-        parsed = self.signed() if sign else self.power()
+        parsed = self.signed(in_exponent) if sign else self.power(in_exponent)
         self.nesting -= 1
         return self.operation("negate", parsed) if sign == "-" else parsed
 
-    def power(self) -> _Parsed:
+    def power(self, in_exponent: bool) -> _Parsed:
         parsed = self.atom()
-        return self.operation("^", parsed, self.signed()) if self.take("^") else parsed
+        if not self.take("^"):
+            return parsed
+        if in_exponent:
+            warn(f"in {quoted(self.text)}, a^b^c is a^(b^c), not MATLAB's (a^b)^c; add brackets")
+        return self.operation("^", parsed, self.signed(in_exponent=True))
 
     def atom(self) -> _Parsed:
         kind, token, _ = self.tokens[self.position]

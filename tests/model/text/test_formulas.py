@@ -20,7 +20,7 @@ VALUES = {"lambda": 1, "E": 2, "I": 3, "max": 4, "floor": 2.5, "dt": 0.1}
     ("text", "value"),
     [
         ("-2^2", -4),
-        ("2^3^2", 512),
+        ("2^(3^2)", 512),
         ("2**-1", 0.5),
         ("1 - 2 - 3", -4),
         ("8/2/2", 2),
@@ -126,3 +126,10 @@ def test_periods(text, expected):
             evaluate(formula, values | {"n": np.arange(50) + s}) for s in (1, 1 + expected)
         )
         assert later == pytest.approx(first)
+
+
+@pytest.mark.parametrize(("text", "value"), [("2^3^2", 512), ("2**-1**2", 0.5), ("4^2^-1", 2)])
+def test_a_chain_of_powers_is_read_from_the_right_with_a_warning(text, value):
+    with pytest.warns(ss.SymsldsWarning, match="MATLAB"):
+        parsed = parse_scalar(text)
+    assert evaluate(parse_scalar(str(parsed)), {}) == value
