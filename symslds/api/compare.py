@@ -13,7 +13,7 @@ from symslds.api.agreement import Agreement, agreement
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import divergence
 from symslds.api.measured_rates import predict_from_counts
-from symslds.api.recommend import Recommendation, check_basis, recommend
+from symslds.api.recommend import check_basis, recommend
 from symslds.api.result import ErrorMoments
 from symslds.api.simulate import (
     DEFAULT_RUNS,
@@ -38,6 +38,7 @@ from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds, floor_bounds
 from symslds.numeric.problem import reader
 from symslds.report import errors, plots
+from symslds.report.advice import Recommendation
 from symslds.report.comparison import Shown, comparison_report, csv_table, state_errors
 from symslds.report.tables import Displayed, Report
 from symslds.support import limits
@@ -244,7 +245,7 @@ def compare(
         `result[name]` has `mse` (N + 1,), `bias` and `variance` (N + 1, k), and more.
         `result.recommendation` says which filter to run.
     """
-    study = _with_kinds(as_study(model, filters, steps), add)
+    study = _add_kinds(as_study(model, filters, steps), add)
     options = Options(method, keep, mass, samples, seed, covariance, budget, progress)
     check_basis(basis)
     tolerance = limits.fraction(tolerance, "tolerance")
@@ -261,7 +262,7 @@ def compare(
     return replace(result, _basis=basis, _tolerance=tolerance)
 
 
-def _with_kinds(study: Study, kinds: str | Sequence[str]) -> Study:
+def _add_kinds(study: Study, kinds: str | Sequence[str]) -> Study:
     filters = dict(study.filters)
     known = ("kalman", *_ADDABLE) if len(study.model.modes) == 1 else _ADDABLE
     listed: Any = kinds if isinstance(kinds, list | tuple) else [kinds]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from symslds.filters.parameters import tunable_parameters
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds
-from symslds.report.advice import BASES, Grounds, advice, no_advice
+from symslds.report.advice import (
+    BASES,
+    Alternative,
+    CandidateFilter,
+    Grounds,
+    Recommendation,
+    advice,
+    no_advice,
+)
 from symslds.support.errors import SymsldsError, SymsldsWarning, unknown
 from symslds.support.tolerances import ACCURACY, TIE_TOLERANCE
 
@@ -26,61 +34,6 @@ _MOST_STACKED_STATES, _MOST_STEPS = 40, 1000
 def check_basis(basis: str) -> None:
     if basis not in BASES:
         raise SymsldsError(unknown("basis", basis, BASES), "basis")
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A filter that can be run: its MSE on the chosen basis, and its `operations` a step.
-
-    `stored_operations` is that cost if the gains that do not depend on the data are stored.
-    `above_floor` is mse / floor - 1, and `improvable` is 1 - floor / mse: the most that any
-    filter could take off. Both use the floor's lower bound, so are upper bounds. `trusted` is
-    False for an MSE from a simulation that may have missed rare, large errors.
-    """
-
-    mse: float
-    stderr: float | None
-    operations: int
-    above_floor: float
-    improvable: float
-    stored_operations: int
-    trusted: bool
-
-
-@dataclass(frozen=True)
-class Alternative:
-    """A `kind` of filter that is not listed, and its `mse` if it is given the true model.
-
-    `method` is "exact" or "upper bound".
-    """
-
-    kind: str
-    mse: float
-    method: str
-
-
-@dataclass(frozen=True)
-class Recommendation:
-    """The cheapest `filter` that can be run whose MSE is within `tolerance` of the `best` one's.
-
-    `basis` is "mean" (over steps 1..N) or "last". `within_noise` says that the choice, or its
-    gap to the best, is within two standard errors. `filter` is None if there is no candidate.
-    `better` is a filter that is not listed and beats the best by more than the tolerance.
-    """
-
-    filter: str | None
-    best: str | None
-    basis: str
-    tolerance: float
-    within_noise: bool
-    candidates: dict[str, Candidate]
-    sentence: str
-    better: Alternative | None = None
-    # The sentence in the lines that a report shows.
-    _lines: tuple[str, ...] = field(default=(), repr=False)
-
-    def __str__(self) -> str:
-        return self.sentence
 
 
 @np.errstate(all="ignore")
@@ -141,6 +94,8 @@ def recommend(
     )
     needs_detection = len(model.modes) > 1 and not model._truth.observed
     grounds = Grounds(
+        chosen=choice,
+        best=best,
         floor=lower,
         far_above_floor=lower < to_beat,
         attains_floor=_is_floor(model, filters[choice]),
@@ -161,12 +116,12 @@ def recommend(
 
 def _candidate(
     resolved: ResolvedFilter, result: ErrorMoments, basis: str, floor: float
-) -> Candidate:
+) -> CandidateFilter:
     assert resolved.operations
     assert resolved.stored_operations
     mse, stderr = result._on(basis)
     above = max(mse / floor - 1, 0.0) if floor > 0 else np.inf if mse > 0 else 0.0
-    return Candidate(
+    return CandidateFilter(
         mse=mse,
         stderr=stderr,
         operations=resolved.operations,

@@ -4,7 +4,7 @@ import io
 import signal
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
@@ -70,7 +70,7 @@ def run(arguments: list[str] | None = None) -> int:
     """The exit status. Bad input is one line on standard error, and so is each warning."""
     seen: set[str] = set()
 
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             print(f"warning: {message}", file=sys.stderr)

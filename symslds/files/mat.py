@@ -30,14 +30,14 @@ def mat_tables(data: bytes) -> dict[str, Any]:
             # In a workspace these letters often mean something else, such as a mass.
             letters = ("G", "M", "b", "d") if len(used) < len(workspace) else ("G", "M")
             doubtful = [name for name in letters if name in used and np.prod(workspace[name].shape)]
-    _report([name for name in workspace if name not in used], doubtful, struct)
+    _warn_of_workspace([name for name in workspace if name not in used], doubtful, struct)
     given = with_keys(values, FILE_KEYS, "")
     states = math.prod(getattr(given.get("x0"), "shape", ()))
-    tables = {key: _plain(value, key, states) for key, value in given.items()}
+    tables = {key: _from_matlab(value, key, states) for key, value in given.items()}
     tables = {key: value for key, value in tables.items() if value is not None}
     if isinstance(legs := tables.get("schedule"), list) and isinstance(legs[0], str):
         tables["schedule"] = [legs]
-    return _with_modes(tables)
+    return _share_out_modes(tables)
 
 
 def _model_struct(workspace: dict[str, MatVariable]) -> str | None:
@@ -79,7 +79,7 @@ def _keys_among(workspace: dict[str, MatVariable]) -> list[str]:
     return used
 
 
-def _report(ignored: list[str], doubtful: list[str], struct: str | None) -> None:
+def _warn_of_workspace(ignored: list[str], doubtful: list[str], struct: str | None) -> None:
     parts = [f"read the model in {struct}"] if struct and ignored else []
     if ignored:
         more = f" and {len(ignored) - _MOST_NAMED} more" if len(ignored) > _MOST_NAMED else ""
@@ -103,7 +103,7 @@ def _fields(struct: Any, key: str) -> dict[str, Any]:
     return dict(zip(struct.dtype.names or (), struct.item() or (), strict=True))
 
 
-def _plain(value: Any, key: str, states: int, is_one_step: bool = False) -> Any:
+def _from_matlab(value: Any, key: str, states: int, is_one_step: bool = False) -> Any:
     """Undo MATLAB's habit of making everything a matrix. Stacks and cell arrays become lists."""
     if type(value).__name__.startswith(("MatlabOpaque", "MatlabFunction")):
         problem = (
@@ -118,20 +118,20 @@ def _plain(value: Any, key: str, states: int, is_one_step: bool = False) -> Any:
         return None
     if value.dtype.names:
         fields = _fields(value, key).items()
-        table = {name: _plain(field, dotted(key, name), states) for name, field in fields}
+        table = {name: _from_matlab(field, dotted(key, name), states) for name, field in fields}
         return {name: field for name, field in table.items() if field is not None}
     *_, parent, name = ["", *key.split(".")]
     is_series = name in ("per_step", "cycle")
     if value.dtype.kind in "UT":
         texts = np.vectorize(str.strip, otypes=[object])(value.astype(object))
-        return value.item() if value.size == 1 else _in_rows(texts, name)
+        return value.item() if value.size == 1 else _cells_as_lists(texts, name)
     if value.ndim == 3:
-        return [_plain(part, key, states, is_series) for part in np.moveaxis(value, 2, 0)]
+        return [_from_matlab(part, key, states, is_series) for part in np.moveaxis(value, 2, 0)]
     if value.dtype == object:
         cells = np.empty(value.shape, dtype=object)
         for place, cell in np.ndenumerate(value):
-            cells[place] = _plain(cell, key, states, is_series)
-        return _in_rows(cells, name)
+            cells[place] = _from_matlab(cell, key, states, is_series)
+        return _cells_as_lists(cells, name)
     if value.size == 1:
         return value.item()
     # A flat H is one row. That suits a step's column only if it has an entry for each state.
@@ -144,7 +144,7 @@ def _plain(value: Any, key: str, states: int, is_one_step: bool = False) -> Any:
     return value.ravel() if 1 in value.shape and not keeps_shape else value
 
 
-def _in_rows(cells: Any, name: str) -> Any:
+def _cells_as_lists(cells: Any, name: str) -> Any:
     """A cell matrix of numbers and text as a list of rows; any other as a flat list."""
     has_rows = cells.ndim == 2 and len(cells) > 1 and (cells.shape[1] > 1 or name in ("H", "C"))
     return (
@@ -152,7 +152,7 @@ def _in_rows(cells: Any, name: str) -> Any:
     )
 
 
-def _with_modes(tables: dict[str, Any]) -> dict[str, Any]:
+def _share_out_modes(tables: dict[str, Any]) -> dict[str, Any]:
     """Share out each list that holds a value for each mode."""
     count = _mode_count(tables)
     stacks = {}

@@ -95,17 +95,17 @@ def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]
         elif isinstance(value, str) and (value in GAIN_RULES or (measured and key == "detection")):
             table[key] = value
         else:
-            table[key] = _plain(read(value) if key in KEYS and KEYS[key].shape else value)
+            table[key] = _as_toml_value(read(value) if key in KEYS and KEYS[key].shape else value)
     return table
 
 
-def _plain(value: Any) -> Any:
+def _as_toml_value(value: Any) -> Any:
     import tomlkit
 
     if isinstance(value, Given):
         return _given(value)
     if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: _as_toml_value(item) for name, item in value.items()}
     if isinstance(value, str) and "\n" in value and value.replace("\n", "").isprintable():
         escaped = value.replace("\\", "\\\\").replace('"', '\\"')
         return tomlkit.value(f'"""\n{escaped}"""')

@@ -55,11 +55,11 @@ def read_member(
     own = read_sources(table, key, *written_on)
     sources = model._inherited(mode)
     if stands_for and not mode:
-        sources = _with_what_is_missing(model, stands_for, own, key)
+        sources = _inherit_for_named_member(model, stands_for, own, key)
     if states:
         sources = restricted(sources, states)
     if table["time"] is not None:
-        frame, sources = _in_its_own_time(table["time"], own, sources, key, frame)
+        frame, sources = _apply_own_time(table["time"], own, sources, key, frame)
     if mode and not (own or states) and estimated.tracks.is_identity:
         believed = model._truth.modes[mode]
     else:
@@ -102,7 +102,7 @@ def _has_no_order(value: object) -> bool:
     return isinstance(value, Real | None) or (isinstance(value, str) and "[" not in value)
 
 
-def _with_what_is_missing(model: SLDS, mode: str, own: Sources, key: str) -> Sources:
+def _inherit_for_named_member(model: SLDS, mode: str, own: Sources, key: str) -> Sources:
     """A member that is only named after a mode turns to it if the top level is not enough."""
     given = model._shared | own
     if all(name in given for name in MODE_MATRICES if KEYS[name].required):
@@ -116,7 +116,7 @@ def _with_what_is_missing(model: SLDS, mode: str, own: Sources, key: str) -> Sou
     return restricted(sources, model._own_states[mode]) if model._own_states[mode] else sources
 
 
-def _in_its_own_time(
+def _apply_own_time(
     time: Any, own: Sources, inherited: Sources, key: str, frame: Frame
 ) -> tuple[Frame, Sources]:
     """A discrete filter of a continuous model inherits the sampled A, b and Q, and no G."""

@@ -74,11 +74,11 @@ def read_array(value: Any, depth: int = 0) -> Entries:
 
         value = as_lists(value)
     elif _comes_from(value, "scipy.sparse"):
-        return _dense(value)
+        return _read_as_dense(value)
     elif not isinstance(value, str) and hasattr(value, "__array__"):
         value = np.asarray(value)
         if value.dtype.kind in "biuf" and value.size:
-            return _finite(value.astype(float))
+            return _check_finite(value.astype(float))
         value = value.tolist()
     if not isinstance(value, list | tuple):
         entry = read_entry(value)
@@ -86,7 +86,7 @@ def read_array(value: Any, depth: int = 0) -> Entries:
     if not value:
         raise SymsldsError("expected numbers, got an empty list")
     if all(type(item) is float or (type(item) is int and abs(item) < 2**53) for item in value):
-        return _finite(np.array(value, dtype=float))
+        return _check_finite(np.array(value, dtype=float))
     parts = [read_array(item, depth + 1) for item in value]
     if len({part.shape for part in parts}) > 1:
         lengths = quoted([len(part) if part.ndim else 1 for part in parts])
@@ -127,7 +127,7 @@ def read_number(value: Any) -> float:
     return entry if isinstance(entry, float) else float(evaluate(entry, {}))
 
 
-def _finite(array: Entries) -> Entries:
+def _check_finite(array: Entries) -> Entries:
     if not np.isfinite(array).all():
         index = np.argwhere(np.atleast_1d(~np.isfinite(array)))[0]
         entry = np.atleast_1d(array)[tuple(index)]
@@ -140,10 +140,10 @@ def _read_sparse(matrix: Any) -> Given:
         diagonal = matrix.diagonal()
         if np.count_nonzero(diagonal) == matrix.count_nonzero():
             return Given((read_array(diagonal),), diagonal=True)
-    return Given((_dense(matrix),))
+    return Given((_read_as_dense(matrix),))
 
 
-def _dense(matrix: Any) -> Entries:
+def _read_as_dense(matrix: Any) -> Entries:
     limits.whole_number(max(matrix.shape), "", 1, limits.STATES)
     if matrix.ndim > 1 and min(matrix.shape) > 1:
         check_dense(max(matrix.shape))

@@ -37,11 +37,11 @@ def shaped(
         given = read(value)
         known, request = _SHAPED.setdefault(given, {}), (key, layout, shape, rule)
         if request not in known:
-            known[request] = _shaped(given, *request, why)
+            known[request] = _give_shape(given, *request, why)
         return known[request]
 
 
-def _shaped(
+def _give_shape(
     given: Given,
     key: str,
     layout: Layout,
@@ -53,14 +53,14 @@ def _shaped(
     size = rows or columns or 1
     # The number 0 fits any shape, so it is the last to decide a free axis.
     first = next((array for array in given.arrays if not is_zero(array)), given.arrays[0])
-    free = _shape(_laid_out(first, given, layout, size, rows))
+    free = _shape(_lay_out(first, given, layout, size, rows))
     rows, columns = rows or free[0], columns or free[1]
     parts = []
     for array in given.arrays:
         if is_zero(array) and rows != columns:
             limits.check_memory(rows * columns, "this matrix", "use fewer states")
             array = np.zeros((rows, columns))
-        parts.append(_laid_out(array, given, layout, size, rows))
+        parts.append(_lay_out(array, given, layout, size, rows))
         if (actual := _shape(parts[-1])) != (rows, columns):
             raise SymsldsError(_wrong_shape(array, actual, (rows, columns), layout, why))
     diagonal = all(part.ndim == 1 for part in parts)
@@ -68,7 +68,7 @@ def _shaped(
         entries = np.stack(parts)[..., None]
     else:
         entries = np.stack([p if p.ndim > 1 else written_out(p[None, :, None])[0] for p in parts])
-    matrix = _checked(Matrix(entries, key, diagonal, given.per_step, rule)).compact()
+    matrix = _check_and_repair(Matrix(entries, key, diagonal, given.per_step, rule)).compact()
     return cycled(matrix) if given.cycle else matrix
 
 
@@ -89,7 +89,7 @@ def is_zero(array: Entries) -> bool:
     return array.ndim == 0 and array.item() == 0
 
 
-def _checked(matrix: Matrix) -> Matrix:
+def _check_and_repair(matrix: Matrix) -> Matrix:
     """Plain numbers are checked and repaired once; formulas are checked whenever they are used."""
     if matrix.rule == "distributions":
         matrix = replace(matrix, entries=printed.distributions(matrix.entries, matrix.key))
@@ -105,7 +105,7 @@ def _checked(matrix: Matrix) -> Matrix:
     )
 
 
-def _laid_out(array: Entries, given: Given, layout: Layout, size: int, rows: int | None) -> Entries:
+def _lay_out(array: Entries, given: Given, layout: Layout, size: int, rows: int | None) -> Entries:
     """Two axes for a matrix or a column; one for a diagonal."""
     if layout == "vector":
         array = np.repeat(array, size) if array.ndim == 0 else array

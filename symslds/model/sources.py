@@ -71,12 +71,12 @@ def restricted(sources: Sources, states: Names) -> Sources:
 
 def read_source(name: str, source: Source, frame: Frame, noise: Size | None = None) -> Matrix:
     """The matrix on the frame's states. Without a size for the `noise`, that is on the states."""
-    matrix, names = _as_written(name, source, frame, noise)
+    matrix, names = _read_as_written(name, source, frame, noise)
     axes = [axis == "state" or (axis == "noise" and not noise) for axis in KEYS[name].shape or ()]
     return moved(matrix, axes, names, source.kept, frame.names) if names else matrix
 
 
-def _as_written(
+def _read_as_written(
     name: str, source: Source, frame: Frame, noise: Size | None
 ) -> tuple[Matrix, Names]:
     """The matrix, and the named states that it is written on; none if they are the frame's."""
@@ -108,7 +108,7 @@ def build_mode(sources: Sources, place: str, frame: Frame, remedy: str) -> Mode:
     Q, M = _noise(sources, place, frame, R)
     if dt := frame.dt:
         A, b, Q = sampled("A", A, dt), sampled("b", A, dt, b), sampled("Q", A, dt, Q)
-        if names := _as_written("A", sources["A"], frame, None)[1]:
+        if names := _read_as_written("A", sources["A"], frame, None)[1]:
             # exp(0) is 1, but a state that the mode lacks is 0.
             present = tuple(set(names) & set(sources["A"].kept))
             A = moved(A, (True, True), frame.names, present, frame.names)
@@ -136,12 +136,12 @@ def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matri
     if M.is_zero:
         M = read_source("M", Source(read(0), M.key), frame) if G else M
     else:
-        M = _jointly_possible(Q, M, R, dotted(place, "M"))
+        M = _require_joint_covariance(Q, M, R, dotted(place, "M"))
         M = product(G, M).given_that(M) if G else M
     return (congruent(G, Q).given_that(Q) if G else Q), M
 
 
-def _jointly_possible(Q: Matrix, M: Matrix, R: Matrix, key: str) -> Matrix:
+def _require_joint_covariance(Q: Matrix, M: Matrix, R: Matrix, key: str) -> Matrix:
     """M, on the condition that [Q, M; M', R] is a covariance."""
     process, cross, measurement = aligned(Q, M, R)
     entries = np.block([[process, cross], [cross.mT, measurement]])

@@ -8,25 +8,26 @@ A choice among modes or members is an indicator: (choices, runs), with a single 
 """
 
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 
-from symslds.simulation.tracing import TracedValue
+from symslds.simulation.tracing import TracedValue, Value
 from symslds.support.linalg import Array
 
-# Up to so many choices, multiplying by every matrix is quicker than sorting the runs by choice.
+# Up to this many choices, multiplying by every matrix is quicker than sorting the runs by choice.
 _FEW_CHOICES = 3
 
 
-def is_traced(*arrays: Any) -> bool:
+def is_traced(*arrays: Array) -> bool:
     return any(getattr(array, "dtype", None) == np.object_ for array in arrays)
 
 
 def _entrywise(name: str, count: int, on_floats: Callable[..., Any]) -> Callable[..., Array]:
-    """`name` is that of the same function in `numba_functions`."""
+    """`name` is that of the same function in `numba_module`."""
 
-    def on_entries(*values: Any) -> Any:
+    def on_entries(*values: Value) -> Value:
         terms = [value for value in values if isinstance(value, TracedValue)]
         return terms[0].trace.term(name, *values) if terms else float(on_floats(*values))
 
@@ -56,7 +57,7 @@ def times(A: Array, v: Array) -> Array:
 def join(arrays: Sequence[Array], axis: int) -> Array:
     """Concatenate along a negative `axis`, and broadcast along the others."""
 
-    def part(start: int, stop: int) -> Any:
+    def part(start: int, stop: int) -> tuple[EllipsisType | slice, ...]:
         return (..., slice(start, stop), *[slice(None)] * (-1 - axis))
 
     shape = list(np.broadcast(*(array[part(0, 1)] for array in arrays)).shape)

@@ -39,7 +39,7 @@ class BestLinearFilter(RunningFilter):
             (2 * steps + 4 * r) * size**2, "simulating best-linear", "use fewer steps or modes"
         )
         self.start = np.eye(size)[:, z : z + 1]
-        self.series = _Series(*map(np.array, zip(*_design(estimator, steps), strict=True)))
+        self.series = _Series(*map(np.array, zip(*_design_steps(estimator, steps), strict=True)))
         self.numbers, self.operations = size, size * (size + 2 * self.series.H.shape[1])
 
     def step(self, state: Array, now: _Series, sample: SampledStep) -> tuple[Array, FilterOutput]:
@@ -49,7 +49,7 @@ class BestLinearFilter(RunningFilter):
         return state, FilterOutput(now.centre + blocks[:, :-1].sum(axis=0), now.claimed)
 
 
-def _design(estimator: NumericFilter, steps: int) -> Iterator[_Series]:
+def _design_steps(estimator: NumericFilter, steps: int) -> Iterator[_Series]:
     """Before the first step the mode is taken to be the first, and to lead on by the prior."""
     chain, modes = believed_chain(estimator), factored(estimator.members.matrices)
     r, z = len(chain.prior), len(estimator.x0)
@@ -77,7 +77,9 @@ def _design(estimator: NumericFilter, steps: int) -> Iterator[_Series]:
             H=np.hstack(list(np.concatenate([H, seen], axis=2)))[..., None],
             d=offset,
             noise=_stacked_noise(carried, Z, process, noise[:, z:]),
-            noise_free=None if now.noise_free is None else _in_all(now.noise_free[p > 0]),
+            noise_free=None
+            if now.noise_free is None
+            else _noise_free_in_all_modes(now.noise_free[p > 0]),
         )
         update = optimal_update(P, model)
         P, readout = update.P, np.tile(np.eye(z, n), r)[..., None]
@@ -119,6 +121,6 @@ def _mean_and_rest(probabilities: Array, values: Array) -> tuple[Array, Array]:
     return likeliest + shift, values - likeliest - shift
 
 
-def _in_all(noise_free: Array) -> Array | None:
+def _noise_free_in_all_modes(noise_free: Array) -> Array | None:
     always = noise_free.min(axis=0)
     return always if always.any() else None

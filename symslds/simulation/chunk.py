@@ -28,7 +28,7 @@ MOST_SHADOWS = 16
 # A shadow run's relative perturbation is this many times that of rounding.
 EXAGGERATION = 16
 JITTER = EXAGGERATION * float(np.finfo(float).eps)
-# The picks are counted apart for so many groups of runs, for a jackknife.
+# The picks are counted separately in this many groups of runs, which a jackknife needs.
 GROUPS = 8
 # Steps are tallied a window at a time. It must fit the cache, and not keep Ctrl-C waiting.
 _WINDOW_NUMBERS, _WINDOW_OPERATIONS = 2**19, 10**8
@@ -91,23 +91,23 @@ def run_chunk(
     numbers: range,
     stop: Event | None = None,
 ) -> Outcome:
-    """`numbers` are those of its runs among all, which put each in a group."""
+    """`numbers` counts this chunk's runs among all the runs. A run's number decides its group."""
     runs, groups = len(numbers), np.array(numbers) % GROUPS
     shadows = min(MOST_SHADOWS, -(-runs // 8))
     plain = _Tallying(experiment, runs)
     conditional = _Tallying(experiment, runs) if experiment.known_mode else None
     sums = _ByStep(experiment.steps)
-    for record in _records(experiment, kernel, seed, runs, shadows):
+    for record in _step_records(experiment, kernel, seed, runs, shadows):
         if stop and stop.is_set():
             raise CancelledError
         plain.add([errors.error for errors in record.filters], record.squared)
         if conditional:
             conditional.add([errors.gap for errors in record.filters], record.expected)
-        sums.append(_sums(experiment, record, groups, shadows))
+        sums.append(_sum_record(experiment, record, groups, shadows))
     return Outcome(plain.result(), conditional.result() if conditional else None, sums.all, shadows)
 
 
-def _records(
+def _step_records(
     experiment: Experiment,
     kernel: StepCode | None,
     seed: np.random.SeedSequence,
@@ -183,7 +183,7 @@ class _Tallying:
         return Tallies(errors, squared, largest, Tally.of(self.summed / self.by_step.steps, True))
 
 
-def _sums(experiment: Experiment, record: Record, groups: Array, shadows: int) -> Sums:
+def _sum_record(experiment: Experiment, record: Record, groups: Array, shadows: int) -> Sums:
     runs = len(groups)
 
     def summed(values: Any) -> Any:
@@ -193,7 +193,7 @@ def _sums(experiment: Experiment, record: Record, groups: Array, shadows: int) -
     for errors, estimator in zip(record.filters, experiment.estimators, strict=True):
         shape = len(record.x), GROUPS, experiment.modes, estimator.members.count
         weighs = estimator.traits.is_multiple_model
-        confusion.append(_counts(errors.cell, shape, groups) if weighs else None)
+        confusion.append(_count_cells(errors.cell, shape, groups) if weighs else None)
     changes = (e.error[..., runs:] - e.error[..., :shadows] for e in record.filters)
     return Sums(
         claimed=summed(tuple(errors.claimed for errors in record.filters)),
@@ -207,7 +207,7 @@ def _sums(experiment: Experiment, record: Record, groups: Array, shadows: int) -
     )
 
 
-def _counts(cells: Array | None, shape: tuple[int, int, int, int], groups: Array) -> Array:
+def _count_cells(cells: Array | None, shape: tuple[int, int, int, int], groups: Array) -> Array:
     if cells is None:
         return np.zeros(shape)
     steps, _, modes, members = shape

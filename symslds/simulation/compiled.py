@@ -11,7 +11,7 @@ import numpy as np
 
 from symslds.simulation.arrays import map_arrays
 from symslds.simulation.experiment import Record
-from symslds.simulation.program import LANES, StepCode, flattened
+from symslds.simulation.program import LANES, StepCode, flatten
 from symslds.support import machine_code
 from symslds.support.linalg import Array
 
@@ -26,8 +26,8 @@ class CompiledStepper:
     """As `NumpyStepper`, with the same results but for round-off."""
 
     def __init__(self, kernel: StepCode, state: Any, runs: int, window: int) -> None:
-        self.kernel, self.function = kernel, _loaded(kernel)
-        self.state = flattened(state, runs)[kernel.carried]
+        self.kernel, self.function = kernel, _load(kernel)
+        self.state = flatten(state, runs)[kernel.carried]
         # Copies are writable, whatever an executor sent, so Numba sees one type and compiles once.
         self.work, self.tape = _aligned_zeros(kernel.rows * LANES), kernel.tape.copy()
         self.record = np.empty((window, kernel.outputs, runs))
@@ -55,7 +55,7 @@ def _source(kernel: StepCode) -> str:
     return f"{fixed}\n\n{kernel.text}{_ENDING}"
 
 
-def _loaded(kernel: StepCode) -> Callable[..., None]:
+def _load(kernel: StepCode) -> Callable[..., None]:
     return machine_code.imported("simulation", _source(kernel)).advance
 
 

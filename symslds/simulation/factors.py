@@ -14,7 +14,7 @@ from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
 
 # Stands in for a variance of 0 as a divisor. What it divides is then 0 too.
 TINY = float(np.finfo(float).tiny)
-# From so many rows, LAPACK on one run at a time is quicker than NumPy on all runs at once.
+# With this many rows or more, LAPACK on each run in turn is quicker than NumPy on all runs at once.
 _MANY_ROWS = 20
 
 

@@ -66,12 +66,12 @@ class Update(NamedTuple):
             identity[..., i, i, :] = 1
         return product(self.cross, substitute(self.S.L, identity))
 
-    def decorrelated(self, innovation: Array) -> Array:
+    def decorrelate(self, innovation: Array) -> Array:
         """What each sensor's innovation adds to those before it. Its variances are S.D."""
         return substitute(self.S.L, innovation[..., None, :])[..., 0, :]
 
 
-def _sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
+def _independent_sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
     """The rows of the innovation, those of the predicted error, and their columns' variances."""
     k, last = model.A.shape[-2], P.L.shape[-2]
     ahead = join([product(model.A, P.L), model.noise.L[..., :k, :, :]], -2)
@@ -80,7 +80,7 @@ def _sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
     return innovation, ahead, join([P.D, model.noise.D], -2)
 
 
-def _floors(P: Factors, model: FactoredModel) -> Array | None:
+def _roundoff_floors(P: Factors, model: FactoredModel) -> Array | None:
     """Noise-free sensors make variances exactly 0. These are the sizes of the round-off in them."""
     if model.noise_free is None:
         return None
@@ -91,8 +91,8 @@ def _floors(P: Factors, model: FactoredModel) -> Array | None:
 
 
 def optimal_update(P: Factors, model: FactoredModel) -> Update:
-    innovation, ahead, weights = _sources(P, model)
-    L, D = triangularise(join([innovation, ahead], -3), weights, _floors(P, model))
+    innovation, ahead, weights = _independent_sources(P, model)
+    L, D = triangularise(join([innovation, ahead], -3), weights, _roundoff_floors(P, model))
     m = model.H.shape[-3]
     return Update(
         S=Factors(L[..., :m, :m, :], D[..., :m, :]),
@@ -103,8 +103,8 @@ def optimal_update(P: Factors, model: FactoredModel) -> Update:
 
 def covariance_with_gain(P: Factors, model: FactoredModel, K: Array) -> Factors:
     """The next covariance for any gain."""
-    innovation, ahead, weights = _sources(P, model)
-    floors = _floors(P, model)
+    innovation, ahead, weights = _independent_sources(P, model)
+    floors = _roundoff_floors(P, model)
     of_states = None if floors is None else floors[..., K.shape[-2] :, :]
     return triangularise(ahead - product(K, innovation), weights, of_states)
 
@@ -121,7 +121,7 @@ def step_with_likelihood(
     """The next estimate and covariance, and the log-likelihood of y but for a constant."""
     update = optimal_update(P, model)
     ahead, innovation = predict(x, y, model)
-    residual = update.decorrelated(innovation)
+    residual = update.decorrelate(innovation)
     variance, squared = maximum(update.S.D, TINY), residual * residual
     if model.noise_free is None:
         terms = -0.5 * (log(variance) + squared * (1 / variance))

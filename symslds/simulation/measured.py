@@ -118,15 +118,17 @@ def _swamped_states(
     """
     x, y = outcome.sums.x / outcome.shadows, outcome.sums.y / outcome.shadows
     truth = experiment.truth
-    lost = _loses(x, truth.series.process_noise) | _loses(y, truth.series.sensor_noise)
-    lost[0] |= _loses(x[:1], truth.P0_root[None, None, ..., None])[0]
+    lost = _too_large_for_noise(x, truth.series.process_noise) | _too_large_for_noise(
+        y, truth.series.sensor_noise
+    )
+    lost[0] |= _too_large_for_noise(x[:1], truth.P0_root[None, None, ..., None])[0]
     size = x if estimator.tracks is None else x @ np.abs(estimator.tracks).T
     tiny = np.sqrt(perturbed) <= ACCURACY * np.maximum.accumulate(size)
     is_zero = tiny & ~np.logical_or.accumulate(lost)[:, None]
     return np.logical_or.accumulate((perturbed > FELT_ROUNDOFF * mean_square) & ~is_zero)
 
 
-def _loses(size: Array, roots: Array) -> Mask:
+def _too_large_for_noise(size: Array, roots: Array) -> Mask:
     """The steps at which some entry is too large to hold its noise, in the quietest mode."""
     variances = np.square(roots[..., 0]).sum(axis=-1)
     smallest = np.where(variances > 0, variances, np.inf).min(axis=(0, 1))

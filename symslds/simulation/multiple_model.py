@@ -59,24 +59,24 @@ class MultipleModelFilter(RunningFilter):
         self.operations = J**self.traits.order * operations + kept * J * (20 + k**3)
 
     def step(self, state: _State, now: _Series, sample: SampledStep) -> tuple[_State, FilterOutput]:
-        x, P, logs = self.updated(state, now.members, sample.y)
-        weights, total = _normalised(logs)
+        x, P, logs = self.update_members(state, now.members, sample.y)
+        weights, total = _normalise(logs)
         logs = maximum(logs - total, _IMPOSSIBLE)
         estimate, gaps = _mean_and_gaps(weights, x)
         squares = gaps * gaps
         claimed = (weights[:, None] * (P.variances() + squares)).sum(axis=0)
         sizes = times(now.error_weights, squares)
         member_gaps = reduce(maximum, join([sizes, sizes / (1 - logs[:, None])], -2))
-        output = FilterOutput(estimate, claimed, _likeliest(weights), member_gaps)
+        output = FilterOutput(estimate, claimed, _likeliest_member(weights), member_gaps)
 
         logs = now.log_transition + logs
         if self.traits.order == 2:
             return _State(x, P, logs), output
-        mixing, logs = _normalised(logs)
-        x, P = _merged(mixing if self.traits.interacts else weights[None], x, P, now.members)
+        mixing, logs = _normalise(logs)
+        x, P = _merge(mixing if self.traits.interacts else weights[None], x, P, now.members)
         return _State(x, P, logs), output
 
-    def updated(self, state: _State, members: FactoredModel, y: Array) -> _State:
+    def update_members(self, state: _State, members: FactoredModel, y: Array) -> _State:
         """Each member's estimate given y, and its log-probability but for a constant."""
         pairs = self.traits.order == 2
         models = map_arrays(lambda M: M[:, None], members) if pairs else members
@@ -86,8 +86,8 @@ class MultipleModelFilter(RunningFilter):
         x, P = map_arrays(lambda M: np.broadcast_to(M, cases + M.shape[len(cases) :]), (x, P))
         if not pairs:
             return _State(x, P, state.logs + likelihood)
-        weights, logs = _normalised(state.logs + likelihood)
-        return _State(*_merged(weights, x, P, members), logs)
+        weights, logs = _normalise(state.logs + likelihood)
+        return _State(*_merge(weights, x, P, members), logs)
 
 
 def _logs(probabilities: Array) -> Array:
@@ -95,7 +95,7 @@ def _logs(probabilities: Array) -> Array:
     return np.log(probabilities, out=logs, where=probabilities > 0)[..., None]
 
 
-def _normalised(logs: Array) -> tuple[Array, Array]:
+def _normalise(logs: Array) -> tuple[Array, Array]:
     """Weights in proportion to exp(logs), (..., cases, runs), and the logarithm of their sum."""
     top = logs[..., 0, :]
     for case in range(1, logs.shape[-2]):
@@ -105,7 +105,7 @@ def _normalised(logs: Array) -> tuple[Array, Array]:
     return weights * (1 / total[..., None, :]), top + log(total)
 
 
-def _likeliest(weights: Array) -> Array:
+def _likeliest_member(weights: Array) -> Array:
     best = weights[:1]
     index = np.zeros_like(best)
     for j in range(1, len(weights)):
@@ -121,7 +121,7 @@ def _mean_and_gaps(weights: Array, x: Array) -> tuple[Array, Array]:
     return x[..., 0, :, :] + shift, offsets - shift[..., None, :, :]
 
 
-def _merged(weights: Array, x: Array, P: Factors, members: FactoredModel) -> tuple[Array, Factors]:
+def _merge(weights: Array, x: Array, P: Factors, members: FactoredModel) -> tuple[Array, Factors]:
     """The mean and covariance of mixtures. `weights` is (mixtures, cases, runs)."""
     mean, gaps = _mean_and_gaps(weights, x)
     mixtures, cases, k, runs = gaps.shape

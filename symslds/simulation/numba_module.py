@@ -11,6 +11,10 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+Flat = np.ndarray
+# The fixed numbers, those that vary with the step, and the tape.
+Code = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 # Division by 0 must not raise, and a product may be fused with the sum that follows it.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 jit = register_jitable(**_OPTIONS)
@@ -59,7 +63,7 @@ def log(x: float) -> float:
 
 @jit
 def _copy(
-    target: Any, to: int, row: int, source: Any, at: int, length: int, rows: int, lanes: int
+    target: Flat, to: int, row: int, source: Flat, at: int, length: int, rows: int, lanes: int
 ) -> None:
     """Copy `lanes` entries of each of `rows`, between flat arrays with rows of these lengths."""
     for i in range(rows):
@@ -69,7 +73,9 @@ def _copy(
             target[first + lane] = source[other + lane]
 
 
-def advance(work: Any, state: Any, code: Any, draws: Any, record: Any, sizes: Any) -> None:
+def advance(
+    work: Flat, state: Flat, code: Code, draws: Flat, record: Flat, sizes: tuple[int, ...]
+) -> None:
     """Take a step for each row of `varying`, for `lanes` runs at a time.
 
     `state` is (carried, runs), `draws` (steps, drawn, runs) and `record` (steps, outputs, runs),

@@ -67,7 +67,7 @@ class PathGainFilter(RunningFilter):
         ahead, innovation = predict(state.x, sample.y, model)
         update = optimal_update(state.P, model)
         if now.K is None or now.optimal is None:
-            x, P = ahead + times(update.cross, update.decorrelated(innovation)), update.P
+            x, P = ahead + times(update.cross, update.decorrelate(innovation)), update.P
         else:
             K = select(now.K, pick) + select(now.optimal, pick) * update.gain()
             x, P = ahead + times(K, innovation), covariance_with_gain(state.P, model, K)

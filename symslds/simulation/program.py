@@ -48,16 +48,16 @@ class TracedStep(NamedTuple):
     kernel: StepCode
 
 
-def flattened(state: Any, runs: int) -> Array:
+def flatten(state: Any, runs: int) -> Array:
     """Every entry of the arrays within `state`: (entries, runs)."""
     return np.concatenate(
         [np.broadcast_to(M, (*M.shape[:-1], runs)).reshape(-1, runs) for M in arrays_in(state)]
     )
 
 
-def traced(experiment: Experiment) -> TracedStep:
+def trace_step(experiment: Experiment) -> TracedStep:
     start = experiment.start(np.full((experiment.states, 1), np.nan), np.full((1, 1), np.nan))
-    first = flattened(start, 1)[:, 0]
+    first = flatten(start, 1)[:, 0]
     # An entry that starts at 0 or 1 is taken to stay there, until a step shows that it does not.
     is_carried = (first != 0) & (first != 1)
     while True:
@@ -71,13 +71,13 @@ def traced(experiment: Experiment) -> TracedStep:
         now = map_arrays(constants.terms, experiment.series)
         state, record = experiment.step(_shaped_like(start, entries), now, np.array(draws))
         state = map_arrays(lambda M, like: np.broadcast_to(M, like.shape), state, start)
-        following = flattened(state, 1)[:, 0]
+        following = flatten(state, 1)[:, 0]
         moved = ~is_carried & (following != first)
         if not moved.any():
             break
         is_carried |= moved
 
-    outputs = flattened(record, 1)[:, 0]
+    outputs = flatten(record, 1)[:, 0]
     stores = dict(enumerate(following[is_carried])) | dict(zip(rows, outputs, strict=False))
     ends = iter(np.cumsum([len(M) for M in arrays_in(record)]).tolist())
     kernel = StepCode(
@@ -90,7 +90,7 @@ def traced(experiment: Experiment) -> TracedStep:
         outputs=len(outputs),
         layout=map_arrays(lambda M: slice((end := next(ends)) - len(M), end), record),
     )
-    return TracedStep(_uses(trace, stores), stores, kernel)
+    return TracedStep(_count_uses(trace, stores), stores, kernel)
 
 
 def _shaped_like(nested: Any, entries: list[Value]) -> Any:
@@ -103,8 +103,8 @@ class _Constants:
 
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
-        self.fixed: list[Any] = []
-        self.varying: list[Any] = []
+        self.fixed: list[Array] = []
+        self.varying: list[Array] = []
 
     def terms(self, series: Array) -> Array:
         known: dict[float | bytes, Value] = {0.0: 0.0, 1.0: 1.0}
@@ -121,7 +121,7 @@ class _Constants:
         return known[key]
 
 
-def _uses(trace: Trace, stores: dict[int, Value]) -> dict[TracedValue, int]:
+def _count_uses(trace: Trace, stores: dict[int, Value]) -> dict[TracedValue, int]:
     uses = Counter(value for value in stores.values() if isinstance(value, TracedValue))
     for term in reversed(trace.terms.values()):
         if term in uses:

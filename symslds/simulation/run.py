@@ -22,8 +22,8 @@ from symslds.support.progress import track
 # Rows whose length is a power of two would compete for the same lines of the cache.
 _CHUNK_RUNS, _FEWEST_SPLIT_RUNS = 31 * LANES - MOST_SHADOWS, 512
 _CHUNK_NUMBERS = 2**23
-# The known-mode filter is left out if it would cost so many times as much as the filters that it
-# serves, as it does where they track a few states of many.
+# The known-mode filter is left out if it would cost over this many times as much as the filters
+# compared. That happens when they track a few states of many.
 _DEAREST_KNOWN_MODE = 4
 
 

@@ -44,19 +44,19 @@ def fixed_gains(rules: Sequence[str | Array], members: Linear[Array], P0: Array)
 
 def steady_gain(model: FactoredModel, P0: Factors) -> tuple[Array, bool]:
     """The limit of the recursive gain, and whether it was reached."""
-    early = _stepped(P0, model, _FIRST_STEPS + len(P0.D))
+    early = _run_recursion(P0, model, _FIRST_STEPS + len(P0.D))
     for damping in _DAMPINGS:
         damped = model._replace(A=(1 - damping) * model.A)
         if (P := _riccati_solution(damped, early)) is not None:
-            first, later = _stepped(P, damped, 2), _stepped(P, damped, _FIRST_STEPS + 1)
-            if _same_gain(first, later):
+            first, later = _run_recursion(P, damped, 2), _run_recursion(P, damped, _FIRST_STEPS + 1)
+            if _is_same_gain(first, later):
                 return later.gain(), True
-    half = _stepped(early.P, model, _MOST_STEPS // 2)
-    last = _stepped(half.P, model, _MOST_STEPS // 2 + 1)
-    return last.gain(), _same_gain(half, last)
+    half = _run_recursion(early.P, model, _MOST_STEPS // 2)
+    last = _run_recursion(half.P, model, _MOST_STEPS // 2 + 1)
+    return last.gain(), _is_same_gain(half, last)
 
 
-def _stepped(P: Factors, model: FactoredModel, steps: int) -> Update:
+def _run_recursion(P: Factors, model: FactoredModel, steps: int) -> Update:
     """It stops early if a state that no sensor sees is about to overflow."""
     for _ in range(steps):
         update = optimal_update(P, model)
@@ -66,7 +66,7 @@ def _stepped(P: Factors, model: FactoredModel, steps: int) -> Update:
     return update
 
 
-def _same_gain(first: Update, second: Update) -> bool:
+def _is_same_gain(first: Update, second: Update) -> bool:
     """Whether the gains' difference would move no state by more than a sliver of its error."""
     change = Factors(product(first.gain() - second.gain(), second.S.L), second.S.D).variances()
     ahead = second.P.variances() + Factors(second.cross, second.S.D).variances()

@@ -26,9 +26,11 @@ _INSTRUCTIONS = {
 _CODES = {name: code for code, name in enumerate(_INSTRUCTIONS)}
 
 
-def interpreted(program: TracedStep) -> StepCode:
+def write_tape(program: TracedStep) -> StepCode:
     writer = _Writer(program)
-    fused = {term: parts for term in program.uses if (parts := _fused(term, program.uses))}
+    fused = {
+        term: parts for term in program.uses if (parts := _fusable_product(term, program.uses))
+    }
     absorbed = {product for product, _ in fused.values()}
     for term in program.uses:
         if term in fused:
@@ -56,7 +58,9 @@ def _interpreter() -> Iterator[str]:
         yield f"                work[to + lane] = {expression.format(**rows)}"
 
 
-def _fused(term: TracedValue, uses: dict[TracedValue, int]) -> tuple[TracedValue, Value] | None:
+def _fusable_product(
+    term: TracedValue, uses: dict[TracedValue, int]
+) -> tuple[TracedValue, Value] | None:
     """A product that only this sum or difference uses, and its other operand."""
     if term.operation not in ("+", "-"):
         return None

@@ -6,7 +6,7 @@ operations, without those that a 0 or a 1 in a matrix makes needless.
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 Value: TypeAlias = "TracedValue | float"
 
@@ -15,7 +15,7 @@ class Trace:
     """The operations so far, in order. One that is asked for twice is recorded once."""
 
     def __init__(self) -> None:
-        self.terms: dict[tuple[Any, ...], TracedValue] = {}
+        self.terms: dict[tuple[str | Value, ...], TracedValue] = {}
 
     def term(self, operation: str, *arguments: Value) -> TracedValue:
         key = (operation, *arguments)

@@ -1,4 +1,4 @@
-"""Sample the true system, (1) and (2)."""
+"""Sample the true system: its modes, states and measurements, as in the paper's (1) and (2)."""
 
 from typing import NamedTuple
 

@@ -24,7 +24,7 @@ JSON_FORMAT = 1
 @contextmanager
 def whole_file(path: FilePath) -> Iterator[Path]:
     """Yield a scratch path whose contents go to `path` only if the block succeeds."""
-    with _reported(path):
+    with _write_errors_named(path):
         status = check_writable(path)
         if status and (descriptor := _open_descriptor(path, status)) is not None:
             # Opening it afresh would wipe a log that the shell is appending to.
@@ -49,7 +49,7 @@ def whole_file(path: FilePath) -> Iterator[Path]:
 
 def check_writable(path: FilePath) -> os.stat_result | None:
     """Refuse a path that cannot be written. Returns its status, or None if it is new."""
-    with _reported(path):
+    with _write_errors_named(path):
         if "\0" in str(path):
             raise OSError("its name holds a null character")
         try:
@@ -79,7 +79,7 @@ def _open_descriptor(path: FilePath, status: os.stat_result) -> int | None:
 
 
 @contextmanager
-def _reported(path: FilePath) -> Iterator[None]:
+def _write_errors_named(path: FilePath) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:

@@ -70,3 +70,8 @@ FALSE_ALARM = 0.001
 # In tuning, an MSE up to the first of these times the least is nearly as good. One that is over the
 # second times the least is much worse.
 NEARLY_AS_GOOD, MUCH_WORSE = 1.05, 1.5
+
+# Tuning does not pursue a step in a parameter's coordinate below the first of these, nor a gain in
+# the MSE below the second. Two MSEs within the third count as equal. Near a minimum the MSE changes
+# as the square of the step.
+EXACT_SEARCH, ESTIMATED_SEARCH = (1e-4, 1e-10, ACCURACY), (3e-3, 1e-5, 1e-4)

@@ -65,10 +65,10 @@ def test_a_tape_gives_what_numpy_does_at_the_edges(changes):
 
 def test_straight_line_code_is_compiled_once_for_models_that_are_alike(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(choice, "interpreted", straight_line)
+        patch.setattr(choice, "write_tape", straight_line)
         check_against_numpy(scalar(), [ss.IMM()])
     folders = set(machine_code._cache_folder().iterdir())
-    monkeypatch.setattr(choice, "interpreted", None)
+    monkeypatch.setattr(choice, "write_tape", None)
     check_against_numpy(scalar(A=[0.8, 0.25], Q=0.6), [ss.IMM()], runs=70)
     assert set(machine_code._cache_folder().iterdir()) == folders
 
@@ -122,7 +122,7 @@ print(sum(module.advance.stats.cache_hits.values()))
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     kernel = kernel_of(monkeypatch, scalar(), ss.GPB(1), 2, 2, compiled=True)
-    assert callable(compiled._loaded(kernel._replace(text=kernel.text + "# never seen\n")))
+    assert callable(compiled._load(kernel._replace(text=kernel.text + "# never seen\n")))
 
 
 def test_a_numba_that_cannot_be_imported_gives_a_warning_and_the_same_result(tmp_path):

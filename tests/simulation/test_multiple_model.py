@@ -27,7 +27,7 @@ def filtered(model, spec, ys):
     state, now = running.start, map_arrays(lambda series: series[0], running.series)
     estimates, weights = [], []
     for y in np.asarray(ys, float)[..., None]:
-        weights.append(softmax(running.updated(state, now.members, y).logs[:, 0]))
+        weights.append(softmax(running.update_members(state, now.members, y).logs[:, 0]))
         state, output = running.step(state, now, SampledStep(None, None, y, None))
         estimates.append(output.estimate[:, 0])
     return np.array(estimates), np.array(weights)

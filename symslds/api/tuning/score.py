@@ -16,8 +16,9 @@ from symslds.support.errors import SymsldsError, SymsldsWarning
 
 # The time in decimal arithmetic that one of a search's many steady states may take.
 _SECONDS_IN_SEARCH = 2
-# About how many evaluations a search makes, which is what may repay compiling a simulation.
-_EVALUATIONS = 60
+# A search makes about this many evaluations for each parameter. Together they may repay compiling
+# a simulation that one alone would not.
+EVALUATIONS = 80
 
 
 class Score(NamedTuple):
@@ -84,7 +85,7 @@ class Scorer:
             progress=self.progress,
             reduce_variance=True,
             precision=self.precision,
-            repeats=1 if self.final else _EVALUATIONS,
+            repeats=1 if self.final else EVALUATIONS,
         )
         result = simulation.best.results[""]
         if self.final:

@@ -16,7 +16,7 @@ from scipy.optimize import brentq, minimize
 
 from symslds.api.tuning.axis import SURVEYED_DECADES, SearchAxis
 from symslds.api.tuning.survey import Accuracy, Survey, survey
-from symslds.support.tolerances import ACCURACY, NEARLY_AS_GOOD
+from symslds.support.tolerances import ESTIMATED_SEARCH, EXACT_SEARCH, NEARLY_AS_GOOD
 
 Point = tuple[float, ...]
 Side = Literal["lower", "upper"]
@@ -26,9 +26,8 @@ _DIRECTIONS: dict[Side, int] = {"lower": -1, "upper": 1}
 _OFFSETS = (0.5, 1, 2, 3, *range(5, 62, 2))
 _MOST_ROUNDS, _RANDOM_STARTS = 8, 200
 
-# Near a minimum the MSE changes as the square of the step.
-EXACT = Accuracy(step=1e-4, gain=1e-10, unnoticed=ACCURACY, most_intervals=96)
-ESTIMATED = Accuracy(step=3e-3, gain=1e-5, unnoticed=1e-4, most_intervals=48)
+EXACT = Accuracy(*EXACT_SEARCH, most_intervals=96)
+ESTIMATED = Accuracy(*ESTIMATED_SEARCH, most_intervals=48)
 
 
 class Search:
@@ -81,7 +80,7 @@ class Search:
                 break
         for index, axis in enumerate(self.axes):
             if not axis.open_ends and (side := self.limiting_side(index)):
-                end = _moved(self.best, index, axis.ends[side == "upper"])
+                end = _with_coordinate(self.best, index, axis.ends[side == "upper"])
                 if self.at(end) <= self.least * (1 + self.accuracy.unnoticed):
                     self.best, self.least = end, self.at(end)
 
@@ -104,7 +103,9 @@ class Search:
             return None
         here, ends = self.best[index], self.axes[index].ends
         for side, end in zip(_DIRECTIONS, ends, strict=True):
-            beside = _moved(self.best, index, _towards(here, end, 3 * self.accuracy.step))
+            beside = _with_coordinate(
+                self.best, index, _step_towards(here, end, 3 * self.accuracy.step)
+            )
             if self._is_level(index, side) or math.isinf(self.at(beside)):
                 return side
         return None
@@ -112,7 +113,7 @@ class Search:
     def other_minima(self, index: int) -> list[tuple[float, float]]:
         """The value and the MSE of each other minimum that the survey of this axis found."""
         others = [
-            _moved(self.best, index, valley.coordinate)
+            _with_coordinate(self.best, index, valley.coordinate)
             for valley in self.surveys[index].valleys
             if valley.is_interior and not valley.left < self.best[index] < valley.right
         ]
@@ -132,7 +133,8 @@ class Search:
 
         together = rise(tuple(10 * value for value in values))
         return abs(together) < NEARLY_AS_GOOD - 1 and all(
-            rise(_moved(values, index, 10 * value)) > 10 * max(together, self.accuracy.unnoticed)
+            rise(_with_coordinate(values, index, 10 * value))
+            > 10 * max(together, self.accuracy.unnoticed)
             for index, value in enumerate(values)
         )
 
@@ -151,7 +153,9 @@ class Search:
 
         def excess(distance: float) -> float:
             """Zero at the answer. The square root makes it nearly linear in the distance."""
-            mse = self.at(_moved(self.best, index, self.best[index] + direction * distance))
+            mse = self.at(
+                _with_coordinate(self.best, index, self.best[index] + direction * distance)
+            )
             ratio = mse / self.least if self.least else math.inf if mse else 1.0
             return math.sqrt(min(max(ratio - 1, 0.0) / (NEARLY_AS_GOOD - 1), 100.0)) - 1
 
@@ -169,18 +173,21 @@ class Search:
         """Ever farther along one axis, up to its end."""
         here, end = origin[index], self.axes[index].ends[side == "upper"]
         for offset in _OFFSETS:
-            if (u := _towards(here, end, offset)) != here:
-                yield _moved(origin, index, u)
+            if (u := _step_towards(here, end, offset)) != here:
+                yield _with_coordinate(origin, index, u)
             if u == end:
                 return
 
     def _survey(self, index: int) -> None:
         """Move to the deepest minimum along an axis; of equal ones, the nearest to the start."""
         origin, axis = self.best, self.axes[index]
-        found = survey(lambda u: self.at(_moved(origin, index, u)), axis, self.accuracy)
+        found = survey(lambda u: self.at(_with_coordinate(origin, index, u)), axis, self.accuracy)
         for valley in sorted(found.valleys, key=lambda valley: abs(valley.coordinate)):
             if valley.mse < self.least * (1 - self.accuracy.unnoticed):
-                self.best, self.least = _moved(origin, index, valley.coordinate), valley.mse
+                self.best, self.least = (
+                    _with_coordinate(origin, index, valley.coordinate),
+                    valley.mse,
+                )
         self.surveys[index] = found
 
     def _scan(self, index: int, least_distance: float) -> None:
@@ -218,7 +225,9 @@ class Search:
         corners = [self.best]
         for index, axis in enumerate(self.axes):
             farther = max(axis.ends, key=lambda end: abs(end - self.best[index]))
-            corners.append(_moved(self.best, index, _towards(self.best[index], farther, size)))
+            corners.append(
+                _with_coordinate(self.best, index, _step_towards(self.best[index], farther, size))
+            )
         scale, idle = self.least, 0
 
         def objective(point: Sequence[float]) -> float:
@@ -245,9 +254,9 @@ class _Stalled(Exception):
     """On a level stretch or a noisy one, the simplex would go on long after the last gain."""
 
 
-def _moved(point: Point, index: int, coordinate: float) -> Point:
+def _with_coordinate(point: Point, index: int, coordinate: float) -> Point:
     return (*point[:index], coordinate, *point[index + 1 :])
 
 
-def _towards(here: float, end: float, distance: float) -> float:
+def _step_towards(here: float, end: float, distance: float) -> float:
     return end if abs(end - here) <= distance else here + math.copysign(distance, end - here)

@@ -20,7 +20,7 @@ from symslds.api.tuning.request import (
     users_of,
 )
 from symslds.api.tuning.result import TUNING_BASES, Context, Tuning
-from symslds.api.tuning.score import Score, Scorer
+from symslds.api.tuning.score import EVALUATIONS, Score, Scorer
 from symslds.api.tuning.search import ESTIMATED, EXACT, Point, Search
 from symslds.filters.base import Filter
 from symslds.filters.parameters import filter_parameters, true_parameters
@@ -98,7 +98,7 @@ def tune(
     horizon = 1 if basis == "steady" else checked_steps(study.steps)
     scorer = Scorer(system, resolved, basis, horizon, limits.sample_count(runs), limits.seed(seed))
 
-    expected = 80 * len(axes) * min(len(cases), 3)
+    expected = EVALUATIONS * len(axes) * min(len(cases), 3)
     with closing(track(count(), expected, "tuning", progress)) as ticks:  # type: ignore[type-var]
         search, scores = _minimise_worst_case(scorer, names, axes, cases, ticks)
         tuned = dict(zip(names, search.rounded_values(), strict=True))
