@@ -119,8 +119,9 @@ class Simulation:
             for tally in (self.tallies.squared, self.tallies.horizon)
         )
         a, b = self.measured[first], self.measured[second]
-        by_step = np.hypot(by_step, np.hypot(a.unseen, factor * b.unseen))
-        return by_step, math.hypot(of_mean, a.mean_unseen, factor * b.mean_unseen)
+        # A run that was not drawn may mislead one of the two filters and not the other.
+        by_step = np.hypot(by_step, np.maximum(a.unseen, factor * b.unseen))
+        return by_step, math.hypot(of_mean, max(a.mean_unseen, factor * b.mean_unseen))
 
 
 @DOUBLES.context()

@@ -111,7 +111,7 @@ def test_a_member_that_is_far_off_widens_the_bar_no_more_than_one_within_reach()
 
 def test_a_difference_has_the_bar_of_what_was_not_drawn():
     result = ss.compare(scalar(d=[0, 14]), {"a": ss.IMM(), "b": ss.GPB(1)}, 10, runs=500)
-    assert result.difference("a", "b").mean_stderr > result["a"].mean_stderr > 1e-3
+    assert result.difference("a", "b").mean_stderr > 0.9 * result["a"].mean_stderr > 1e-3
 
 
 def test_a_precision_is_met_by_a_bar_that_covers():
