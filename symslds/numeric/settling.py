@@ -33,11 +33,9 @@ class Repetition(NamedTuple):
 
 def repetition(problem: Problem) -> Repetition | None:
     varying = [series for series in _given_series(problem) if len(series) > 1]
-    period = 1
-    for series in varying:
-        period = math.lcm(period, _final_period(series))
-        if not 0 < period <= _LONGEST_PERIOD:
-            return None
+    period = _final_period(varying) if varying else 1
+    if not 0 < period <= _LONGEST_PERIOD:
+        return None
     first = 1
     for series in varying:
         changes = (series[period:] != series[:-period]).any(axis=tuple(range(1, series.ndim)))
@@ -55,10 +53,11 @@ def _given_series(problem: Problem) -> Iterator[Array]:
         yield problem.believed
 
 
-def _final_period(series: Array) -> int:
-    """The period with which the last steps repeat; 0 if they do not."""
+def _final_period(varying: list[Array]) -> int:
+    """The period with which the last steps of all these series repeat; 0 if they do not."""
     names: dict[bytes, str] = {}
-    last = series[: -2 * _LONGEST_PERIOD - 1 : -1]
+    count = min(2 * _LONGEST_PERIOD, *map(len, varying))
+    last = np.hstack([series[: -count - 1 : -1].reshape(count, -1) for series in varying])
     text = "".join(names.setdefault(step.tobytes(), chr(len(names))) for step in last)
     return max(0, text.find(text[: len(text) // 2], 1))
 

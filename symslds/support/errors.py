@@ -8,6 +8,8 @@ from os import PathLike
 
 from symslds.support.text import printable
 
+CHAINED_POWERS = "a^b^c is a^(b^c), not MATLAB's (a^b)^c; add brackets"
+
 
 class SymsldsError(ValueError):
     """Bad input, or a request that cannot be met.

@@ -117,7 +117,7 @@ def test_a_refutation_speaks_in_the_users_names(claim):
         ("inv(A - A) == I", "zero matrix"),
         ("inv(X*X - trace(X)*X + (trace(X)^2 - trace(X*X))/2*I)*0 == 0", "states nothing"),
         ("((A^30)^30)^30 == A", "limit of 2,000 factors"),
-        ("9^9^9^9*A == A", "limit of 32"),
+        ("9^(9^(9^9))*A == A", "limit of 32"),
     ],
 )
 def test_bad_claims(claim, text, words):

@@ -168,3 +168,10 @@ def test_what_the_examples_say_of_themselves():
 
     true, claimed = last("two-sensors", "fused")
     assert last("two-sensors", "fused", w1=1, w2=1)[1] < true < claimed
+
+
+def test_a_chain_of_powers_in_a_line_is_read_from_the_right_with_a_warning():
+    model = ss.SLDS(A=0, H=1, Q=1, R=1, x0=0, P0=1)
+    with pytest.warns(ss.SymsldsWarning, match="MATLAB"):
+        result = ss.error_moments(model, ss.Equations({"xh": "x0"}, "xh = y/2^1^2", "xh"), 1)
+    assert result.mse[1] == pytest.approx(0.5)

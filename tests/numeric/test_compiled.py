@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import symslds as ss
 from symslds.numeric.recursion import horizon
 from symslds.numeric.recursion.compiled import steps as compiled
 from symslds.numeric.recursion.compiled.tape import Tape
+from symslds.support.arithmetic import DOUBLES
 from tests import many_digits
 from tests.hard_models import hard_cases
 from tests.numeric.test_lines import INFORMATION, KALMAN
@@ -137,6 +139,19 @@ def test_numpy_takes_over_where_the_numbers_overflow():
 
 def test_a_noise_free_sensor_is_left_to_numpy():
     assert with_numba(ss.SLDS(**TRACKER | {"R": [0, 1]}), ss.Kalman(), 20)[1] == 0
+
+
+def test_short_jobs_are_compiled_if_there_are_many():
+    problem = SimpleNamespace(
+        system=SimpleNamespace(diagonal=False, modes=SimpleNamespace(count=1)),
+        members=1,
+        arithmetic=DOUBLES,
+        has_noise_free_sensors=False,
+    )
+    with compiled.repeated(80):
+        assert compiled.worth_compiling(problem, 1000, 10)
+        assert not compiled.worth_compiling(problem, 100, 10)
+    assert not compiled.worth_compiling(problem, 1000, 10)
 
 
 def test_only_a_long_job_imports_numba_and_another_process_loads_the_cache():

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from symslds.algebra import limits
 from symslds.algebra.text.tree import FUNCTIONS, RELATIONS, Chain, Node
-from symslds.support.errors import SymsldsError, quoted
+from symslds.support.errors import CHAINED_POWERS, SymsldsError, quoted, warn
 from symslds.support.limits import NUMBER_DIGITS
 
 _CLOSING = {"(": ")", "[": "]"}
@@ -124,7 +124,10 @@ class _Parser:
         node = self.atom()
         for levels in count(1):
             self.check_depth(levels - 1)
+            place = self.next.place
             if self.take("^"):
+                if in_exponent:
+                    warn(f"{place}: {CHAINED_POWERS}")
                 node = Node("power", (node, self.signed(in_exponent=True)))
             elif in_exponent:
                 break

@@ -26,6 +26,7 @@ from symslds.filters.base import Filter
 from symslds.filters.parameters import filter_parameters, true_parameters
 from symslds.filters.study import Study, as_study, checked_steps
 from symslds.model.system import SLDS
+from symslds.numeric.recursion.compiled.steps import repeated
 from symslds.report.tables import figure
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, unknown, warn
@@ -99,7 +100,8 @@ def tune(
     scorer = Scorer(system, resolved, basis, horizon, limits.sample_count(runs), limits.seed(seed))
 
     expected = EVALUATIONS * len(axes) * min(len(cases), 3)
-    with closing(track(count(), expected, "tuning", progress)) as ticks:  # type: ignore[type-var]
+    counter = track(count(), expected, "tuning", progress)
+    with closing(counter) as ticks, repeated(expected):  # type: ignore[type-var]
         search, scores = _minimise_worst_case(scorer, names, axes, cases, ticks)
         tuned = dict(zip(names, search.rounded_values(), strict=True))
         within = {name: search.nearly_as_good(i, tuned[name]) for i, name in enumerate(names)}

@@ -8,7 +8,7 @@ from typing import NoReturn
 from symslds.model.text.discrete import COMPARISONS
 from symslds.model.text.expression import FUNCTIONS, Expression, Name, Number, Operation
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, quoted, unknown, warn
+from symslds.support.errors import CHAINED_POWERS, SymsldsError, quoted, unknown, warn
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -92,7 +92,7 @@ class _FormulaParser:
         if not self.take("^"):
             return parsed
         if in_exponent:
-            warn(f"in {quoted(self.text)}, a^b^c is a^(b^c), not MATLAB's (a^b)^c; add brackets")
+            warn(f"in {quoted(self.text)}, {CHAINED_POWERS}")
         return self.operation("^", parsed, self.signed(in_exponent=True))
 
     def atom(self) -> _Parsed:

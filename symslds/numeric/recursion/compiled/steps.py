@@ -4,7 +4,9 @@ The copies are perturbed at the same stages, so the round-off is estimated in th
 window gives for each of its steps is overwritten by the next window.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -27,15 +29,30 @@ from symslds.support.linalg import Array
 # Numba takes half a second to import, which this many steps of a tiny model repay. The loop that
 # runs a tape is compiled only once for all models, so that time is not counted.
 _LEAST_STEPS = 10_000
+# Recording a step takes about as long as this many steps in NumPy.
+_RECORDING_STEPS = 200
 # From this many multiply-adds a step, a tape saves twice as much time, and half the steps will do.
 _DOUBLE_SAVING_WORK = 40_000
 # Past these, NumPy's time goes into arithmetic rather than into calls, and a tape saves nothing.
 _MOST_WORK, _MOST_DIAGONAL_WORK, _MOST_CASES = 4e6, 2e4, 72
 
+_repeats = ContextVar("repeats", default=0)
+
+
+@contextmanager
+def repeated(times: int) -> Iterator[None]:
+    """Inside, each recursion is one of about so many alike, which share the cost of the import."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
+
 
 def worth_compiling(problem: Problem, steps: int, work: float) -> bool:
     """Whether Numba can take these `steps` of `work` multiply-adds each, and would save time."""
     system = problem.system
+    steps += _repeats.get() * max(0, steps - _RECORDING_STEPS)
     return (
         steps * (1 + min(1, work / _DOUBLE_SAVING_WORK)) >= _LEAST_STEPS
         and work <= (_MOST_DIAGONAL_WORK if system.diagonal else _MOST_WORK)
