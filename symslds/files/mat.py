@@ -68,7 +68,7 @@ def _keys_among(workspace: dict[str, MatVariable]) -> list[str]:
     for name, variable in workspace.items():
         key = proper_key(name, FILE_KEYS)
         is_text = variable.kind in _TEXT or (key == "states" and variable.kind == "cell")
-        if key and (is_text or key not in ("time", "states")):
+        if key and key != "latex" and (is_text or key not in ("time", "states")):
             spellings.setdefault(key, []).append(name)
     if "time" not in spellings:
         spellings.pop("dt", None)

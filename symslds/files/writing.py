@@ -64,6 +64,7 @@ def to_toml(study: Study) -> str:
         "observed": truth.observed or None,
         "schedule": [[leg.mode, leg.last - leg.first + 1] for leg in truth.schedule] or None,
         "parameters": {name: _entry(value) for name, value in model.parameters.items()} or None,
+        "latex": model.latex or None,
     }
     if model.modes == (UNNAMED_MODE,) and not model._own_states[UNNAMED_MODE]:
         tables |= _sources(model._own[UNNAMED_MODE])

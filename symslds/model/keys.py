@@ -57,6 +57,7 @@ _ROWS = (
     Key("prior", "model", ("one", "mode"), "row", "distributions", constant=True),
     Key("weights", "model", ("state", "one"), "vector", "weights", default=1, constant=True),
     Key("parameters", "model"),
+    Key("latex", "model"),
     Key("modes", "model"),
     Key("filters", "file"),
     Key("gain", "filter", ("state", "measurement"), "column"),

@@ -22,6 +22,7 @@ from symslds.model.rewrites.sampling import read_interval
 from symslds.model.schedule import Leg, as_chain, read_schedule
 from symslds.model.shaping import free_size, is_zero
 from symslds.model.sources import Frame, Sources, build_mode, read_sources, restricted
+from symslds.model.spellings import read_spellings
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown
@@ -112,6 +113,8 @@ class SLDS:
         MSE = sum(weights[k] E[e_k^2]). All are 1 by default.
     parameters : mapping, optional
         A number for each name in the formulas.
+    latex : mapping, optional
+        How parameters and states are spelt in the LaTeX of a closed form, as `{"qd": "q^d"}`.
 
     Attributes
     ----------
@@ -119,7 +122,7 @@ class SLDS:
         `state_names` is None if the states have none.
     states, measurements : int
         z and m.
-    parameters : dict
+    parameters, latex : dict
     """
 
     def __init__(
@@ -146,9 +149,11 @@ class SLDS:
         states: Sequence[str] | None = None,
         weights: Any = None,
         parameters: Mapping[Any, Any] | None = None,
+        latex: Mapping[str, str] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name in SYSTEM_KEYS}
         self.parameters = _read_parameters({} if parameters is None else parameters)
+        self.latex = read_spellings({} if latex is None else latex)
         self._written = _whole_model_matrices(arguments)
         names = () if states is None else read_states(states, "states")
         state_size = _state_size(self._written, arguments, names)
