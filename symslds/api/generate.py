@@ -14,10 +14,11 @@ from symslds.codegen.module import Module, Parameter
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter
+from symslds.model.matrix import Matrix
 from symslds.model.system import SLDS
 from symslds.model.text.expression import STEP
 from symslds.support import extras, limits
-from symslds.support.errors import SymsldsError, unknown
+from symslds.support.errors import SymsldsError, quoted, unknown
 from symslds.support.output import FilePath, whole_file
 
 
@@ -131,6 +132,8 @@ def generate(
     if resolved.traits.assumes_detector:
         subject += ", with its assumed detector"
     module = Module(name, source, subject, parameters_of(study.model, resolved))
+    if resolved.offset_steps and not steady:
+        module = _without_offset(module, resolved.offset_steps)
     if steady or str(at) == STEP:
         module = _with_formula(module, study, filter, steady, at)
     elif at is None:
@@ -151,6 +154,15 @@ def generate(
 def target_for(suffix: str) -> str:
     """The first target that writes such a file, or else numpy."""
     return next((name for name, target in TARGETS.items() if target.suffix == suffix), "numpy")
+
+
+def _without_offset(module: Module, steps: Matrix) -> Module:
+    """A recursion has its `lag` or `ahead` built in, so the module has no parameter for that."""
+    for parameter in module.parameters:
+        if parameter.name in steps.names and parameter.places != [steps.key]:
+            problem = f"a module fixes it, so no matrix may use {quoted(parameter.name)} too"
+            raise SymsldsError(problem, steps.key)
+    return replace(module, parameters=[p for p in module.parameters if p.name not in steps.names])
 
 
 def _with_formula(

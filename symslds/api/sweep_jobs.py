@@ -201,6 +201,8 @@ def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
     is_small_job = study.model.states > _MANY_STATES and job.points <= _FEW_POINTS
     if len(study.filters) > 1 or not resolved.has_recursion or is_small_job:
         return None
+    if resolved.offset_steps and resolved.offset_steps.names.keys() & job.axes.keys():
+        return None  # a module has one `lag` or `ahead` built in
 
     def built(target: str) -> Module:
         module = Module("sweep", "a sweep", job.name, parameters_of(study.model, resolved))

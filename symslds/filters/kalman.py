@@ -10,7 +10,8 @@ from symslds.filters import cost
 from symslds.filters.base import Filter
 from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.members import read_member, single_path
-from symslds.model.arrays import read_number
+from symslds.model.arrays import read_entry, read_number
+from symslds.model.matrix import Matrix
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.support import limits
@@ -40,9 +41,9 @@ class Kalman(Filter):
         `tracks`, by name. Inherited matrices are cut down to these states.
     time : {"discrete"}, optional
         In a continuous model: its own A, b, G, Q and M are for one sample, and are not sampled.
-    lag : int, optional
+    lag : int or a parameter, optional
         Smooth: entry n is the error about x_{n - lag}, given y_1..y_n (about x_0 while n < lag).
-    ahead : int, optional
+    ahead : int or a parameter, optional
         Predict: entry n is the error about x_n, given y_1..y_{n - ahead}.
     x0, P0, weights : (k,), (k, k) and (k,), optional
         Its start, and the weights of its MSE. By default the truth's, through `tracks`.
@@ -63,28 +64,62 @@ class Kalman(Filter):
     M: Any = None
     gain: Any = None
     tracks: Any = None
-    lag: int | None = None
-    ahead: int | None = None
+    lag: int | str | None = None
+    ahead: int | str | None = None
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
         members = single_path([read_member(model, vars(self), "", key, estimated)])
         resolved = self._with_members(model, key, members, estimated)
-        lag = read_lag(self.lag, resolved)
-        if lag and not isinstance(members[0].gain, str):
+        back, forward = (
+            _read_offset(getattr(self, name), dotted(key, name)) for name in ("lag", "ahead")
+        )
+        lag = read_lag(_value_of(back, model), resolved)
+        if back and not isinstance(members[0].gain, str):
             problem = "a fixed gain does not say how to smooth; write the filter as `equations`"
             raise SymsldsError(problem, dotted(key, "lag"))
         k = estimated.count
         most = min(_MOST_AHEAD, limits.DENSE_STATES // k - 1)
-        ahead = _read_steps(self.ahead, dotted(key, "ahead"), most)
-        if lag and ahead:
+        ahead = _read_steps(_value_of(forward, model), dotted(key, "ahead"), most)
+        if back and forward:
             raise SymsldsError("give `lag` or `ahead`, not both", dotted(key, "ahead"))
         # Each past state takes about one more update, and each later prediction one more product.
         more = max(ahead - 1, 0) * cost.prediction(k)
         costs: dict[str, Any] = {
             name: (lag + 1) * n + more for name, n in cost.of_members(members).items()
         }
-        return replace(resolved, lag=lag, ahead=ahead, **costs)
+        return replace(
+            resolved,
+            lag=lag,
+            ahead=ahead,
+            offset_steps=back or forward,
+            predicts=bool(forward),
+            **costs,
+        )
+
+
+def _read_offset(value: object, key: str) -> Matrix | None:
+    """`lag` or `ahead` as it is written, or None for 0."""
+    with at_key(key):
+        entry = 0.0 if value is None else read_entry(value)
+    steps = Matrix(np.full((1, 1, 1), entry, dtype=object), key).compact()
+    if steps.varies:
+        raise SymsldsError("cannot depend on the step", key)
+    return None if steps.is_zero else steps
+
+
+def _value_of(steps: Matrix | None, model: SLDS) -> float:
+    return steps.numbers(model.parameters).item() if steps else 0
+
+
+def offset_parameters(spec: Filter) -> list[str]:
+    """The names in a filter's `lag` or `ahead`, which need values before it can be resolved."""
+    written = (
+        _read_offset(getattr(spec, key), key)
+        for key in ("lag", "ahead")
+        if isinstance(spec, Kalman)
+    )
+    return [name for steps in written if steps for name in steps.names]
 
 
 def read_lag(value: object, resolved: ResolvedFilter) -> int:

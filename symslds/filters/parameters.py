@@ -28,7 +28,7 @@ def filter_parameters(model: SLDS, resolved: ResolvedFilter) -> set[str]:
 
 def scoring_parameters(resolved: ResolvedFilter) -> set[str]:
     """Those that say what its error is, and how that is weighted."""
-    return _names([resolved.tracks, resolved.weights])
+    return _names(filter(None, [resolved.tracks, resolved.weights, resolved.offset_steps]))
 
 
 def tunable_parameters(model: SLDS, resolved: ResolvedFilter) -> list[str]:

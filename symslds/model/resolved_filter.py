@@ -82,6 +82,9 @@ class ResolvedFilter:
     lag: int = 0
     ahead: int = 0
     predictions: int = 0
+    # A Kalman filter's `lag`, or its `ahead` if it `predicts`, as written: perhaps in parameters.
+    offset_steps: Matrix | None = None
+    predicts: bool = False
 
     @property
     def offset(self) -> int:
@@ -121,6 +124,6 @@ class ResolvedFilter:
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for member in self.members for matrix in member.model)
         gains = (member.gain for member in self.members)
-        others = (self.tracks, self.x0, self.P0, self.weights, self.detection)
+        others = (self.tracks, self.x0, self.P0, self.weights, self.detection, self.offset_steps)
         own = self.lines.inputs.values() if self.lines else ()
         return with_conditions([*models, *gains, *others, *own, self.transition, self.prior])

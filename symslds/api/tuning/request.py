@@ -65,7 +65,8 @@ def chosen_filter(
     tunable = tunable_parameters(model, resolved)
     for name in (name for name in free if name not in tunable):
         if name in scoring_parameters(resolved):
-            problem = f"{quoted(name)} is in `weights` or `tracks`, which say what the error is"
+            problem = f"{quoted(name)} is in `weights`, `tracks`, `lag` or `ahead`"
+            problem += ", which say what the error is"
         elif name in model.parameters:
             problem = f"the filter {quoted(title)} does not use {quoted(name)}"
         else:
