@@ -28,7 +28,7 @@ class _Latex(LatexPrinter):
     _print_MatrixSymbol = _print_Symbol
 
     def _print_Indexed(self, entry: Any) -> str:
-        return f"{self._print(entry.base.label)}[{self._print(entry.indices[0])}]"
+        return self.names[str(entry)]
 
     def _print_MomentSymbol(self, moment: Any) -> str:
         operator = "E" if moment.name.startswith("E") else "Cov"
@@ -73,8 +73,6 @@ def plus_first(terms: list[Any]) -> list[Any]:
 
 
 def _name(name: str) -> str:
-    if call := re.fullmatch(r"(\w+)\((\w+)\)", name):
-        return f"{_name(call[1])}({_name(call[2])})"
     if re.fullmatch(r"[NC](xx|ex|ee)(_[^\W_]+)*", name):  # the derivation's covariances
         name = f"{name[0]}_{name[1:]}"
     if not (parts := re.fullmatch(r"([^\W\d_]+)([0-9]*)((?:_[^\W_]+)*)", name)):

@@ -17,11 +17,14 @@ from symslds.closed_forms.check import check_formula
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.questions.critical import find_critical
 from symslds.closed_forms.questions.minimum import find_minimum
-from symslds.closed_forms.request import Request, read_when
+from symslds.closed_forms.request import Request, read_pin, read_when
 from symslds.filters.base import Filter
+from symslds.filters.kalman import offset_parameters
 from symslds.filters.study import Study, as_study, one_filter
+from symslds.model.arrays import read_number
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
+from symslds.model.text.expression import Expression
 from symslds.support.errors import SymsldsError
 from symslds.support.linalg import Array
 
@@ -65,7 +68,8 @@ def closed_form(
         Give these parameters of a scalar model an index k, and sum the MSE over k = 1..z.
     """
     study = as_study(model)
-    name, resolved = one_filter(study, filter)
+    pinned = read_pin(pin)
+    name, resolved = _resolve(study, filter, pinned)
     questions = {"break_even": break_even, "minimise": minimise, "critical": critical}
     asked = [key for key, value in questions.items() if value is not None]
     if per_coordinate is not None and asked:
@@ -79,8 +83,8 @@ def closed_form(
             f"{resolved.kind} has no formula for it; sweep gives the numbers", "critical"
         )
     when = read_when(steady or (at is None and (minimise, critical) != (None, None)), at)
-    rival = None if break_even is None else one_filter(study, break_even)
-    request = Request(study, name, resolved, pin, rival)
+    rival = None if break_even is None else _resolve(study, break_even, pinned)
+    request = Request(study, name, resolved, pinned, rival)
     best = None if minimise is None else request.free_symbol(minimise, "minimise")
     edge = None if critical is None else request.free_symbol(critical, "critical")
 
@@ -111,6 +115,18 @@ def closed_form(
     )
 
 
+def _resolve(
+    study: Study, choice: str | Filter | None, pinned: Mapping[str, Expression]
+) -> tuple[str, ResolvedFilter]:
+    """A `lag` or `ahead` takes its pinned value. If it has no value at all, 1 stands in for it."""
+    specs = [choice] if isinstance(choice, Filter) else study.filters.values()
+    names = [name for spec in specs for name in offset_parameters(spec)]
+    values = {
+        name: read_number(pinned.get(name, study.model.parameters.get(name, 1))) for name in names
+    }
+    return one_filter(replace(study, model=study.model._with_values(values)), choice)
+
+
 def _reference(
     model: SLDS, resolved: ResolvedFilter, steps: int | None
 ) -> tuple[Array, bool | None]:
@@ -120,7 +136,9 @@ def _reference(
             warnings.simplefilter("ignore")
             if steps is None:
                 limit = steady_filter(model, resolved)
-                return np.array([limit.mse]), limit.bounded
+                return np.append(
+                    limit.mse, [] if limit.cycle_mse is None else limit.cycle_mse
+                ), limit.bounded
             series = predict(model, resolved, steps, Options(progress=False), long_run=False)
             return series.mse, None
     except SymsldsError:

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from sympy import Expr, Symbol
 from sympy.logic.boolalg import Boolean
 
-from symslds.algebra.latex import distinct_names
 from symslds.api.derive import DisplayedEquations
 from symslds.closed_forms.display import sentences
 from symslds.closed_forms.display.layout import Section, text
+from symslds.closed_forms.display.spelling import Spellings
 from symslds.closed_forms.evaluation.values import LAST_DIGIT, Assignment, numbers
 from symslds.closed_forms.formula import Formula, Unsolved, written_out
 from symslds.closed_forms.questions.break_even import BreakEven
@@ -40,6 +40,7 @@ class ClosedForm(DisplayedEquations):
     substituted, ready for SymPy's `subs`, `diff` and `lambdify`. Written out they can be very
     long; `evaluate`, `lambdify` and `diff` below go through the definitions and stay fast.
     The formula holds where all `conditions` do. `symbols` maps parameter names to symbols.
+    For a model that repeats, `mse` is the mean of `cycle_mse`, the MSE at each step of a cycle.
 
     `value` is the MSE at the model's values (n is its `steps`), or None if it has none there.
     `checked` says whether the formula was compared with the numeric recursion at those values.
@@ -67,8 +68,7 @@ class ClosedForm(DisplayedEquations):
 
     @cached_property
     def result(self) -> Expr:
-        term, coordinates = self._formula.result, self._solved.coordinates
-        return coordinates.total(term.xreplace(self._indexed)) if coordinates else term
+        return self._totals([self._formula.result])[0]
 
     @cached_property
     def mse(self) -> Expr:
@@ -81,6 +81,10 @@ class ClosedForm(DisplayedEquations):
     @cached_property
     def variance(self) -> list[Expr]:
         return [*map(self.substitute, self._with_indices(self._formula.variance))]
+
+    @cached_property
+    def cycle_mse(self) -> list[Expr] | None:
+        return [*map(self.substitute, self._totals(self._formula.cycle))] or None
 
     @cached_property
     def conditions(self) -> list[Boolean]:
@@ -159,6 +163,7 @@ class ClosedForm(DisplayedEquations):
             title=self.title,
             definitions=[[text(symbol), text(value)] for symbol, value in self.definitions],
             mse=written(self.result),
+            cycle_mse=[*map(text, self._totals(formula.cycle))] or None,
             conditions=[*map(text, self._conditions)],
             bias=[*map(text, self._with_indices(formula.bias))],
             variance=[*map(text, self._with_indices(formula.variance))],
@@ -206,6 +211,11 @@ class ClosedForm(DisplayedEquations):
     def _with_indices(self, expressions: list[Expr]) -> list[Expr]:
         return [expression.xreplace(self._indexed) for expression in expressions]
 
+    def _totals(self, terms: list[Expr]) -> list[Expr]:
+        """Each summed over the coordinates, if the formula is for any number of them."""
+        coordinates = self._solved.coordinates
+        return [*map(coordinates.total, self._with_indices(terms))] if coordinates else terms
+
     def _float_definitions(self) -> list[tuple[Symbol, Expr]]:
         """The definitions that generated code needs, in forms that keep their digits."""
         formula = self._formula.in_floats()
@@ -239,13 +249,24 @@ class ClosedForm(DisplayedEquations):
         evaluate = self._solved.coordinates.numbers if self._solved.coordinates else numbers
         return evaluate(self._with_result, values, accuracy)
 
+    @property
+    def _counts(self) -> list[Symbol]:
+        solved = self._solved
+        sizes = [solved.coordinates.size] if solved.coordinates else []
+        return [solved.formula.step, *solved.offsets, *sizes]
+
     def _sections(self) -> list[Section]:
         sections = sentences.formula_sections(self.title, self._formula, self.result, self._indexed)
-        sections += [Section(self._remark)] if self._remark else []
+        sections[0] = replace(sections[0], symbols=self._counts)
+        sections += [Section(self._remark, [], self._counts)] if self._remark else []
         for answer in filter(None, self._answers.values()):
             sections += sentences.answer_sections(self._formula, answer)
         return sections
 
     @cached_property
-    def _latex_names(self) -> dict[str, str]:
-        return distinct_names([*self._solved.parameters, *map(str, self._formula.definitions)])
+    def _spellings(self) -> Spellings:
+        solved, names = self._solved, map(str, self._formula.definitions)
+        return Spellings(solved.parameters, names, solved.states, solved.latex)
+
+    def _typeset(self, expression: Expr) -> str:
+        return self._spellings.latex(expression)

@@ -7,7 +7,7 @@ from typing import Any
 from sympy import Expr, MatrixExpr
 
 from symslds.algebra import printing
-from symslds.algebra.latex import distinct_names
+from symslds.algebra.latex import distinct_names, latex
 from symslds.algebra.operators import substituted
 from symslds.closed_forms.display.layout import Printable, Section
 from symslds.closed_forms.display.recursions import OwnRecursions, kalman_sections, symbols_in
@@ -87,6 +87,9 @@ class Recursions(DisplayedEquations):
 
     def _text(self, expression: Expr) -> str:
         return printing.text(expression)
+
+    def _typeset(self, expression: Expr) -> str:
+        return latex(expression, self._latex_names)
 
     @cached_property
     def _latex_names(self) -> dict[str, str]:

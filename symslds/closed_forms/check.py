@@ -29,8 +29,8 @@ class FormulaCheck:
 def check_formula(solved: Solved, reference: Callable[[int | None], Array]) -> FormulaCheck:
     """Refuse a formula that the recursion contradicts.
 
-    `reference(n)` is the numeric engine's MSE at steps 0 to n, and `reference(None)` its limit.
-    Both are NaN where the engine has no number.
+    `reference(n)` is the numeric engine's MSE at steps 0 to n, and `reference(None)` its limit,
+    followed by that at each step of a cycle. Both are NaN where the engine has no number.
     """
     formula, values, n = solved.formula, solved.values, solved.formula.step
     if formula.result is None or solved.lacks_value(n):
@@ -42,7 +42,9 @@ def check_formula(solved: Solved, reference: Callable[[int | None], Array]) -> F
     count = solved.coordinates.count if solved.coordinates else 1
 
     if formula.when == LIMIT:
-        expected, computed = reference(None), numbers(formula, values)
+        lines = [formula.result, *formula.cycle]
+        computed = np.array([numbers(replace(formula, result=line), values) for line in lines])
+        expected = np.pad(reference(None), (0, len(lines)), constant_values=np.nan)[: len(lines)]
     elif isinstance(formula.when, int):
         expected = reference(max(formula.when, 1))[[formula.when]]
         computed = numbers(formula, values)
@@ -76,7 +78,7 @@ def check_formula(solved: Solved, reference: Callable[[int | None], Array]) -> F
             None, agrees, "At the model's values the recursion agrees." if agrees else ""
         )
     value = count * float(numbers(formula, values))
-    sizes = [f"{n} = {values[n]}"] if n in formula.free_symbols else []
+    sizes = [f"{x} = {values[x]}" for x in (n, *solved.offsets) if x in formula.free_symbols]
     sizes += [f"{solved.coordinates.size} = {count}"] if solved.coordinates else []
     where = ", with " + " and ".join(sizes) + "," if sizes else ""
     return FormulaCheck(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -34,12 +34,14 @@ class Unsolved(SymsldsError):
 class ErrorParts:
     """The bias and variance of each entry of the error.
 
-    `mean_square` is given where E e^2 was solved for, and the variance found from it.
+    `mean_square` is given where E e^2 was solved for, and the variance found from it. For one
+    state in a model that repeats, these are means over a `cycle`, which has E e^2 at each step.
     """
 
     bias: list[Expr]
     variance: list[Expr]
     mean_square: list[Expr] | None = None
+    cycle: Sequence[Expr] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +57,7 @@ class Formula:
     that are printed after it. `for_floats` holds equal forms of some definitions that lose fewer
     digits, and `headings` names the part that a definition belongs to.
 
+    For a model that repeats, `result` is the mean of `cycle`, the MSE at each step of one cycle.
     `transforms` are z-transforms in `variable`. They are printed in place of the long definitions
     of their `residues`.
     """
@@ -65,6 +68,7 @@ class Formula:
     when: When = LIMIT
     bias: list[Expr] = field(default_factory=list)
     variance: list[Expr] = field(default_factory=list)
+    cycle: list[Expr] = field(default_factory=list)
     conditions: list[Boolean] = field(default_factory=list)
     margins: list[Expr] = field(default_factory=list)
     distinct: list[Boolean] = field(default_factory=list)
@@ -80,7 +84,7 @@ class Formula:
     def printed(self) -> list[Expr]:
         """The expressions that a reader sees, apart from the definitions."""
         results = [] if self.result is None else [self.result]
-        return [*results, *self.conditions, *self.shown, *self.transforms]
+        return [*results, *self.conditions, *self.shown, *self.cycle, *self.transforms]
 
     @property
     def expressions(self) -> list[Expr]:
@@ -142,6 +146,7 @@ class Formula:
             result=slope(self.result),
             bias=[*map(slope, self.bias)],
             variance=[*map(slope, self.variance)],
+            cycle=[*map(slope, self.cycle)],
             shown=[],
             answers=[],
             headings={},

@@ -1,22 +1,23 @@
 """The last pass over a formula: inline what is trivial or used once, and tidy each line."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import sympy
 from sympy import Expr, Symbol
-from sympy.logic.boolalg import Boolean
 
-from symslds.closed_forms.definitions import MOST_TIDIED
-from symslds.closed_forms.expressions.tidy import inequalities, size, tidy
+from symslds.closed_forms.definitions import MOST_TIDIED, Definitions
+from symslds.closed_forms.expressions.tidy import size, tidy
 from symslds.closed_forms.formula import Formula, symbols_of
 
 # Inlining stops short of a line of this many characters.
 _WIDTH = 88
 
 
-def shorten(formula: Formula, kept: Collection[Symbol], sources: Collection[Symbol]) -> Formula:
-    """`kept` are the names that stay, and `sources` the symbols to collect terms by."""
+def shorten(formula: Formula, definitions: Definitions) -> Formula:
+    """`definitions` says which names stay, and how to arrange the terms."""
+    kept, sources = definitions.kept, definitions.sources
     formula = formula.without_unused()
     if len(formula.printed_definitions) <= MOST_TIDIED:
         # A transform is arranged as the recursion is, which tidying would hide.
@@ -32,9 +33,10 @@ def shorten(formula: Formula, kept: Collection[Symbol], sources: Collection[Symb
         for symbol in list(formula.printed_definitions):
             if symbol in formula.printed_definitions and symbol not in formula.for_floats:
                 formula = _inline(formula, symbol, symbol in kept, tidied)
-        formula = formula.without_unused()
-    conditions = [part for condition in formula.conditions for part in _restate(condition)]
-    return replace(formula, conditions=[c for c in dict.fromkeys(conditions) if c != sympy.true])
+        formula = _map_printed_lines(
+            formula, partial(_turn_factors, definitions.large)
+        ).without_unused()
+    return formula
 
 
 def _inline(
@@ -49,7 +51,7 @@ def _inline(
         return tidied(line.xreplace({symbol: value})) if symbol in symbols_of(line) else line
 
     is_trivial = size(value) <= 2.5 and len(str(value)) <= len(symbol.name) + 8
-    if symbol in formula.shown or symbol in formula.transforms:
+    if symbol in (*formula.shown, *formula.cycle, *formula.transforms):
         wanted = value.is_Number  # it is shown on its own, as each state's variance is
     elif users == [symbol] or value.is_Symbol:
         wanted = True  # it is another name for the same thing
@@ -87,7 +89,7 @@ def _inline(
 def _map_printed_lines(formula: Formula, change: Callable[[Expr], Expr]) -> Formula:
     """A bias or a variance that is one of those lines changes with it."""
     changed = {line: change(line) for line in formula.printed}
-    lists = ("bias", "variance", "conditions", "shown")
+    lists = ("bias", "variance", "conditions", "shown", "cycle")
     return replace(
         formula,
         definitions=formula.definitions
@@ -97,22 +99,23 @@ def _map_printed_lines(formula: Formula, change: Callable[[Expr], Expr]) -> Form
     )
 
 
+def _turn_factors(large: set[Symbol], line: Expr) -> Expr:
+    """With n - 1 for each factor 1 - n in one of the `large` symbols."""
+
+    def is_backwards(factor: Expr) -> bool:
+        base, power = factor.as_base_exp()
+        constant, rest = base.as_coeff_Add()
+        is_large = symbols_of(rest) <= large and rest.is_polynomial() and power.is_Integer
+        return is_large and constant > 0 and rest.could_extract_minus_sign()
+
+    def turn(product: Expr) -> Expr:
+        wrong = [factor.as_base_exp() for factor in product.args if is_backwards(factor)]
+        rest = [factor for factor in product.args if not is_backwards(factor)]
+        return sympy.Mul(*rest, *(x for base, p in wrong for x in ((-1) ** p, (-base) ** p)))
+
+    return line.replace(lambda part: part.is_Mul and any(map(is_backwards, part.args)), turn)
+
+
 def _has_stacked_fraction(line: Expr) -> bool:
     below = (power.base for power in line.atoms(sympy.Pow) if power.exp.is_negative)
     return any(sympy.denom(term) != 1 for base in below for term in sympy.Add.make_args(base))
-
-
-def _restate(condition: Boolean) -> list[Boolean]:
-    if isinstance(condition, sympy.Gt | sympy.Lt):
-        return inequalities(condition.gts - condition.lts)
-    if isinstance(condition, sympy.Ne) and condition.rhs == 0:
-        factors = (factor.as_base_exp() for factor in sympy.Mul.make_args(condition.lhs))
-        return [_state_nonzero(base) for base, power in factors if not power.is_negative]
-    return [condition]
-
-
-def _state_nonzero(factor: Expr) -> Boolean:
-    """a != 1, for 1 - a != 0."""
-    constant, rest = factor.as_coeff_Add()
-    sign = -1 if rest.could_extract_minus_sign() else 1
-    return sympy.Ne(sign * rest, -sign * constant)

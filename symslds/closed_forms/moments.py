@@ -45,6 +45,12 @@ class Moment(NamedTuple):
         """The variables whose product it is the mean of: x, e, xx, ex or ee."""
         return self.moment[1:]
 
+    def name(self, states: list[str]) -> str:
+        """The name of its limit. `states` are the suffixes of the error's first entries."""
+        places = (self.row, self.column)[: len(self.letters)]
+        is_named = "x" not in self.letters and max(places) < len(states)
+        return f"Y_{self.letters}" + "".join(states[i] if is_named else f"_{i}" for i in places)
+
 
 # The coefficient of each entry in one entry's next value. None stands for the constant term.
 Row = dict[Moment | None, Expr]
@@ -56,7 +62,7 @@ class MomentEquations:
 
     `modes` are suffixes for names, and `probabilities` those of the first mode. `start` has each
     entry at step 0. Second moments are `raw` if there is anything to average over, and are
-    covariances otherwise.
+    covariances otherwise. If it `is_cycle`, the steps of a cycle take the place of the modes.
     """
 
     modes: list[str]
@@ -65,6 +71,7 @@ class MomentEquations:
     rows: list[dict[Moment, Row]]
     start: dict[Moment, Expr]
     raw: bool
+    is_cycle: bool = False
 
     def blocks(self, wanted: Iterable[Moment]) -> list[list[Moment]]:
         """The entries that `wanted` need, in groups that each use only earlier groups."""

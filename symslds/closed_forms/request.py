@@ -20,9 +20,9 @@ from symslds.filters.study import Study
 from symslds.model.arrays import read_entry, read_number
 from symslds.model.matrix import Matrix
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.text.expression import STEP, exact
+from symslds.model.text.expression import STEP, Expression, exact
 from symslds.support import limits
-from symslds.support.errors import SymsldsError, at_key, quoted, unknown
+from symslds.support.errors import SymsldsError, at_key, quoted, unknown, warn
 
 
 def read_when(steady: bool, at: int | str | None) -> When | None:
@@ -31,6 +31,12 @@ def read_when(steady: bool, at: int | str | None) -> When | None:
     if at is None:
         return LIMIT if steady else None
     return STEP if str(at) == STEP else limits.whole_number(at, "at", 0, limits.STEPS)
+
+
+def read_pin(pin: Mapping[str | Symbol, Any] | None) -> dict[str, Expression]:
+    if not isinstance(pin or {}, Mapping):
+        raise SymsldsError(f"expected names with numbers, got {quoted(pin)}", "pin")
+    return {str(name): exact(read_entry(value)) for name, value in (pin or {}).items()}
 
 
 def exact_values(symbols: Mapping[str, Symbol], values: Mapping[str, Any]) -> dict[Symbol, Expr]:
@@ -49,7 +55,8 @@ class Solved:
     """A formula, with what it takes to give it numbers.
 
     `parameters` are its symbols by name, `defaults` the model's values by name, and `steps` the
-    model's value of n. `matrices` say which values are allowed.
+    model's value of n. `matrices` say which values are allowed. `states` are the names of
+    the states, and `latex` the model's own spellings. `offsets` are in `lag` or `ahead`.
     """
 
     formula: Formula
@@ -57,7 +64,10 @@ class Solved:
     defaults: dict[str, float]
     steps: int | None
     matrices: list[Matrix]
-    coordinates: Coordinates | None = None
+    coordinates: Coordinates | None
+    states: Sequence[str]
+    latex: Mapping[str, str]
+    offsets: list[Symbol]
 
     @cached_property
     def values(self) -> dict[Symbol, Expr]:
@@ -78,7 +88,7 @@ class Solved:
 
 
 class Request:
-    """The filter `name` of a study, with the parameters in `pin` replaced by numbers.
+    """The filter `name` of a study, with the `pinned` parameters replaced by numbers.
 
     With a `rival`, which is another filter's name and resolved form, the detection rate is left
     free.
@@ -89,13 +99,11 @@ class Request:
         study: Study,
         name: str,
         resolved: ResolvedFilter,
-        pin: Mapping[str | Symbol, Any] | None,
+        pinned: dict[str, Expression],
         rival: tuple[str, ResolvedFilter] | None,
     ) -> None:
-        if not isinstance(pin or {}, Mapping):
-            raise SymsldsError(f"expected names with numbers, got {quoted(pin)}", "pin")
         self.name, self.resolved, self.rival, self.steps = name, resolved, rival, study.steps
-        self.pinned = {str(key): exact(read_entry(value)) for key, value in (pin or {}).items()}
+        self.pinned = pinned
         truth = study.model._truth
         rivals = rival[1].matrices() if rival else ()
         matrices = [*truth.matrices(), *resolved.matrices(), *rivals]
@@ -105,6 +113,9 @@ class Request:
             self.symbols[key] = mention.origin or self.symbols.get(key) or Symbol(key)
         for key in self.pinned.keys() - (self.symbols.keys() - {STEP}):
             raise SymsldsError(unknown("parameter", key, self.symbols), "pin")
+        known = [*self.symbols, *(study.model.state_names or ())]
+        for key in study.model.latex.keys() - known:
+            warn(unknown("parameter or state", key, known), "latex")
         with at_key("pin"):
             numbers = {key: read_number(value) for key, value in self.pinned.items()}
             self.model = study.model._with_values(numbers)
@@ -125,6 +136,8 @@ class Request:
             raise SymsldsError(f"neither the model nor {self.name} uses {quoted(name)}", key)
         if name not in used:
             raise SymsldsError(unknown("parameter", name, used), key)
+        if self.resolved.offset_steps and name in self.resolved.offset_steps.names:
+            raise SymsldsError(f"{quoted(name)} is a whole number of steps; sweep it instead", key)
         return self.symbols[name]
 
     def solve(
@@ -133,12 +146,10 @@ class Request:
         per_coordinate: str | Sequence[str | Symbol] | None,
         stability_only: bool,
     ) -> tuple[Solved, BreakEven | None]:
-        definitions, indexed = (
-            Definitions(self.symbols, self.pinned),
-            self._read_indexed(per_coordinate),
-        )
+        definitions = Definitions(self.symbols, self.pinned)
+        indexed = self._read_indexed(per_coordinate)
         with at_key(self.resolved.key):
-            parts = mse.split(self.model._truth, self.resolved)
+            parts = mse.split(self.model._truth, self.resolved, definitions, when)
             count = len(parts[0].copies)
             if indexed:
                 parts = [one_coordinate(parts, [symbol.name for symbol in indexed])]
@@ -156,7 +167,18 @@ class Request:
             taken = {*self.symbols, *map(str, formula.definitions)}
             coordinates = Coordinates.named_apart(indexed, taken, count)
             parameters[coordinates.size.name] = coordinates.size
-        solved = Solved(formula, parameters, self.defaults, self.steps, self.matrices, coordinates)
+        steps = self.resolved.offset_steps
+        solved = Solved(
+            formula,
+            parameters,
+            self.defaults,
+            self.steps,
+            self.matrices,
+            coordinates,
+            states=self.resolved.state_names or (),
+            latex=self.model.latex,
+            offsets=[self.symbols[name] for name in (steps.names if steps else ())],
+        )
         if not self.rival:
             return solved, None
         p, tie = self.symbols[self.rate], formula.shown[: len(tie)]
@@ -178,9 +200,8 @@ class Request:
             return []
         _, rival = self.rival
         with at_key(rival.key):
-            other = mse.solve(
-                mse.split(self.model._truth, rival), definitions, formula.when, "_rival"
-            )
+            parts = mse.split(self.model._truth, rival, definitions, formula.when)
+            other = mse.solve(parts, definitions, formula.when, "_rival")
             difference = formula.result - definitions.define("MSE_rival", other.result, keep=True)
             coefficients = numerator(definitions, difference, self.symbols[self.rate])
         # A path's probability has one factor of the rate for each step, so higher powers cancel.
@@ -190,5 +211,11 @@ class Request:
         if formula.result is None:
             return f"The MSE of {self.name} has no formula, but its stability has."
         where = "in the limit" if formula.when == LIMIT else f"at step {formula.when}"
+        if (steps := self.resolved.offset_steps) is not None:
+            count = Definitions(self.symbols, self.pinned).scalars(steps).item()
+            direction = "ahead" if self.resolved.predicts else "back"
+            where += f", {count} {'step' if count == 1 else 'steps'} {direction}"
+        if formula.cycle:
+            where += f", as the mean over steps 1 to {len(formula.cycle)} of a cycle"
         assumed = ", with its assumed detector" if self.resolved.traits.assumes_detector else ""
         return f"The MSE of {self.name} {where}{assumed}:"

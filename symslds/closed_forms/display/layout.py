@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import sympy
@@ -10,8 +10,7 @@ from sympy import Expr, Symbol
 from sympy.logic.boolalg import Boolean
 from sympy.printing.str import StrPrinter
 
-from symslds.algebra.latex import latex, plus_first
-from symslds.model.text.expression import STEP
+from symslds.algebra.latex import plus_first
 from symslds.support.text import latex_text
 
 _PREAMBLE = r"""\documentclass{article}
@@ -31,8 +30,11 @@ Equation = tuple[Expr | None, Expr]
 
 @dataclass(frozen=True)
 class Section:
+    """Where the title names one of `symbols`, LaTeX spells it as it does in the equations."""
+
     title: str
     equations: list[Equation] = field(default_factory=list)
+    symbols: Sequence[Symbol] = ()
 
 
 class _Parsable(StrPrinter):
@@ -54,14 +56,12 @@ class _Readable(_Parsable):
     def _print_Unequality(self, condition: Boolean) -> str:
         return f"{self._print(condition.lhs)} != {self._print(condition.rhs)}"
 
-    def _print_Or(self, condition: Boolean) -> str:
-        return " or ".join(sorted(map(self._print, condition.args)))
 
-
-def _as_written(expression: Expr) -> Expr:
+def _as_written(expression: Expr, counts: Collection[Symbol]) -> Expr:
     """The forms that people write and SymPy does not keep.
 
     These are (a + b)/2, G^(2 n) for (G^2)^n, and n - 1 without the guard that keeps it from -1.
+    The `counts`, such as n, are whole numbers.
     """
 
     def plain(power: Expr) -> Expr:
@@ -69,7 +69,9 @@ def _as_written(expression: Expr) -> Expr:
         exponent = power.exp.args[1] if isinstance(power.exp, sympy.Max) else power.exp
         return base ** (inner * exponent)
 
-    line = expression.xreplace({p: plain(p) for p in expression.atoms(sympy.Pow) if _is_of_step(p)})
+    line = expression.xreplace(
+        {p: plain(p) for p in expression.atoms(sympy.Pow) if _is_whole(p, counts)}
+    )
     if not line.is_Add or line.is_Matrix:
         return line
     content, rest = line.primitive()
@@ -78,12 +80,24 @@ def _as_written(expression: Expr) -> Expr:
     return sympy.Mul(content, rest, evaluate=False) if content != 1 and is_common else line
 
 
-def _is_of_step(power: Expr) -> bool:
-    """Whether it is a whole power of a pole, to the step or to Max(0, step - order)."""
+def _is_whole(power: Expr, counts: Collection[Symbol]) -> bool:
+    """Whether it is a whole power of a pole, to a count or to Max(0, count - order)."""
     exponent = power.exp
     if isinstance(exponent, sympy.Max) and len(exponent.args) == 2 and exponent.args[0] == 0:
         exponent = exponent.args[1].as_coeff_Add()[1]
-    return str(exponent) == STEP and (not power.base.is_Pow or power.base.exp.is_Integer)
+    multiple, count = exponent.as_coeff_Mul()
+    is_count = multiple.is_Integer and count in counts
+    return is_count and (not power.base.is_Pow or power.base.exp.is_Integer)
+
+
+def _in_words(expression: Expr, write: Callable[[Expr], str], either: str) -> str:
+    """`either` joins alternatives, and two bounds on one thing are a chain, as 0 < a < 2 is."""
+    if isinstance(expression, sympy.Or):
+        return either.join(sorted(_in_words(part, write, either) for part in expression.args))
+    if isinstance(expression, sympy.And):
+        low, high = sorted(expression.args, key=lambda bound: not bound.lts.is_number)
+        return " < ".join(map(write, (low.lts, low.gts, high.gts)))
+    return write(expression)
 
 
 def text(expression: Expr) -> str:
@@ -93,24 +107,40 @@ def text(expression: Expr) -> str:
 class Printable:
     """Sections of equations, as text, as LaTeX and in notebooks."""
 
+    @property
+    def _counts(self) -> list[Symbol]:
+        """The symbols that are whole numbers."""
+        return []
+
     def _sections(self) -> list[Section]:
         raise NotImplementedError
 
     def _text(self, expression: Expr) -> str:
-        return _Readable().doprint(_as_written(expression))
+        return _in_words(_as_written(expression, self._counts), _Readable().doprint, " or ")
 
-    @property
-    def _latex_names(self) -> dict[str, str]:
+    def _typeset(self, expression: Expr) -> str:
         raise NotImplementedError
 
     def _latex(self, expression: Expr) -> str:
-        return latex(expression, self._latex_names)
+        return _in_words(expression, self._typeset, r" \quad\text{or}\quad ")
+
+    def _latex_title(self, section: Section) -> str:
+        """Its symbols, and the numbers that they are compared with, are set as mathematics."""
+        number = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+        names = "|".join(re.escape(symbol.name) for symbol in section.symbols) or "(?!)"
+        pattern = rf"((?:{number} < )?)(?<![\w'])({names})(?![\w'])((?: [<=>] {number})?)"
+        *parts, last = re.split(pattern, section.title)
+        title = ""
+        for words, low, name, high in zip(*[iter(parts)] * 4, strict=True):
+            low, high = (re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", x) for x in (low, high))
+            title += f"{latex_text(words)}${low}{self._latex(Symbol(name))}{high}$"
+        return title + latex_text(last)
 
     def latex(self, document: bool = False) -> str:
         """`align*` environments that need amsmath; with `document`, a whole file."""
         body = ""
         for section in self._sections():
-            body += f"\\noindent {latex_text(section.title)}\n"
+            body += f"\\noindent {self._latex_title(section)}\n"
             aligned = self._aligned(section.equations)
             body += f"\\begin{{align*}}\n{aligned}\n\\end{{align*}}\n" if aligned else "\\par\n"
         return _PREAMBLE + body + "\\end{document}\n" if document else body
@@ -146,7 +176,7 @@ class Printable:
     def _aligned(self, equations: list[Equation]) -> str:
         rows = []
         for left, right in equations:
-            lines, pieces = [""], _pieces(_as_written(right), self._latex)
+            lines, pieces = [""], _pieces(_as_written(right, self._counts), self._latex)
             if left is not None and not left.is_Matrix and (left.is_Add or left.is_Mul):
                 # A polynomial that is to vanish would push the other lines off the page.
                 left, pieces = None, [*_pieces(left, self._latex), " = ", *pieces]
@@ -155,6 +185,8 @@ class Printable:
                     lines.append("")
                 lines[-1] += piece
             start = "& " if left is None else f"{self._latex(left)} &= "
+            if left is None and lines[0].startswith("-"):
+                lines[0] = "{-}" + lines[0][1:]  # or else it is spaced as a subtraction
             rows.append(start + " \\\\\n&\\quad ".join(line.strip() for line in lines))
         return " \\\\\n".join(rows)
 

@@ -34,7 +34,8 @@ def formula_sections(
         sections.append(
             Section(
                 f"Each function of {formula.variable} is a z-transform. Each c is the coefficient "
-                f"of its pole in the partial fractions of {which}:"
+                f"of its pole in the partial fractions of {which}:",
+                symbols=[formula.variable, Symbol("c")],
             )
         )
     if result is not None:
@@ -55,8 +56,9 @@ def answer_sections(formula: Formula, answer: BreakEven | Minimum | Critical) ->
         title, zero = f"The MSE is stationary in {text(answer.symbol)} where", answer.condition
     else:
         title, zero = f"The critical value of {text(answer.symbol)} solves", answer.condition
+    verdict = Section(answer.verdict, [], [answer.symbol])
     if zero is None:
-        return [Section(answer.verdict)]
+        return [verdict]
     roots = answer.formula.args if isinstance(answer.formula, sympy.FiniteSet) else [answer.formula]
     equations = [] if zero == answer.symbol else [(zero, sympy.S.Zero)]
     equations += [(answer.symbol, root) for root in roots if root is not None]
@@ -64,4 +66,4 @@ def answer_sections(formula: Formula, answer: BreakEven | Minimum | Critical) ->
     lines = where_poles_differ(formula).needed_by([zero]).items()
     definitions = [(symbol, value) for symbol, value in lines if symbol not in printed]
     more = [Section("with", definitions)] if definitions else []
-    return [Section(title, equations), *more, Section(answer.verdict)]
+    return [Section(title, equations, [answer.symbol]), *more, verdict]

@@ -9,9 +9,11 @@ import sympy
 from sympy import Expr, MatrixExpr, Symbol
 from sympy.polys.fields import FracElement
 from sympy.polys.matrices import DomainMatrix
+from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 from sympy.utilities.iterables import strongly_connected_components
 
 from symslds.algebra.vectors import SymmetricSymbol
+from symslds.closed_forms.expressions.tidy import as_fractions, shortest_form
 from symslds.derivation.determinants import determinant
 from symslds.derivation.entrywise import Entrywise
 from symslds.support.linalg import Array
@@ -50,6 +52,41 @@ def adjugate(matrix: Array) -> Array:
         minor = np.delete(np.delete(matrix, column, 0), row, 1)
         result[row, column] = (-1) ** (row + column) * determinant(minor.tolist())
     return result
+
+
+def solve_linear(matrix: list[list[Expr]], right: list[Expr], sources: set[Symbol]) -> list[Expr]:
+    """The solution of a linear system, cancelled and factored; empty if it is singular."""
+    count = len(right)
+    entries = as_fractions(
+        [x for row, last in zip(matrix, right, strict=True) for x in (*row, last)]
+    )
+    field = entries[0].field
+    augmented = DomainMatrix.from_list_flat(entries, (count, count + 1), field.to_domain())
+    _, polynomials = augmented.clear_denoms_rowwise(convert=True)
+    try:
+        numerators, denominator = polynomials[:, :count].solve_den(polynomials[:, count:])
+    except DMNonInvertibleMatrixError:
+        return []
+    return [
+        shortest_form(field.new(numerator, denominator), sources)
+        for numerator in numerators.to_list_flat()
+    ]
+
+
+def polynomial_power(A: Array, n: Expr) -> Array | None:
+    """A^n, if that is a polynomial in n, as it is for a chain of integrators."""
+    N = A - np.eye(len(A), dtype=int)
+    powers = [
+        each(sympy.expand, np.linalg.matrix_power(N, i) + sympy.S.Zero) for i in range(len(A) + 1)
+    ]
+    if (powers.pop() != 0).any():
+        return None
+    return np.sum([sympy.expand_func(sympy.binomial(n, i)) * M for i, M in enumerate(powers)], 0)
+
+
+def sum_below(polynomials: Array, j: Symbol, n: Expr) -> Array:
+    """Each entry, summed over j from 0 to n - 1."""
+    return each(lambda entry: sympy.summation(sympy.expand(entry), (j, 0, n - 1)), polynomials)
 
 
 def groups_needed(uses: Mapping[Node, list[Node]], wanted: Iterable[Node]) -> list[list[Node]]:

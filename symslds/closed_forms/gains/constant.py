@@ -63,7 +63,7 @@ def steady_riccati(
     """Where member j's Riccati recursion ends."""
     k, label = len(own.A), system.members[j]
     P0 = definitions.matrix(system.resolved.P0)[-k:, -k:]
-    if own.H.shape == (1, 2):
+    if k == 2 and len(own.H) <= _MOST_SENSORS:
         return TwoStateRiccati(definitions, own, P0, label)
     solved = scalar_riccati(definitions, own, P0, label)
     solved.require_convergence()
@@ -76,8 +76,7 @@ def scalar_riccati(
     sensors, states = own.H.shape
     if states > 1 or sensors > _MOST_SENSORS:
         raise Unsolved(
-            f"the Riccati equation has a formula for one state and up to {_MOST_SENSORS} sensors, "
-            "or two states and one sensor; give a fixed gain, ask for the MSE at a step, or use "
-            "steady for the numbers"
+            f"the Riccati equation has a formula for one or two states and up to {_MOST_SENSORS} "
+            "sensors; give a fixed gain, ask for the MSE at a step, or use steady for the numbers"
         )
     return ScalarRiccati(definitions, own, P0.item(), label)

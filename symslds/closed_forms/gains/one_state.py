@@ -9,7 +9,7 @@ from sympy import Expr, MatrixExpr, Symbol
 from sympy.polys.fields import FracElement
 
 from symslds.algebra.evaluate import Evaluator
-from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.definitions import NOT_NEGATIVE, Definitions
 from symslds.closed_forms.expressions.lifting import Abs
 from symslds.closed_forms.expressions.matrices import (
     RationalFunctions,
@@ -115,7 +115,8 @@ class ScalarRiccati:
         s = -b if size(b) <= 2.5 else definitions.define("s" + label, -b)
         root = (s + square_root(s**2 - 4 * a * c)) / (2 * a)
         self.ahead = self._root("P_ahead" + label, root, a, s, c)
-        if self._at_limit(maps.bottom) == 0:
+        self.S = self._at_limit(maps.bottom)
+        if self.S == 0:
             raise Unsolved("with no noise at all the gain is 0/0; steady gives the numbers")
         self.K = definitions.named("K" + label, each(self._at_limit, maps.gain))
         definitions.kept.update(self.K.flat)
@@ -129,16 +130,16 @@ class ScalarRiccati:
         self.definitions.require(sympy.Or(is_driven, self.P0 > 0, is_stable))
 
     def require_stable(self) -> None:
-        self.definitions.require(sympy.Lt(self._pole() ** 2, 1))
+        self.definitions.require(sympy.Lt(self.pole() ** 2, 1))
 
-    def variances(self) -> list[Expr]:
-        return [self.P]
+    def covariance(self) -> Array:
+        return np.array([[self.P]])
 
     def at_step(self, n: Symbol) -> Expr:
         """P_n, as a mean of P0 and the limit. No weight is negative, so nothing cancels."""
-        define, rate = self.definitions.define, self._pole() ** 2
+        define, rate = self.definitions.define, self.pole() ** 2
         limit = define("P_inf", self.P, keep=True)
-        S = define("S", self._at_limit(self.maps.bottom))
+        S = define("S", self.S)
         # u = S - alpha is also the larger root of u^2 - (delta - alpha) u - beta gamma.
         u = self._root("u", S - self.alpha, 1, self.delta - self.alpha, -self.beta * self.gamma)
         geometric = DividedDifferences(self.definitions, n).of((rate, sympy.S.One))
@@ -151,11 +152,10 @@ class ScalarRiccati:
         slopes = each(
             lambda K: sympy.factor(K.diff(_P) * self.maps.predicted.diff(_P)), self.maps.gain
         )
-        S = self._at_limit(self.maps.bottom)
-        return gap * self.gamma / S, each(self._at_limit, slopes) * gap
+        return gap * self.gamma / self.S, each(self._at_limit, slopes) * gap
 
-    def _pole(self) -> Expr:
-        return self.definitions.named_scalar("G" + self.label, self._at_limit(self.maps.pole))
+    def pole(self) -> Expr:
+        return self.definitions.define("G" + self.label, tidy(self._at_limit(self.maps.pole)), True)
 
     def _at_limit(self, expression: Expr) -> Expr:
         return expression.xreplace(self.values | {_P: self.ahead})
@@ -170,6 +170,7 @@ class ScalarRiccati:
         """Name `value`, the larger root of a x^2 - s x + c, and give floats a form of their own."""
         symbol = self.definitions.define(name, value, keep=True)
         if self.definitions.table.get(symbol) == value:
+            self.definitions.ranges[symbol] = NOT_NEGATIVE
             # The sum s + sqrt(...) cancels where s < 0. The tiny term makes 0/0 into 0.
             below = sympy.sqrt(s**2 - 4 * a * c) + Abs(s) + sympy.Rational(1, 10**300)
             self.definitions.draft.for_floats[symbol] = (

@@ -9,15 +9,11 @@ from itertools import chain
 
 import numpy as np
 import sympy
-from sympy import Expr, Symbol
-from sympy.polys.matrices import DomainMatrix
-from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
+from sympy import Expr
 
 from symslds.closed_forms.definitions import Definitions
-from symslds.closed_forms.expressions.matrices import adjugate
+from symslds.closed_forms.expressions.matrices import adjugate, solve_linear
 from symslds.closed_forms.expressions.tidy import (
-    as_fractions,
-    shortest_form,
     size,
     tidy,
     unknowns_of,
@@ -54,7 +50,9 @@ class CoupledLimits:
                 continue
             values = self._in_the_parameters(block) or self._by_polynomials(block)
             for entry, value in zip(block, values, strict=True):
-                self.known[entry] = self.definitions.define(f"Y_{_label(entry)}", value)
+                self.known[entry] = self.definitions.define(
+                    entry.name(self.definitions.states), value
+                )
         return self.known
 
     def _forcing(self, target: Moment, block: list[Moment]) -> Expr:
@@ -77,9 +75,9 @@ class CoupledLimits:
         if len(set().union(*map(unknowns_of, chain(*matrix)))) > _MOST_PARAMETERS:
             return None
         right = [written(self._forcing(entry, block)) for entry in block]
-        solution = run_within(
-            3, lambda: _solve_linear(matrix, right, definitions.sources | earlier)
-        )
+        solution = run_within(3, lambda: solve_linear(matrix, right, definitions.sources | earlier))
+        if solution == []:
+            raise Unsolved(NEVER_DECAYS)
         if solution is None or max(map(size, solution)) > 60 + 7 * len(block) ** 2:
             return None
         # Written out, the earlier moments may cancel much of it.
@@ -118,7 +116,7 @@ class CoupledLimits:
         N = named(f"g_{first.letters}", N, is_symmetric)
         X = self.definitions.zeros(len(rows), len(columns))
         for i, B_i in enumerate(B):
-            W = sum(gamma[j - i] * C_j for j, C_j in enumerate(C))
+            W = np.sum([gamma[j - i] * C_j for j, C_j in enumerate(C)], 0)
             X += named(f"BN{i}_{first.letters}", B_i @ N) @ named(f"W{i}_{first.letters}", W).T
         return [X[places[entry]] for entry in block]
 
@@ -150,7 +148,9 @@ class CoupledLimits:
             [sympy.Add(*(c for k, c in equation if fold(k) == lag)) for lag in lags]
             for equation in equations
         ]
-        solution = _solve_linear(matrix, [sympy.Integer(i == 0) for i in range(len(lags))], set())
+        solution = solve_linear(matrix, [sympy.Integer(i == 0) for i in range(len(lags))], set())
+        if not solution:
+            raise Unsolved(NEVER_DECAYS)
         return {
             k: self.definitions.define(
                 f"gamma{'m' if fold(k) < 0 else ''}{abs(k)}_{letters}",
@@ -158,26 +158,3 @@ class CoupledLimits:
             )
             for k in range(1 - n, m)
         }
-
-
-def _label(entry: Moment) -> str:
-    return f"{entry.letters}_{entry.row}" + (str(entry.column) if len(entry.letters) == 2 else "")
-
-
-def _solve_linear(matrix: list[list[Expr]], right: list[Expr], sources: set[Symbol]) -> list[Expr]:
-    """The solution of a linear system, cancelled and factored."""
-    count = len(right)
-    entries = as_fractions(
-        [x for row, last in zip(matrix, right, strict=True) for x in (*row, last)]
-    )
-    field = entries[0].field
-    augmented = DomainMatrix.from_list_flat(entries, (count, count + 1), field.to_domain())
-    _, polynomials = augmented.clear_denoms_rowwise(convert=True)
-    try:
-        numerators, denominator = polynomials[:, :count].solve_den(polynomials[:, count:])
-    except DMNonInvertibleMatrixError:
-        raise Unsolved(NEVER_DECAYS) from None
-    return [
-        shortest_form(field.new(numerator, denominator), sources)
-        for numerator in numerators.to_list_flat()
-    ]

@@ -15,8 +15,8 @@ NEVER_DECAYS = "part of it never decays, so the formula does not apply; steady g
 
 def scalar_limits(
     definitions: Definitions, equations: MomentEquations, blocks: list[list[Moment]]
-) -> dict[Moment | None, Expr]:
-    """The limit of each entry in `blocks`, over all modes."""
+) -> dict[Moment | None, list[Expr]]:
+    """The limit of each entry in `blocks`, in each mode or before each step of a cycle."""
     known: dict[Moment | None, list[Expr]] = {None: equations.probabilities}
     for (entry,) in blocks:
         if equations.is_constant(entry):
@@ -28,8 +28,24 @@ def scalar_limits(
             forcing = sympy.Add(*(row[other] * known[other][i] for other in row if other != entry))
             f.append(definitions.named_scalar("f_" + label, row.get(entry, sympy.S.Zero)))
             g.append(definitions.named_scalar("g_" + label, forcing))
-        known[entry] = _solve_moment(definitions, equations, entry.letters, f, g)
-    return {entry: sympy.Add(*by_mode) for entry, by_mode in known.items()}
+        solve = _solve_cycle if equations.is_cycle else _solve_moment
+        known[entry] = solve(definitions, equations, entry.letters, f, g)
+    return known
+
+
+def _solve_cycle(
+    definitions: Definitions, equations: MomentEquations, letters: str, f: list[Expr], g: list[Expr]
+) -> list[Expr]:
+    """The value that a whole cycle of steps Y <- f Y + g brings back, and those on the way."""
+    if definitions.is_zero(margin := 1 - sympy.Mul(*f)):
+        raise Unsolved(NEVER_DECAYS)
+    if letters in ("xx", "ee"):
+        definitions.require_stability(margin)
+    value, values = sympy.Add(*(g[i] * sympy.Mul(*f[i + 1 :]) for i in range(len(f)))) / margin, []
+    for i in range(len(f)):
+        values.append(definitions.define(f"Y_{letters}{equations.modes[i - 1]}", value))
+        value = f[i] * values[-1] + g[i]
+    return values
 
 
 def _solve_moment(

@@ -44,7 +44,7 @@ def find_critical(
     varying = formula.depending_on([symbol])
     margins = [margin for margin in formula.margins if margin.free_symbols & varying]
     at, crossings = None, None
-    verdict = "The critical value is the root at which a condition below first fails."
+    verdict = "The critical value is the root at which one of the conditions first fails."
     if scan:
         sides, everywhere = _crossings(scan, is_bounded)
         crossings = list(sides)
@@ -107,7 +107,7 @@ def _crossings(
     if unexcited:
         return sides, f"no critical {name} was found: the pole that turns unstable is not excited"
     if stable.any():
-        return sides, f"no allowed {name} makes a pole of the error unstable"
+        return sides, f"no allowed {name} makes any pole of the error unstable"
     return sides, f"no allowed {name} meets the conditions for a bounded error"
 
 

@@ -50,16 +50,15 @@ def find_minimum(
             verdict = verdict[:-1] + f", where it is {value:.6g} (found numerically)."
 
     factors = factors_in(formula, formula.result, symbol, slope=True)
-    if factors == []:
-        root = Root(formula)  # the slope is zero nowhere, or everywhere
-    elif factors is None or sum(map(size, factors)) > _LONGEST_CONDITION:
-        root = Root(both, slope.result)
-    elif scan is None:
-        root = root_of(factors, formula, symbol, taken, None)
-    elif is_stationary:
-        root = root_of(factors, formula, symbol, taken, {**scan.values, symbol: at})
-    else:
-        root = replace(root_of(factors, formula, symbol, taken, None), value=None)
+    root = Root(formula) if factors == [] else Root(both, slope.result)
+    point = {**scan.values, symbol: at} if scan and is_stationary else None
+    if factors and sum(map(size, factors)) <= _LONGEST_CONDITION:
+        root = root_of(factors, formula, symbol, taken, point)
+        root = replace(root, value=None) if scan and not is_stationary else root
+    elif point and (short := [f for f in factors or () if size(f) < _LONGEST_CONDITION / 3]):
+        # The whole condition is too long to print, but the least MSE may be at a simple factor.
+        simple = root_of(short, formula, symbol, taken, point)
+        root = root if simple.value is None else simple
     return root.with_answers(), Minimum(
         symbol=symbol,
         condition=root.condition,

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import sympy
 from sympy import Expr, Symbol
+from sympy.polys.fields import FracElement
+from sympy.polys.rings import PolyElement
 
 from symslds.closed_forms.evaluation.values import Assignment, value_of
 from symslds.closed_forms.expressions.tidy import (
@@ -43,27 +45,67 @@ def factors_in(
 ) -> list[Expr] | None:
     """The factors that hold `symbol`, in the numerator of an expression or of its `slope`.
 
-    None if it is no quotient of polynomials in the symbol, or too long to factor.
+    Square roots are eliminated, so some factors may vanish only for their other sign. The result
+    is None if the expression has other functions of the symbol, or is too long to factor.
     """
     varying = formula.depending_on([symbol])
     needed = formula.needed_by([expression])
 
     def factors(lines: dict[Symbol, Expr]) -> list[Expr] | None:
-        whole = expression.xreplace(written_out(lines))
-        if not is_rational_function(whole, symbol):
-            return None
-        fraction, variable = as_fractions([whole, symbol])
-        numerator = (fraction.diff(variable) if slope else fraction).numer
-        parts = dict.fromkeys(irreducible_factors(numerator) if numerator else ())
-        return [part.as_expr() for part in parts if part.degree(variable.numer)]
+        return _factors(expression.xreplace(written_out(lines)), symbol, slope)
 
-    short = run_within(2, lambda: factors({s: needed[s] for s in needed if s in varying}))
+    short = run_within(5, lambda: factors({s: needed[s] for s in needed if s in varying}))
     if not short or sum(map(size, short)) <= _LONGEST:
         return short
     # With the other definitions written out too, much of it may cancel.
-    rational = {s: v for s, v in needed.items() if is_rational_function(v)}
+    rational = {s: v for s, v in needed.items() if s in varying or is_rational_function(v)}
     whole = run_within(1, lambda: factors(rational))
     return whole if whole and sum(map(size, whole)) < sum(map(size, short)) else short
+
+
+def _factors(expression: Expr, symbol: Symbol, slope: bool) -> list[Expr] | None:
+    # Each square root becomes a variable w, the innermost first.
+    roots: dict[Expr, Symbol] = {}
+    expression = expression.replace(
+        lambda part: (
+            part.is_Pow
+            and part.exp.is_Rational
+            and part.exp.q == 2
+            and part.has(symbol, *roots.values())
+        ),
+        lambda part: roots.setdefault(part.base, sympy.Dummy()) ** part.exp.p,
+    )
+    variables = [symbol, *roots.values()]
+    if not all(is_rational_function(part, x) for part in (expression, *roots) for x in variables):
+        return None
+    fraction, x, *rest = as_fractions([expression, *variables, *roots])
+    squares = dict(zip(rest[: len(roots)], rest[len(roots) :], strict=True))
+    top, below = fraction.numer, fraction.denom
+    if slope:
+        # The quotient rule is applied to polynomials, since cancelling fractions is slow.
+        rates = {x: x.field.one}
+        for w, square in squares.items():
+            rates[w] = sum(square.diff(v) * rate for v, rate in rates.items()) / (2 * w)
+        common = math.prod(rate.denom for rate in rates.values())
+        changes = ((top.diff(v.numer) * below - top * below.diff(v.numer), rates[v]) for v in rates)
+        top = sum(change * (rate * common).numer for change, rate in changes)
+        below *= common
+    parts = [part for part in irreducible_factors(top) if below % part] if top else []
+    for w, square in reversed(squares.items()):
+        # Where a root itself is 0, the slope has no value.
+        norms = (_norm(part, w.numer, square) for part in dict.fromkeys(parts))
+        edges = irreducible_factors(square.numer) if slope else []
+        parts = [f for norm in norms if norm for f in irreducible_factors(norm) if f not in edges]
+    return [part.as_expr() for part in dict.fromkeys(parts) if part.degree(x.numer)]
+
+
+def _norm(polynomial: PolyElement, w: PolyElement, square: FracElement) -> PolyElement:
+    """The numerator of p(w) p(-w), where w^2 = `square`. It is free of w."""
+    terms = [
+        square ** (i // 2) * polynomial.coeff_wrt(w, i) for i in range(polynomial.degree(w) + 1)
+    ]
+    even, odd = (sum(terms[i::2], square.field.zero) for i in (0, 1))
+    return (even**2 - square * odd**2 if odd else even).numer
 
 
 def root_of(
@@ -128,9 +170,5 @@ def _roots(coefficients: list[Expr]) -> list[Expr]:
 
 
 def _shorten(expression: Expr) -> Expr:
-    other = (
-        run_within(1, lambda: shortest_form(as_fractions([expression])[0], ()))
-        if expression
-        else None
-    )
+    other = run_within(1, lambda: shortest_form(as_fractions([expression])[0], ()))
     return expression if other is None else min(other, expression, key=size)

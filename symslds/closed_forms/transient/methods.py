@@ -1,11 +1,15 @@
 """The error at a given step, or at a symbolic step n by the method that fits the gain."""
 
+from operator import methodcaller
+
 import numpy as np
 import sympy
 from sympy import Expr, MatrixExpr, Symbol
 
 from symslds.algebra.evaluate import Evaluator
 from symslds.closed_forms.definitions import Definitions
+from symslds.closed_forms.expressions.matrices import adjugate, each, polynomial_power, sum_below
+from symslds.closed_forms.expressions.tidy import as_fractions, shortest_form
 from symslds.closed_forms.formula import ErrorParts, Unsolved
 from symslds.closed_forms.gains.constant import (
     constant_gain,
@@ -21,6 +25,7 @@ from symslds.closed_forms.moments import Moment, moment_equations
 from symslds.closed_forms.transient.exponentials import TAU, Exponentials, coefficients_in
 from symslds.closed_forms.transient.powers import DividedDifferences
 from symslds.derivation import equations as d
+from symslds.derivation.determinants import determinant
 from symslds.derivation.specialised import Specialised
 from symslds.model.mode import Linear
 from symslds.support.errors import SymsldsError
@@ -43,7 +48,7 @@ def at_step(system: Specialised, definitions: Definitions, step: int) -> ErrorPa
         raise Unsolved(
             f"the formula at step {step:,} would be too long to read; compare gives the numbers"
         )
-    suffix, definitions.step = definitions.suffix, sympy.S.One
+    definitions.step = sympy.S.One
     moments = system.first_moments()
     state, gains = system.start(moments), {}
     if any(member.gain == "steady" for member in members):
@@ -52,17 +57,15 @@ def at_step(system: Specialised, definitions: Definitions, step: int) -> ErrorPa
             for j, own in enumerate(system.long_run_models())
             if members[j].gain == "steady"
         }
-    for n in range(1, step + 1):
-        definitions.step, definitions.suffix = sympy.Integer(n), f"{suffix}_n{n}"
+    for _ in definitions.each_step(step):
         state, moments = system.step(state, gains)
-    definitions.suffix = suffix
     return ErrorParts(*system.outputs(moments))
 
 
 def is_short(system: Specialised) -> bool:
     """Whether the formula at step n is a few lines that hold at all values, and so the default."""
     is_single = len(system.modes) == len(system.members) == 1
-    if not (is_single and is_plain(system)) or _unmet_need(system):
+    if not (is_single and is_plain(system)) or system.resolved.offset_steps or _unmet_need(system):
         return False
     member = system.resolved.members[0]
     is_optimal = is_matched(system) and has_true_start(system) and member.model.H.shape == (1, 1)
@@ -72,7 +75,8 @@ def is_short(system: Specialised) -> bool:
 def _unmet_need(system: Specialised) -> str:
     """What a formula at a symbolic step needs and this system lacks, if anything."""
     if system.z > 1 or system.k > 1:
-        return "uncoupled states" if is_plain(system) else "a filter that carries one number"
+        coupled = "uncoupled states, or a matched filter for a polynomial with Q = 0"
+        return coupled if is_plain(system) else "a filter that carries one number"
     if max(len(system.modes), len(system.members)) > MOST_MODES:
         return f"at most {MOST_MODES} modes"
     if any(matrix.varies for matrix in (*system.truth.matrices(), *system.resolved.matrices())):
@@ -85,6 +89,8 @@ def _refusal(need: str) -> Unsolved:
 
 
 def at_any_step(system: Specialised, definitions: Definitions, n: Symbol) -> ErrorParts:
+    if fit := _least_squares(system, definitions, n):
+        return fit
     if need := _unmet_need(system):
         raise _refusal(need)
     prior, Z = system.prior(), definitions.scalars(system.truth.transition)
@@ -121,6 +127,31 @@ def at_any_step(system: Specialised, definitions: Definitions, n: Symbol) -> Err
         del definitions.draft.distinct[count:]
     definitions.heading = ""
     return equations.errors([mean], [second])
+
+
+def _least_squares(system: Specialised, definitions: Definitions, n: Symbol) -> ErrorParts | None:
+    """With no process noise, a matched filter fits x_0 to all the data. None for other filters.
+
+    Its covariance is inv(I + P0 W) P0, where the information W is a sum of powers of n.
+    """
+    member = system.resolved.members[0]
+    is_optimal = is_matched(system) and has_true_start(system) and member.gain == "recursive"
+    if not (is_optimal and 1 < system.k <= 3) or any(M.varies for M in member.model):
+        return None
+    own, P0, j = system.model(member.model), definitions.matrix(system.truth.P0), sympy.Dummy()
+    if (own.Q != 0).any() or (power := polynomial_power(own.A, j)) is None:
+        return None
+    definitions.require(sympy.Gt(determinant(own.R.tolist()), 0))
+    seen, now = own.H @ own.A @ power, each(methodcaller("subs", j, n), power)
+    W = sum_below(seen.T @ definitions.inverse(own.R) @ seen, j, n)
+    factor = definitions.identity(system.k) + P0 @ W
+    tops = (now @ adjugate(factor) @ P0 @ now.T).diagonal()
+    det, *tops = as_fractions([determinant(factor.tolist()), *tops])
+    scale, sources = det.field(det.denom), definitions.sources
+    D = definitions.define("D", shortest_form(det * scale, sources), keep=True)
+    return ErrorParts(
+        [system.zero] * system.k, [shortest_form(x * scale, sources) / D for x in tops]
+    )
 
 
 def _settling_gain(

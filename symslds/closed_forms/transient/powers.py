@@ -33,7 +33,7 @@ class DividedDifferences:
         self.known: dict[Poles, Expr] = {}
 
     def solve(self, equations: MomentEquations, wanted: list[Moment]) -> list[Expr]:
-        """These entries at step n, for one mode and one state."""
+        """These entries at step n, for one mode. Each may use only itself and earlier ones."""
         (rows,) = equations.rows
         # Each entry is a sum of divided differences, which maps their poles to coefficients.
         sums: dict[Moment | None, dict[Poles, Expr]] = {None: {(sympy.S.One,): sympy.S.One}}
@@ -52,8 +52,8 @@ class DividedDifferences:
 
     def of(self, poles: Poles) -> Expr:
         poles = tuple(sorted(poles, key=sympy.default_sort_key))
-        if len(poles) == 1:
-            return poles[0] ** self.n
+        if len(poles) == 1 or set(poles) == {1}:
+            return binomial_power(poles[0], len(poles) - 1, self.n)
         if poles not in self.known:
             value = self._difference(poles)
             self.known[poles] = self.definitions.define(f"h{len(self.known) + 1}", value, keep=True)

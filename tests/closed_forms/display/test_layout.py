@@ -27,9 +27,57 @@ def test_names_stay_text_in_latex():
     assert r"\sigma" in text
 
 
-def test_names_of_several_letters_stay_apart():
-    form = ss.closed_form(ss.SLDS(A=1, Q="qd", H=1, R="rd", x0=0, P0=1), steady=True)
-    assert r"4 \, \mathrm{qd} \, \mathrm{rd}" in form.latex()
+def test_a_second_letter_an_index_and_a_state_are_subscripts():
+    form = ss.closed_form(ss.SLDS(A=1, Q="qd", H=1, R="noise", x0=0, P0=1), steady=True)
+    assert r"4 \, \mathrm{noise} \, q_{d}" in form.latex()
+    text = ss.closed_form(ss.load("paper"), "kf1", per_coordinate="a1,q").latex()
+    assert (r"P^{-}_{k} &=" in text, "a_{1,k}" in text, "[" in text) == (True, True, False)
+    text = spelt_tracker().latex()
+    assert r"\operatorname{Var}(e_{\text{my position}}) &= K_{\text{my position}}" in text
+    assert r"K_{\dot{x}} &=" in text
+
+
+def spelt_tracker():
+    spellings = {"rate": r"\dot{x}", "q": r"\sigma_a^2", "T": r"\Delta t", "r": "r'"}
+    model = tracker(held_acceleration("q"), states=["my position", "rate"], latex=spellings)
+    return ss.closed_form(model)
+
+
+def test_a_model_gives_its_own_spellings_and_saves_them(tmp_path):
+    values = {"q": 1, "r": 2, "qd": 3}
+    model = ss.SLDS(A=1, Q="q", H=1, R="r", x0=0, P0=1, parameters=values, latex={"qd": "q^d"})
+    ss.save(model, tmp_path / "model.toml", ss.Kalman(Q="qd"))
+    text = ss.closed_form(ss.load(tmp_path / "model.toml"), minimise="qd").latex()
+    assert (r"\left(q^d\right)^{2}" in text, "least at $q^d = 1$" in text) == (True, True)
+    assert "qd" not in text
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        r"\input{x}",
+        "q_a_b",
+        "q^",
+        "{q",
+        "q$",
+        r"\hat",
+        r"q_\hat{a}",
+        "a+b",
+        "^^5c",
+        "q%",
+        "é",
+        "",
+        1,
+    ],
+)
+def test_a_spelling_that_is_more_than_a_name_is_refused(spelling):
+    with pytest.raises(ss.SymsldsError, match=r"latex\.q: expected letters"):
+        ss.SLDS(A=1, Q="q", H=1, R=1, x0=0, P0=1, latex={"q": spelling})
+
+
+def test_a_spelling_for_an_unknown_name_gets_a_warning():
+    with pytest.warns(UserWarning, match="latex: unknown parameter or state 'qq'"):
+        ss.closed_form(ss.SLDS(A=1, Q="q", H=1, R=1, x0=0, P0=1, latex={"qq": "Q"}))
 
 
 def test_two_names_never_look_alike():
@@ -45,6 +93,7 @@ def test_the_latex_compiles_and_fits_the_page(tmp_path):
         ss.derive(),
         ss.derive(SCALAR._with_values({"s": 1}), FADING),
         awkward_form(),
+        spelt_tracker(),
         any_step(SCALAR, MISMATCHED),
         ss.closed_form(paper, per_coordinate="a1,q"),
         ss.closed_form(ss.load("sticky").model, ss.Switching(0.9, gain="steady"), at="n"),

@@ -164,10 +164,15 @@ TWO_STATES = {
     "white acceleration": (tracker([["q*T^3/3", "q*T^2/2"], ["q*T^2/2", "q*T"]]), KALMAN),
     "wrong noises": (KALATA, ss.Kalman(Q=held_acceleration("qd"), R="rd")),
     "any matrices": (GENERAL, KALMAN),
+    "position and rate": (tracker(["q", "qd"], H=np.eye(2), R=["r", "rd"]), KALMAN),
+    "no sensor noise": (tracker(["q", "r"], A=["a", "b"], H=[1, "h"], R=0), KALMAN),
 }
+SLOW = {"position and rate", "no sensor noise"}
 
 
-@pytest.mark.parametrize("name", TWO_STATES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in TWO_STATES]
+)
 @few
 @given(seed=seeds)
 def test_the_two_state_kalman_filter_is_where_the_recursion_ends(name, seed):
@@ -241,3 +246,36 @@ def test_correlated_noises(name, seed):
     values |= uniform(seed + 1, q=(1, 2), r=(1, 2))
     form, expected = limit(*CORRELATED[name]), steady(*CORRELATED[name], values).mse
     assert form.evaluate(**known(form, values)) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("matrices", "spec"),
+    [
+        ({"H": [[1], [1]], "R": ["r", "g"], "every": [1, 3]}, KALMAN),
+        ({"R": {"cycle": ["r", "g"]}}, ss.Kalman(R="k")),
+        ({"A": {"cycle": ["a", 1.2, 0]}, "b": {"cycle": [1, 0]}}, ss.Kalman(b=0, gain="k")),
+        ({"A": ["a", 1], "x0": [0, 0], "every": [2, 3]}, KALMAN),
+    ],
+)
+def test_a_model_that_repeats_has_each_step_and_the_mean(matrices, spec):
+    values = {"a": 0.9, "q": 0.5, "r": 2, "g": 0.3, "k": 0.6}
+    plain = {"A": "a", "Q": "q", "H": 1, "R": "r", "x0": 0, "P0": 1, "parameters": values}
+    model, other = ss.SLDS(**plain | matrices), values | {"a": -1.05, "q": 3}
+    form = ss.closed_form(model, spec)
+    period = len(form.to_json()["cycle_mse"])
+    expected = recursion(model, spec, other, 120).mse[-period:]
+    assert_allclose([float(step.subs(other)) for step in form.cycle_mse], expected, rtol=1e-9)
+    assert form.evaluate(**other) == pytest.approx(expected.mean(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("matrices", "words"),
+    [
+        ({"every": "N"}, "length of its cycle"),
+        ({"every": 25}, "up to 24"),
+        ({"d": "N*n"}, "repeats"),
+    ],
+)
+def test_a_cycle_needs_a_known_length(matrices, words):
+    with pytest.raises(ss.SymsldsError, match=words):
+        ss.closed_form(ss.SLDS(A=1, Q=1, H=1, R=1, x0=0, P0=1, **matrices), steady=True)

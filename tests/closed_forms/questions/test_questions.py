@@ -64,10 +64,17 @@ def test_the_best_beta_for_a_given_alpha():
     assert float(minimum.formula.subs(values)) == pytest.approx(minimum.at)
 
 
+@pytest.mark.parametrize("values", [{"q": 1, "r": 2, "qd": 7, "rd": 3}, {}])
+def test_a_mistuned_filter_is_best_at_the_true_ratio_of_the_noises(values):
+    form = ss.closed_form(random_walk(**values), ss.Kalman(Q="qd", R="rd"), minimise="qd")
+    q, r, rd = sympy.symbols("q r rd")
+    assert form.minimum.formula == rd * q / r
+
+
 def test_a_minimum_with_no_formula_has_its_condition():
-    form = ss.closed_form(random_walk(q=1, r=2, qd=7), ss.Kalman(Q="qd"), minimise="qd")
-    assert (form.minimum.at, form.minimum.formula) == (pytest.approx(1), None)
-    slope = form.substitute(form.minimum.condition).subs({"q": 3, "r": 5, "qd": 3})
+    form = ss.closed_form(random_walk(q=1, r=2, t=1), ss.Kalman(gain="exp(-t)"), minimise="t")
+    assert (form.minimum.at, form.minimum.formula) == (pytest.approx(np.log(2)), None)
+    slope = form.substitute(form.minimum.condition).subs({"q": 9, "r": 4, "t": np.log(4 / 3)})
     assert float(slope) == pytest.approx(0, abs=1e-12)
 
 

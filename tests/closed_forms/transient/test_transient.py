@@ -164,3 +164,12 @@ def test_a_sensor_that_does_not_report_at_every_step():
     model = ss.SLDS(A=0.9, Q=1, H=[[1], [2]], R=[1, 3], every=[2, 1], x0=0, P0=1)
     expected = ss.error_moments(model, KALMAN, 3).mse[3]
     assert ss.closed_form(model, at=3).value == pytest.approx(expected)
+
+
+def test_a_line_fit_tends_to_least_squares_as_the_prior_grows_vague():
+    model = ss.SLDS(A=[[1, "T"], [0, 1]], Q=0, H=[1, 0], R="r", x0=[0, 0], P0=["u", "v"])
+    form, values = any_step(model, KALMAN), {"T": 0.5, "r": 2, "u": 0, "v": 3}
+    assert_allclose(at_steps(form, values, 9), recursion(model, KALMAN, values, 9).mse)
+    r, n, T = 2, 10, 0.5
+    textbook = 2 * r * (2 * n - 1) / (n * (n + 1)) + 12 * r / (T**2 * n * (n**2 - 1))
+    assert form.evaluate(T=T, r=r, n=n, u=1e12, v=1e12) == pytest.approx(textbook, rel=1e-9)
