@@ -191,3 +191,119 @@ def mixture_filter(case, ys):
             following.append((i, weight * chance * density, x + K @ gap, P))
         filters = following
         yield sum(w * x for _, w, x, _ in filters)[:, 0] / sum(w for _, w, _, _ in filters)
+
+
+@dataclass(frozen=True)
+class Wired:
+    """A case of floats with one Kalman filter, and with inputs, late sensors and an output.
+
+    The filter's matrices are on all sensors, of which it updates with the rows `updating`. Its
+    input is `own_u` (step, input), or else the readings of the rows `driving`. `output` combines
+    the states, and is scored beside them if the filter has them all.
+    """
+
+    case: Case
+    u: np.ndarray
+    B: np.ndarray
+    D: np.ndarray
+    delay: list
+    own_u: np.ndarray
+    own_B: np.ndarray
+    own_D: np.ndarray
+    own_delay: list
+    updating: list
+    driving: list
+    output: np.ndarray
+    lag: int
+
+    @property
+    def scored(self):
+        k, z = self.case.T.shape
+        is_whole = np.array_equal(self.case.T, np.eye(z))
+        return np.vstack([np.eye(k), self.output]) if is_whole else np.eye(k)
+
+    def system(self):
+        case = self.case
+        return ss.SLDS(
+            modes={f"m{i}": vars(mode) for i, mode in enumerate(case.modes)},
+            x0=case.x0,
+            P0=case.P0,
+            transition=case.Z,
+            prior=case.prior,
+            u={"per_step": self.u},
+            B=self.B,
+            D=self.D,
+            delay=self.delay,
+            states=[f"x{j}" for j in range(len(case.x0))],
+            sensors=[f"y{row}" for row in range(len(self.delay))],
+            outputs={"sum": self.output},
+        )
+
+    def filter(self):
+        case, (own,), rows = self.case, self.case.bank, self.updating
+        entries = [*(f"x{j}" for j in range(len(case.T))), "sum"]
+        return ss.Kalman(
+            **{"A": own.A, "b": own.b, "Q": own.Q, "B": self.own_B, "D": self.own_D[rows]},
+            **{"H": own.H[rows], "d": own.d[rows], "R": own.R[np.ix_(rows, rows)]},
+            tracks=case.T,
+            x0=case.own_x0,
+            P0=case.own_P0,
+            sensors=[f"y{row}" for row in rows],
+            delay=[self.own_delay[row] for row in rows],
+            driven_by=[f"y{row}" for row in self.driving] or None,
+            u=None if self.driving else {"per_step": self.own_u},
+            weights=dict.fromkeys(entries, 1) if len(self.scored) > len(case.T) else None,
+            lag=self.lag,
+        )
+
+
+def regression(wired, steps):
+    """The mean square of each scored entry at the last step, and the variance that is claimed.
+
+    Each quantity is a row of coefficients of [1; independent noises]. The estimate is the
+    regression on all the readings at once, in the filter's model, so no state is ever stacked.
+    """
+    case = wired.case
+
+    def history(models, x0, P0, B, D, delay, inputs):
+        covariances = [P0, *(C for model in models for C in (model.Q, model.R))]
+        ends = np.cumsum([1, *map(len, covariances)])
+        one, noises = np.eye(1, ends[-1]), []
+        for C, first in zip(covariances, ends, strict=False):
+            values, vectors = np.linalg.eigh(C)
+            noises.append(vectors * np.sqrt(values.clip(0)) @ np.eye(len(C), ends[-1], first))
+        xs, ys = [x0 @ one + noises[0]], []
+        for n, (model, u) in enumerate(zip(models, inputs, strict=True), start=1):
+            xs.append(model.A @ xs[-1] + (model.b + B @ u[:, None]) @ one + noises[2 * n - 1])
+            seen = [row @ xs[max(n - late, 0)] for row, late in zip(model.H, delay, strict=True)]
+            ys.append(seen + (model.d + D @ u[:, None]) @ one + noises[2 * n])
+        return xs[max(steps - wired.lag, 0)], np.array(ys)
+
+    def believed(inputs):
+        start = case.bank * steps, case.own_x0, case.own_P0
+        x, ys = history(*start, wired.own_B, wired.own_D, wired.own_delay, inputs)
+        return x, np.vstack(ys[:, wired.updating])
+
+    x, y = (M[:, 1:] for M in believed(wired.own_u[:steps]))
+    gain = x @ y.T @ np.linalg.inv(y @ y.T)
+
+    def offset(inputs):
+        x, y = believed(inputs)
+        return x[:, 0] - gain @ y[:, 0]
+
+    squares = 0
+    for modes in product(range(len(case.modes)), repeat=steps):
+        chance = prod(case.Z[modes[n - 1], i] if n else case.prior[i] for n, i in enumerate(modes))
+        models = [case.modes[i] for i in modes]
+        state, ys = history(
+            models, case.x0, case.P0, wired.B, wired.D, wired.delay, wired.u[:steps]
+        )
+        estimate = gain @ np.vstack(ys[:, wired.updating])
+        known = 0 * wired.own_u[:steps] if wired.driving else wired.own_u[:steps]
+        estimate[:, 0] += offset(known)
+        for n, (j, row) in product(range(steps), enumerate(wired.driving)):
+            unit = np.zeros_like(known)
+            unit[n, j] = 1
+            estimate += np.outer(offset(unit) - offset(known), ys[n, row])
+        squares += chance * np.square(wired.scored @ (case.T @ state - estimate)).sum(axis=1)
+    return squares, np.square(wired.scored @ (x - gain @ y)).sum(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from tests.reference import Case, Model
+from tests.reference import Case, Model, Wired
 
 
 class Entries:
@@ -110,3 +110,32 @@ def cases(draw, modes=4, states=3, gains=("recursive", "fixed"), own_bank=True, 
 def few_steps(case, paths=300):
     pairs = len(case.modes) * len(case.bank)
     return max(n for n in range(2, 6) if n == 2 or pairs**n <= paths)
+
+
+@st.composite
+def wired_cases(draw, steps=4):
+    z, m, inputs = draw(st.integers(1, 3)), draw(st.integers(1, 3)), draw(st.integers(1, 2))
+    seed, k = draw(st.integers(0, 2**32)), draw(st.none() | st.integers(1, z))
+    case = make_case(seed, draw(st.integers(1, 2)), z, m, 1, k, singular=draw(st.booleans()))
+    rows, delays = (
+        draw(st.permutations(range(m))),
+        st.lists(st.integers(0, 2), min_size=m, max_size=m),
+    )
+    count = draw(st.integers(1, m))
+    driving = rows[count : draw(st.integers(count, m))]
+    entries, own_inputs = Entries(seed + 1), len(driving) or inputs
+
+    def matrices(*shapes):
+        return (entries.matrix(*shape).astype(float) for shape in shapes)
+
+    return Wired(
+        case.floats(),
+        *matrices((steps, inputs), (z, inputs), (m, inputs)),
+        draw(delays),
+        *matrices((steps, own_inputs), (len(case.T), own_inputs), (m, own_inputs)),
+        draw(delays),
+        rows[:count],
+        driving,
+        *matrices((1, z)),
+        lag=draw(st.integers(0, 1)),
+    )

@@ -18,7 +18,7 @@ from symslds.model import chain
 from symslds.numeric.kernels import dense
 from symslds.numeric.recursion import windows
 from tests import reference
-from tests.strategies import cases, few_steps, make_case
+from tests.strategies import cases, few_steps, fewer, make_case, wired_cases
 
 
 def symbolic(case, steps):
@@ -125,6 +125,27 @@ def test_monte_carlo_agrees(case):
 )
 def test_monte_carlo_agrees_for_the_other_kinds(case, spec):
     check_simulation(case, spec)
+
+
+@fewer(2)
+@given(wired_cases())
+def test_inputs_sensors_delays_and_outputs_equal_a_regression_on_all_the_readings(wired):
+    squares, claimed = reference.regression(wired, 4)
+    result = ss.error_moments(wired.system(), wired.filter(), 4)
+    assert_allclose(result.bias[-1] ** 2 + result.variance[-1], squares, rtol=1e-8, atol=1e-11)
+    assert_allclose(result.claimed_variance[-1], claimed, rtol=1e-8, atol=1e-11)
+
+
+@fewer(4)
+@given(wired_cases())
+def test_monte_carlo_agrees_on_inputs_sensors_delays_and_outputs(wired):
+    check_simulation(wired)
+
+
+@fewer(4)
+@given(wired_cases(), st.sampled_from([ss.Average(), ss.KnownMode(), ss.BestLinear()]))
+def test_monte_carlo_agrees_on_delays_and_outputs_for_the_other_kinds(wired, spec):
+    check_simulation(wired, replace(spec, weights={"x0": 1, "sum": 2}))
 
 
 @given(cases(modes=1, own_bank=False))

@@ -13,6 +13,8 @@ from symslds.api.agreement import Agreement, agreement
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import divergence
 from symslds.api.measured_rates import predict_from_counts
+from symslds.api.outputs import add_outputs, scored_on_outputs
+from symslds.api.ranking import comparable, reweighted, scored_on_shared_states, weighted_names
 from symslds.api.recommend import check_basis, recommend
 from symslds.api.result import ErrorMoments
 from symslds.api.simulate import (
@@ -34,11 +36,12 @@ from symslds.filters.study import (
 )
 from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.widening import widened_floor
 from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds, floor_bounds
 from symslds.numeric.problem import reader
 from symslds.report import errors, plots
-from symslds.report.advice import Recommendation
+from symslds.report.advice import Recommendation, listing, ranked_on
 from symslds.report.comparison import Shown, comparison_report, csv_table, state_errors
 from symslds.report.tables import Displayed, Report
 from symslds.support import limits
@@ -49,12 +52,6 @@ from symslds.support.text import unused
 
 # The kinds of filter that need no keys; `kalman` is one too if there is only one mode.
 _ADDABLE = ("imm", "gpb1", "gpb2", "best-linear", "average", "known-mode")
-
-
-def comparable(model: SLDS, resolved: ResolvedFilter) -> bool:
-    """Whether the filter's MSE is of the whole present state, on the model's own weights."""
-    same_error = resolved.full_state and not resolved.offset
-    return same_error and resolved.weights.same_as(model._truth.weights)
 
 
 class Difference(NamedTuple):
@@ -82,6 +79,8 @@ class Comparison(Displayed):
     _simulation: Simulation | None
     _basis: str = "mean"
     _tolerance: float = 0.05
+    # If the filters estimate different states: the same comparison on those that they share.
+    _shared: "Comparison | None" = None
 
     def __getitem__(self, name: str) -> ErrorMoments:
         return self.filters[name]
@@ -90,12 +89,19 @@ class Comparison(Displayed):
     def floor(self) -> Bounds:
         """Rigorous `lower` and `upper` bounds, (N + 1,), on the known-mode MSE."""
         model, steps = self._study.model, checked_steps(self._study.steps)
-        known, truth = resolve(model, KnownMode()), model._truth
-        return floor_bounds(reader(truth, known, model.parameters, steps, is_diagonal(truth)))
+        both = widened_floor(model._truth, resolve(model, KnownMode()))
+        return floor_bounds(reader(*both, model.parameters, steps, is_diagonal(model._truth)))
 
     @cached_property
     def recommendation(self) -> Recommendation:
-        """Among the filters that can be run and that are scored on the model's own weights."""
+        """Among the filters that can be run and that are scored on the model's own weights.
+
+        If they estimate different states, they are ranked on those that they all have.
+        """
+        if shared := self._shared:
+            found = replace(shared, _basis=self._basis, _tolerance=self._tolerance).recommendation
+            lines = (ranked_on(weighted_names(shared._study.model)), *found._lines)
+            return replace(found, sentence=" ".join(lines), _lines=lines)
         model, simulation = self._study.model, self._simulation.best if self._simulation else None
         ranked = {
             name: resolved
@@ -128,7 +134,16 @@ class Comparison(Displayed):
             return Difference(a.mse - b.mse, stderr, a.mean_mse - b.mean_mse, of_mean)
 
     def plot(self, ax: Any = None) -> Any:
-        """MSE against step: predictions as lines, simulation as points. Returns the axes."""
+        """MSE against step: predictions as lines, simulation as points. Returns the axes.
+
+        Filters that estimate different states are drawn on those that they share.
+        """
+        if shared := self._shared:
+            ax = shared.plot(ax)
+            ax.set_ylabel(
+                plots.plot_label(f"MSE of {listing(weighted_names(shared._study.model))}")
+            )
+            return ax
         traits = {name: resolved.traits for name, resolved in self._resolved.items()}
         legs = self._study.model._truth.schedule
         return plots.draw_errors(ax, self.filters, self.simulated, legs, traits=traits)
@@ -169,7 +184,8 @@ class Comparison(Displayed):
         write_csv(path, *csv_table(self.filters, self.simulated, self._states))
 
     def _report(self) -> Report:
-        study, model = self._study, self._study.model
+        study, model, ranked = self._study, self._study.model, self._shared or self
+        rivals = [n for n, f in ranked._resolved.items() if comparable(ranked._study.model, f)]
         shown = Shown(
             results=self.filters,
             simulated=self.simulated,
@@ -177,7 +193,8 @@ class Comparison(Displayed):
             agreement=str(self.agreement or ""),
             filters=self._resolved,
             rates_from={n: source for n in self.filters if (source := rates_source(study, n))},
-            unranked=[n for n, each in self._resolved.items() if not comparable(model, each)],
+            unranked=[name for name in self.filters if name not in rivals],
+            on_shared={name: ranked[name]._on(self._basis) for name in rivals if self._shared},
             modes=model.modes,
             scheduled=bool(model._truth.schedule),
             advice=self.recommendation._lines,
@@ -258,8 +275,37 @@ def compare(
         )
     if runs is not None:
         count = limits.sample_count(runs)
-    result = comparison(study, options, count, check, executor, precision=precision)
-    return replace(result, _basis=basis, _tolerance=tolerance)
+    run = partial(comparison, runs=count, check=check, executor=executor, precision=precision)
+    result, only_errors = run(study, options), replace(options, covariance=False, budget=False)
+    if scored := scored_on_outputs(study):
+        result = _add_outputs(result, run(scored, only_errors))
+    shared = None
+    if scored := scored_on_shared_states(study, result._resolved):
+        is_estimate = any(each.stderr is not None for each in result.filters.values())
+        shared = run(scored, only_errors) if check or is_estimate else _reweighted(result, scored)
+    return replace(result, _basis=basis, _tolerance=tolerance, _shared=shared)
+
+
+def _add_outputs(result: Comparison, scored: Comparison) -> Comparison:
+    predicted, simulated = (
+        own | {f"the outputs of {name}": each for name, each in more.items()}
+        for own, more in ((result.filters, scored.filters), (result.simulated, scored.simulated))
+    )
+    return replace(
+        result,
+        filters=add_outputs(result.filters, scored._study, scored.filters),
+        simulated=add_outputs(result.simulated, scored._study, scored.simulated),
+        agreement=agreement(predicted, simulated),
+    )
+
+
+def _reweighted(result: Comparison, study: Study) -> Comparison:
+    resolved = {name: resolve_named(study, name) for name in study.filters}
+    filters = {
+        name: reweighted(result[name], each.weights.numbers(study.model.parameters)[0, :, 0])
+        for name, each in resolved.items()
+    }
+    return replace(result, filters=filters, _study=study, _resolved=resolved)
 
 
 def _add_kinds(study: Study, kinds: str | Sequence[str]) -> Study:

@@ -24,6 +24,10 @@ _LATEX = {f"{letter}d": f"{letter}^{{d}}" for letter in "AbQHdRU"} | {
     "P_ahead": "P^{-}",
     "P_next": "P^{+}",
 }
+_DRIVEN = (
+    "Here x begins with T x - s, where s_n = Ad s + Bd u_n sums the readings u of `driven_by`. T "
+    "then picks that part, and nu includes the noise of those readings."
+)
 
 
 class DisplayedEquations(Printable, Displayed):
@@ -119,10 +123,18 @@ def derive(model: SLDS | Study | None = None, filter: str | Filter | None = None
         raise SymsldsError(f"the error of {resolved.kind} has no such recursion", resolved.key)
     models = [*study.model._truth.modes.values(), *(member.model for member in resolved.members)]
     correlated = not all(each.M.is_zero for each in models)
+    remarks = []
+    if study.model._truth.delay or resolved.delay:
+        remarks.append(Section("Here x also holds the past states that the late sensors read."))
     if resolved.lines:
-        own = OwnRecursions(resolved.lines.derived, resolved.full_state, correlated)
-        return Recursions(own.sections(), own.letters)
+        full_state = resolved.full_state and not remarks
+        own = OwnRecursions(resolved.lines.derived, full_state, correlated)
+        return Recursions([*remarks, *own.sections()], own.letters)
+    if resolved.members[0].drive:
+        remarks.append(Section(_DRIVEN))
+        correlated = True
     sections, letters = kalman_sections(correlated)
+    sections = [*remarks, *sections]
     if resolved.lag:
         stacked = f"Here x stacks the states from step n - {resolved.lag} to n, and so does e."
         sections.insert(0, Section(stacked))

@@ -125,7 +125,7 @@ def predict(
     if resolved.traits.is_multiple_model:
         problem = f"the error of {resolved.kind} has no formula; use simulate() or compare()"
         raise SymsldsError(problem, resolved.key)
-    full = keeps_covariance(options.covariance, steps, resolved.tracks.shape[0])
+    full = keeps_covariance(options.covariance, steps, resolved.weights.shape[0])
     diagonal = not full and is_diagonal(model._truth, resolved)
     prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
     result = prediction.result()

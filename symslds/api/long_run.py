@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.result import UNDERSTATEMENT, ErrorMoments
+from symslds.api.result import UNDERSTATEMENT, ErrorMoments, OutputError
 from symslds.filters.average import Average
 from symslds.filters.base import resolve
 from symslds.filters.known_mode import KnownMode
@@ -18,6 +18,7 @@ from symslds.model.matrix import Matrix
 from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.known_inputs import without_known_inputs
+from symslds.model.rewrites.widening import widened_floor
 from symslds.model.system import SLDS, ResolvedSystem
 from symslds.numeric.budget import SOURCES
 from symslds.numeric.problem import Problem, Reader, reader
@@ -52,6 +53,7 @@ class SteadyFilter:
       `stderr`.
     - If the matrices repeat in a cycle, all of these are means over it, and `cycle_mse` has the MSE
       at each of its steps.
+    - `outputs` has `rms` and `claimed_rms` for each of the model's that it has the states for.
     """
 
     bounded: bool | None
@@ -68,6 +70,7 @@ class SteadyFilter:
     lower: float | None = None
     upper: float | None = None
     cycle_mse: Array | None = None
+    outputs: dict[str, OutputError] | None = None
 
     @property
     def understates(self) -> bool:
@@ -139,7 +142,8 @@ def _above_unbounded_floor(model: SLDS, resolved: ResolvedFilter, most_seconds: 
     ):
         return False
     states = _unbounded_states(model, tuple(model.parameters.items()), most_seconds)
-    return bool((states & (resolved.weights.numbers(model.parameters)[0, :, 0] > 0)).any())
+    weights = resolved.weights.numbers(model.parameters)[0, : model.states, 0]
+    return bool((states & (weights > 0)).any())
 
 
 @lru_cache(maxsize=2)
@@ -149,9 +153,8 @@ def _unbounded_states(model: SLDS, parameters: Any, most_seconds: float) -> Mask
     truth, told = without_known_inputs(model._truth, resolve(model, KnownMode()))
     if any(matrix.varies for matrix in truth.matrices()):
         return False
-    return unbounded_states(
-        reader(truth, told, model.parameters, 1, is_diagonal(truth)), most_seconds
-    )
+    read = reader(*widened_floor(truth, told), model.parameters, 1, is_diagonal(truth))
+    return unbounded_states(read, most_seconds)[: model.states]
 
 
 @np.errstate(all="ignore")
@@ -170,7 +173,7 @@ def steady_filter(
 
 
 def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
-    blank = np.full(resolved.tracks.shape[0], np.nan)
+    blank = np.full(resolved.weights.shape[0], np.nan)
     return SteadyFilter(
         bounded=None,
         mse=np.nan,
@@ -199,7 +202,7 @@ def _by_its_own_method(
             return _known_mode(model, truth, resolved, period, most_seconds)
         return without_limit(resolved, "its gain depends on the path")
 
-    size = resolved.tracks.shape[0]
+    size = resolved.weights.shape[0]
     diagonal = is_diagonal(truth, resolved)
     parts = [blocks.Block(truth, resolved, [list(range(size))])]
     if not diagonal:
@@ -246,7 +249,7 @@ def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -
         shares = {source: part(source).mse for source in SOURCES}
     if not resolved.claims:
         summary = replace(summary, claimed=np.full_like(summary.claimed, np.nan))
-    weights, k = resolved.weights.numbers(model.parameters)[0, :, 0], resolved.tracks.shape[0]
+    weights, k = resolved.weights.numbers(model.parameters)[0, :, 0], resolved.weights.shape[0]
     return SteadyFilter(
         bounded=summary.bounded,
         mse=summary.mse,
@@ -301,16 +304,25 @@ def _known_mode(
     if not (resolved.x0.same_as(truth.x0) and resolved.P0.same_as(truth.P0)):
         return without_limit(resolved, "its start is not the true one")
 
+    scoring: dict[str, Any] = {
+        "weights": resolved.weights,
+        "scored_outputs": resolved.scored_outputs,
+    }
+    k, diagonal = resolved.weights.shape[0], is_diagonal(truth, resolved)
+    truth, resolved = widened_floor(truth, resolved)
+
     def linear_limit() -> Array:
+        squares = np.full(truth.x0.shape[0], np.inf)
         for written in (Switching(1), Average()):
-            rival = replace(resolve(model, written), weights=resolved.weights)
+            rival = replace(resolve(model, written), **scoring)
             limit = steady_filter(model, rival, most_seconds=seconds / 4)
             if np.isfinite(limit.mse):
-                return np.nan_to_num(limit.bias**2 + limit.variance, nan=np.inf, posinf=np.inf)
-        return np.full(model.states, np.inf)
+                squares[:k] = limit.bias**2 + limit.variance
+                break
+        return np.nan_to_num(squares, nan=np.inf, posinf=np.inf)
 
     def read_for(steps: int) -> Reader:
-        return reader(truth, resolved, model.parameters, steps, is_diagonal(truth))
+        return reader(truth, resolved, model.parameters, steps, diagonal)
 
     is_small = period == 1 and model.states <= _MOST_CHECKED_STATES
     dense = reader(truth, resolved, model.parameters, 2, False) if is_small else None
@@ -326,10 +338,10 @@ def _known_mode(
     return SteadyFilter(
         bounded=True,
         mse=mse,
-        bias=np.zeros(model.states),
-        variance=limit.variance,
+        bias=np.zeros(k),
+        variance=limit.variance[:k],
         claimed_mse=mse,
-        claimed_variance=limit.variance,
+        claimed_variance=limit.variance[:k],
         note=note
         + (
             f"; the MSE shown is {how}"

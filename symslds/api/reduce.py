@@ -136,6 +136,11 @@ def reduce_modes(
         check_precision(precision)
     if len(names) < 2:
         raise SymsldsError("there is one mode, so nothing to merge", "modes")
+    if truth.delay or truth.scored_outputs:
+        problem, key = "modes are merged only where no sensor is late", "delay"
+        if truth.scored_outputs:
+            problem, key = "modes are merged by weights on the states, not on outputs", "weights"
+        raise SymsldsError(problem, key)
     system = bind_system(
         truth, study.model.parameters, checked_steps(study.steps), is_diagonal(truth)
     )

@@ -23,6 +23,14 @@ def on_basis(series: Array, basis: str) -> float:
     return series[1:].mean() if basis == "mean" else series[-1]
 
 
+@dataclass(frozen=True, eq=False)
+class OutputError:
+    """The RMS error of one of a model's `outputs`, and the one that the filter claims."""
+
+    rms: Array
+    claimed_rms: Array
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ErrorMoments(Displayed):
     """The error e_n = T x_n - estimate_n at steps 0..N; a filter's state has k entries.
@@ -37,6 +45,7 @@ class ErrorMoments(Displayed):
     - `claimed_mse`, `claimed_variance`, `claimed_cov`: what the filter itself reports, on average.
     - `diverging`: the error is known to grow without bound, or it overflowed (`mse` is then inf).
     - `budget`: each source's share of `mse`, if it was asked for.
+    - `outputs`: in a comparison, `rms` and `claimed_rms` (N + 1,) for each output that it has.
     - `confusion` (N + 1, r, J): the measured P(pick j | mode i); NaN where mode i never occurred.
     - `kept_mass`, `remainder` (N + 1,): the probability of the paths that pruning kept, and the
       exact MSE of the others where that is known.
@@ -56,6 +65,7 @@ class ErrorMoments(Displayed):
     count: int | None = None
     diverging: bool = False
     budget: dict[str, Array] | None = None
+    outputs: dict[str, OutputError] | None = None
     confusion: Array | None = None
     kept_mass: Array | None = None
     remainder: Array | None = None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.long_run import INSTEAD, SteadyFilter, period_of, steady_filter, without_limit
+from symslds.api.outputs import add_outputs, scored_on_outputs
 from symslds.filters.study import Filters, Study, as_study, rates_source, resolve_named
 from symslds.model.numeric import bind_system, is_diagonal
 from symslds.model.rewrites.known_inputs import without_known_inputs
@@ -97,6 +98,13 @@ def steady_state(
         results[name] = replace(limit, note=limit.note or resolved.traits.caveat)
         if resolved.state_names:
             states[name] = resolved.state_names
+    if scored := scored_on_outputs(study):
+        limits = {
+            name: steady_filter(scored.model, resolve_named(scored, name))
+            for name in scored.filters
+            if not rates_source(study, name)
+        }
+        results = add_outputs(results, scored, limits)
     numbers = bind_system(truth, system.parameters, period + 1, is_diagonal(truth))
     return SteadyState(state_radius(numbers, period), results, states)
 

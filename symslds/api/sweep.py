@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from symslds.api.compare import comparable
 from symslds.api.error_moments import Options
+from symslds.api.ranking import comparable
 from symslds.api.recommend import check_basis
 from symslds.api.simulate import check_precision
 from symslds.api.sweep_jobs import Job, evaluate
@@ -241,7 +241,7 @@ def sweep(
 def _is_ranked(model: SLDS, resolved: ResolvedFilter) -> bool:
     """The known-mode filter is a rival only where the modes are observed."""
     is_only_a_floor = resolved.traits.is_floor and resolved.operations is None
-    return not is_only_a_floor and not resolved.offset and comparable(model, resolved)
+    return not is_only_a_floor and comparable(model, resolved)
 
 
 def _axes(study: Study, used: set[str], vary: Mapping[Any, Any]) -> dict[str, Array]:

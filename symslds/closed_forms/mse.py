@@ -36,7 +36,8 @@ def split(
     if steps := resolved.offset_steps:
         varies = any(M.varies for M in (*truth.matrices(), *resolved.matrices()))
         if when in (None, LIMIT) and len(truth.modes) == 1 and not varies:
-            parts = blocks.split(truth, replace(resolved, lag=0, ahead=0), _MOST_BLOCKS, instead)
+            present = stacked(truth, replace(resolved, lag=0, ahead=0))
+            parts = blocks.split(*present, _MOST_BLOCKS, instead)
             if resolved.predicts or all(can_smooth(Specialised(b, definitions)) for b in parts):
                 return parts
         for name in steps.names.keys() - definitions.pinned.keys():

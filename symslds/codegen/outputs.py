@@ -73,6 +73,8 @@ def _negligible_variance(run: Run, entry: int) -> Node:
     precisions = [zero]
     for member in run.block.resolved.members:
         H, R, Q = map(algebra.entries, (member.model.H, member.model.R, member.model.Q))
+        if entry >= len(Q):  # an output of a filter's lines, which is not in its model
+            continue
         precisions += [h * h * inverse(r) for h, r in zip(H[:, entry], R.diagonal(), strict=True)]
         precisions.append(inverse(Q[entry, entry]))
     precision = add(term for term in dict.fromkeys(precisions) if not term.moves)

@@ -19,10 +19,11 @@ def table(value: Any, place: str) -> Mapping[str, Any]:
 
 def proper_key(written: str, known: Collection[str]) -> str | None:
     """The key among `known` that this is a spelling of."""
-    word = written.strip()
+    if (word := written.strip()) in known:
+        return word
     for name in known:
         key = KEYS.get(name)
-        if word in (name, *(key.aliases if key else ())):
+        if key and word in key.aliases:
             return name
         if word.lower() == name.lower() and word not in CONFUSIONS and not (key and key.exact_case):
             return name

@@ -9,8 +9,9 @@ import numpy as np
 
 from symslds.filters.equations import Equations
 from symslds.filters.study import Study
+from symslds.model.arrays import read
 from symslds.model.system import SLDS, UNNAMED_MODE
-from symslds.support.errors import SymsldsError, quoted, warn
+from symslds.support.errors import SymsldsError, at_key, quoted, warn
 
 _NONLINEAR = {f"{name}KalmanFilter" for name in ("Extended", "Unscented", "Cubature", "Ensemble")}
 
@@ -126,7 +127,8 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
     systems : StateSpace, a list of them, or a mapping from mode names
         Each gives A, H = C and the names of its states, if it has any of its own.
     u : (inputs,), optional
-        A constant input, which gives b = B u and d = D u.
+        The input, as for `SLDS`, through each system's B and D. u_n is that of the step which
+        ends at n: python-control writes it u[n - 1]. Plain numbers become b = B u and d = D u.
     **arguments
         Those of `SLDS`. Continuous systems need `dt`, and their Q is a spectral density. Q is of
         the noise on the state; for noise on the input, as in `control.dlqe`, add `G=system.B`.
@@ -146,7 +148,9 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
         "A": [system.A for system in systems],
         "H": [system.C for system in systems],
     }
-    if u is not None:
+    if u is not None and _varies(u):
+        given |= {"u": u, "B": [s.B for s in systems], "D": [s.D for s in systems]}
+    elif u is not None:
         given["b"] = [_offset(system.B, u) for system in systems]
         given["d"] = [_offset(system.D, u) for system in systems]
     for key in given.keys() & arguments.keys():
@@ -195,6 +199,13 @@ def _state_names(systems: list[Any]) -> dict[str, Any]:
     labels = {tuple(getattr(system, "state_labels", ())) for system in systems}
     names = labels.pop() if len(labels) == 1 else ()
     return {} if any(name.endswith("]") for name in names) or not names else {"states": names}
+
+
+def _varies(u: Any) -> bool:
+    """Whether it is a series, or has a formula."""
+    with at_key("u"):
+        given = read(u)
+    return given.per_step or given.arrays[0].dtype == object
 
 
 def _offset(B: Any, u: Any) -> Any:

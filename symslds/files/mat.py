@@ -17,6 +17,8 @@ from symslds.support.errors import SymsldsError, dotted, warn
 _MOST_NAMED = 30
 _TEXT = ("char", "string")
 _REQUIRED = {key.name for key in KEYS.values() if key.required}
+# A workspace often uses these names for other things, so they count only in the model's struct.
+_ONLY_IN_STRUCT = ("B", "D", "u", "sensors", "delay", "outputs", "latex")
 
 
 def mat_tables(data: bytes) -> dict[str, Any]:
@@ -40,6 +42,11 @@ def mat_tables(data: bytes) -> dict[str, Any]:
     return _share_out_modes(tables)
 
 
+def _workspace_key(name: str) -> str | None:
+    key = proper_key(name, FILE_KEYS)
+    return None if key in _ONLY_IN_STRUCT else key
+
+
 def _model_struct(workspace: dict[str, MatVariable]) -> str | None:
     """The name of the struct that holds the whole model, if there is one."""
     structs = [
@@ -50,7 +57,7 @@ def _model_struct(workspace: dict[str, MatVariable]) -> str | None:
     if len(structs) == len(workspace) == 1:
         return structs[0]
     models = []
-    for name in (name for name in structs if not proper_key(name, FILE_KEYS)):
+    for name in (name for name in structs if not _workspace_key(name)):
         keys = {proper_key(field, FILE_KEYS) for field in workspace[name].value().dtype.names or ()}
         if keys >= _REQUIRED or keys >= {"x0", "P0", "modes"}:
             models.append(name)
@@ -66,9 +73,9 @@ def _keys_among(workspace: dict[str, MatVariable]) -> list[str]:
     """An exact spelling wins over another letter case. `dt` counts only beside a `time` in text."""
     spellings: dict[str, list[str]] = {}
     for name, variable in workspace.items():
-        key = proper_key(name, FILE_KEYS)
+        key = _workspace_key(name)
         is_text = variable.kind in _TEXT or (key == "states" and variable.kind == "cell")
-        if key and key != "latex" and (is_text or key not in ("time", "states")):
+        if key and (is_text or key not in ("time", "states")):
             spellings.setdefault(key, []).append(name)
     if "time" not in spellings:
         spellings.pop("dt", None)
@@ -86,6 +93,8 @@ def _warn_of_workspace(ignored: list[str], doubtful: list[str], struct: str | No
         parts.append(f"ignored the variables {', '.join(ignored[:_MOST_NAMED])}{more}")
     if "dt" in ignored and not struct:
         parts.append("A is taken as discrete, since there is no time = 'continuous'")
+    if passed_over := [n for n in ignored if not struct and n in _ONLY_IN_STRUCT]:
+        parts.append(f"to use {', '.join(passed_over)}, save the model as one struct")
     meanings = {
         "G": "the noise's input matrix",
         "M": "the noises' cross-covariance",

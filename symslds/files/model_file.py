@@ -109,7 +109,7 @@ def _check_values(study: Study) -> None:
             matrix.numbers(study.model.parameters, dense=False)
     used = {name for matrix in matrices for name in matrix.names}
     if unused := [name for name in study.model.parameters if name not in used]:
-        hint = "" if study.model._frame.dt else f". {CONTINUOUS_HINT}"
+        hint = "" if study.model._frame.continuous else f". {CONTINUOUS_HINT}"
         warn(f"nothing uses {', '.join(map(quoted, unused))}{hint}", "parameters")
 
 

@@ -14,6 +14,7 @@ from symslds.filters.study import Filters, Study, as_study, rates_source, resolv
 from symslds.model.arrays import Entries, Given, read
 from symslds.model.keys import FILE_KEYS, KEYS
 from symslds.model.mode import mode_name
+from symslds.model.outputs import BY_NAME, read_table
 from symslds.model.sources import Sources
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.model.text.expression import STEP, Expression
@@ -57,10 +58,11 @@ def to_toml(study: Study) -> str:
             raise SymsldsError(problem, matrix.key)
 
     tables: dict[str, Any] = {"format": FORMAT, "steps": study.steps}
-    tables |= {name: _given(given) for name, given in model._written.items()}
+    tables |= {name: _as_toml_value(given) for name, given in model._written.items()}
     tables |= _sources(model._shared) | {
-        "time": "continuous" if model._frame.dt else None,
+        "time": "continuous" if model._frame.continuous else None,
         "states": model.state_names,
+        "sensors": truth.sensor_names,
         "observed": truth.observed or None,
         "schedule": [[leg.mode, leg.last - leg.first + 1] for leg in truth.schedule] or None,
         "parameters": {name: _entry(value) for name, value in model.parameters.items()} or None,
@@ -95,6 +97,8 @@ def _filter(model: SLDS, spec: Filter, measured: bool = False) -> dict[str, Any]
             )
         elif isinstance(value, str) and (value in GAIN_RULES or (measured and key == "detection")):
             table[key] = value
+        elif key in BY_NAME:
+            table[key] = _as_toml_value(read_table(value))
         else:
             table[key] = _as_toml_value(read(value) if key in KEYS and KEYS[key].shape else value)
     return table

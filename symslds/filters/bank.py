@@ -17,30 +17,26 @@ from symslds.support.errors import SymsldsError, dotted, quoted
 Bank = Sequence[str | int | Kalman] | Mapping[str, Kalman]
 
 
-def read_bank(
-    model: SLDS, bank: Any, key: str, gain: Any = None, states: Any = None
-) -> tuple[list[Member], Estimated]:
-    """The members, and what they estimate. `gain` and `states` are the whole filter's."""
-    place = dotted(key, "bank")
+def read_bank(model: SLDS, whole: Mapping[str, Any], key: str) -> tuple[list[Member], Estimated]:
+    """The members, and what they estimate. `whole` has the keys of the whole filter."""
+    place, bank = dotted(key, "bank"), whole.get("bank")
     specs = named_specs(model, model.modes if bank is None else bank, place)
     limits.whole_number(len(specs), place, 1, limits.MODES)
     for name, spec in specs.items():
         if not isinstance(spec, Kalman):
             problem = f"expected a Kalman filter's keys, got {quoted(spec)}"
             raise SymsldsError(problem, dotted(place, name))
-        for shared in ("x0", "P0", "weights"):
+        for shared in ("x0", "P0", "weights", "sensors", "delay"):
             if getattr(spec, shared) is not None:
                 problem = "belongs to the whole filter: move it there"
                 raise SymsldsError(problem, dotted(place, name, shared))
-        for single in ("lag", "ahead"):
+        for single in ("lag", "ahead", "driven_by"):
             if getattr(spec, single) is not None:
                 raise SymsldsError("a bank's member cannot have it", dotted(place, name, single))
     keyed = {dotted(place, name): spec for name, spec in specs.items()}
-    estimated = _shared_estimate(model, keyed, own_states(model, states, key))
+    estimated = _shared_estimate(model, keyed, own_states(model, whole.get("states"), key))
     members = [
-        read_member(
-            model, vars(spec), name, dotted(place, name), estimated, gain, dotted(key, "gain")
-        )
+        read_member(model, vars(spec), dotted(place, name), estimated, name, (whole, key))
         for name, spec in specs.items()
     ]
     return members, estimated

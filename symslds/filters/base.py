@@ -6,11 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from symslds.filters.estimated import Estimated
+from symslds.filters.sensors import read_sensor_use
 from symslds.model.keys import Size, read_key
 from symslds.model.matrix import Matrix
+from symslds.model.outputs import Outputs, outputs_through, read_weights
 from symslds.model.resolved_filter import Member, ResolvedFilter, Traits
+from symslds.model.rewrites.padding import Names
 from symslds.model.rewrites.products import congruent, product
-from symslds.model.system import SLDS
+from symslds.model.system import SLDS, ResolvedSystem
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, warn
 
 # Probabilities that are formulas in n are looked at for this many steps.
@@ -49,25 +52,38 @@ class Filter:
         self, model: SLDS, key: str, members: list[Member], estimated: Estimated, **more: Any
     ) -> ResolvedFilter:
         """The part of resolving that all kinds share. `more` sets other fields of the result."""
-        sizes = {"state": Size(estimated.count, f"the filter has {estimated.count} state(s)")}
+        T, truth = estimated.tracks, model._truth
+        states = Size(estimated.count, f"the filter has {estimated.count} state(s)")
         start: dict[str, Any] = {
-            name: _inherited(name, model, estimated.tracks, dotted(key, name))
+            name: _inherited_start(name, truth, T, dotted(key, name))
             if (own := getattr(self, name)) is None
-            else read_key(name, own, dotted(key, name), sizes)
-            for name in ("x0", "P0", "weights")
+            else read_key(name, own, dotted(key, name), {"state": states})
+            for name in ("x0", "P0")
         }
-        defaults: dict[str, Any] = {
-            "traits": self._traits,
-            "stored_operations": more.get("operations"),
-        }
+        outputs, place = outputs_through(T, truth.outputs), dotted(key, "weights")
+        if self.weights is None:
+            weights, scored = _inherited_weights(truth, T, outputs, place)
+        else:
+            names = estimated.labels or ()
+            weights, scored = read_weights(self.weights, place, states, names, outputs)
+        use = read_sensor_use(model, vars(self), key)
+        if use.delay and any(not isinstance(member.gain, str) for member in members):
+            problem = "a fixed gain does not say how to use a late reading; write delay = 0"
+            raise SymsldsError(f"{problem} to take each as fresh", dotted(key, "gain"))
         return ResolvedFilter(
             kind=self.kind,
+            traits=self._traits,
             key=key,
             members=members,
             stands_for=true_modes(model, members),
-            tracks=estimated.tracks,
-            state_names=estimated.labels,
-            **start | defaults | more,
+            tracks=T,
+            weights=weights,
+            sensors=use.rows,
+            delay=use.delay,
+            outputs=outputs,
+            scored_outputs=scored,
+            state_names=estimated.labels and (*estimated.labels, *scored),
+            **start | more,
         )
 
     def _check_chain(self, model: SLDS, key: str) -> None:
@@ -84,6 +100,17 @@ class Filter:
                 "advance; write a scenario as `schedule`, which filters never see",
                 key or self.kind,
             )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelFilter(Filter):
+    """A kind whose models may differ from the truth's. These keys hold for all of its members."""
+
+    states: Any = None
+    sensors: Any = None
+    delay: Any = None
+    dt: Any = None
+    u: Any = None
 
 
 def resolve(model: SLDS, written: Filter, key: str = "") -> ResolvedFilter:
@@ -111,17 +138,28 @@ def is_certain(probabilities: Matrix, model: SLDS) -> bool:
         return False
 
 
-def _inherited(name: str, model: SLDS, T: Matrix, key: str) -> Matrix:
-    """The truth's x0, P0 or weights, for the filter's state T x."""
-    true: Matrix = getattr(model._truth, name)
+def _inherited_start(name: str, truth: ResolvedSystem, T: Matrix, key: str) -> Matrix:
+    """The truth's x0 or P0, for the filter's state T x."""
+    true: Matrix = getattr(truth, name)
     if T.is_identity:
         return true
-    if name != "weights":
-        with at_key(key):
-            return product(T, true) if name == "x0" else congruent(T, true).given_that(true)
+    with at_key(key):
+        return product(T, true) if name == "x0" else congruent(T, true)
+
+
+def _inherited_weights(
+    truth: ResolvedSystem, T: Matrix, outputs: Outputs, key: str
+) -> tuple[Matrix, Names]:
+    """The truth's, for those of its states and scored outputs that the filter has."""
+    true, (k, z) = truth.weights, T.shape
+    if T.is_identity:
+        return true, truth.scored_outputs
+    if (true.entries == 1).all() and not truth.scored_outputs:
+        return replace(true, entries=np.ones((1, k, 1))), ()
     rows = T.full()[0]
-    if (true.entries == 1).all():
-        return replace(true, entries=np.ones((1, len(rows), 1)))
-    if all(np.count_nonzero(row) == 1 and (row == 1).any() for row in rows):
-        return replace(true, entries=true.entries[:, (rows == 1).argmax(axis=1)]).compact()
-    raise SymsldsError("missing; `tracks` mixes states, so the model's weights do not apply", key)
+    if not all(np.count_nonzero(row) == 1 and (row == 1).any() for row in rows):
+        problem = "missing; `tracks` mixes states, so the model's weights do not apply"
+        raise SymsldsError(problem, key)
+    scored = {name: z + n for n, name in enumerate(truth.scored_outputs) if name in outputs}
+    places = [*(rows == 1).argmax(axis=1), *scored.values()]
+    return replace(true, entries=true.entries[:, places]).compact(), tuple(scored)

@@ -28,8 +28,8 @@ class BestLinear(Filter):
         if model._truth.schedule:
             problem = "its error is known only if the modes follow the chain, not a schedule"
             raise SymsldsError(f"{problem}; use average or imm", key)
-        members, estimated = read_bank(model, None, key)
+        resolved = self._with_members(model, key, *read_bank(model, {}, key))
+        k, m = cost.sizes(resolved)
         # The indicators of the modes sum to 1, so one of them need not be estimated.
-        size, m = len(members) * (model.states + 1) - 1, model.measurements
-        costs = cost.costs(cost.estimate(size, m), storable=cost.covariance(size, m))
-        return self._with_members(model, key, members, estimated, **costs)
+        size = len(model.modes) * (k + 1) - 1
+        return cost.with_cost(resolved, cost.estimate(size, m), cost.covariance(size, m))

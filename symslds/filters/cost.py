@@ -3,24 +3,32 @@
 The counts are for dense matrices. Each kind of filter adds up its own cost from them.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
-from symslds.model.resolved_filter import Member
+from symslds.model.resolved_filter import ResolvedFilter, steps_kept
 
 
-def of_members(members: Sequence[Member]) -> dict[str, int]:
-    """The cost of stepping one estimate with one of these models, and of keeping their gains."""
-    m, k = members[0].model.H.shape
-    rules = [member.gain for member in members]
+def sizes(resolved: ResolvedFilter) -> tuple[int, int]:
+    """k and m. The states include the past ones that it keeps for late sensors."""
+    models = (member.model for member in resolved.members)
+    past = int(steps_kept(models, resolved.delay).sum()) if resolved.delay else 0
+    return resolved.tracks.shape[0] + past, len(resolved.sensors)
+
+
+def of_one_estimate(resolved: ResolvedFilter) -> tuple[int, int]:
+    """The cost of stepping one estimate, and that of the gains which are known in advance."""
+    (k, m), drive = sizes(resolved), resolved.members[0].drive
+    needed = estimate(k, m) + (2 * k * len(drive.sensors) if drive else 0)
+    rules = [member.gain for member in resolved.members]
     if "path" in rules:
-        return costs(estimate(k, m) + covariance(k, m), storable=0)
-    return costs(estimate(k, m), storable=rules.count("recursive") * covariance(k, m))
+        return needed + covariance(k, m), 0
+    models = rules[:1] if resolved.traits.averages_modes else rules
+    return needed, models.count("recursive") * covariance(k, m)
 
 
-def costs(needed: int, storable: int) -> dict[str, Any]:
-    """A ResolvedFilter's fields. `storable` is the work on gains that are known in advance."""
-    return {"operations": needed + storable, "stored_operations": needed}
+def with_cost(resolved: ResolvedFilter, needed: int, storable: int = 0) -> ResolvedFilter:
+    """`storable` is the work on gains that are known in advance."""
+    return replace(resolved, operations=needed + storable, stored_operations=needed)
 
 
 def prediction(k: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.filters.bank import Bank, read_bank
-from symslds.filters.base import Filter
+from symslds.filters.base import ModelFilter
 from symslds.filters.detection import read_detection
 from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.kalman import read_lag
@@ -24,7 +24,7 @@ from symslds.support.errors import SymsldsError, at_key, dotted, quoted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equations(Filter):
+class Equations(ModelFilter):
     """A filter as the lines of its loop, from which its error is derived.
 
     The formulas are those of a claims file. They may use A, b, Q, H, d, R, M, x0, P0, the step n,
@@ -52,8 +52,10 @@ class Equations(Filter):
     detection, bank : optional
         As for `Switching`. Each member runs its own copy of the lines that do not depend on the
         data; the others are run once, with the detected member's values.
-    mode, A, b, G, Q, H, d, R, M, tracks, states, time, x0, P0, weights : optional
-        As for `Kalman`.
+    mode, A, B, b, G, Q, H, D, d, R, M, u, tracks, states, time, dt, x0, P0, weights : optional
+        As for `Kalman`. In the formulas, b and d include B u and D u.
+    sensors, delay : None
+        The lines get every reading as it comes, and say themselves what is done with it.
     """
 
     kind = "equations"
@@ -63,13 +65,14 @@ class Equations(Filter):
     claimed: Any = None
     _: KW_ONLY
     mode: str | int | None = None
-    states: Any = None
     time: str | None = None
     A: Any = None
+    B: Any = None
     b: Any = None
     G: Any = None
     Q: Any = None
     H: Any = None
+    D: Any = None
     d: Any = None
     R: Any = None
     M: Any = None
@@ -88,6 +91,9 @@ class Equations(Filter):
         return self.detection is not None or self.bank is not None
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
+        for name in (name for name in ("sensors", "delay") if getattr(self, name) is not None):
+            problem = "the lines get all of y as it comes, so they must allow for this themselves"
+            raise SymsldsError(problem, dotted(key, name))
         resolved = self._with_bank(model, key) if self._switches else self._with_model(model, key)
         texts = self._texts(key)
         matrices = {
@@ -95,7 +101,7 @@ class Equations(Filter):
             for name, given in texts.get("matrices", {}).items()
         }
         return with_lines(
-            replace(resolved, lag=read_lag(self.lag, resolved)),
+            replace(resolved, lag=read_lag(self.lag, resolved), delay=()),
             start=texts["start"],
             step=texts["step"],
             estimate=texts["estimate"],
@@ -126,15 +132,15 @@ class Equations(Filter):
 
     def _with_model(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
-        member = read_member(model, vars(self) | {"gain": None}, "", key, estimated)
+        member = read_member(model, vars(self) | {"gain": None}, key, estimated)
         return self._with_members(model, key, [member], estimated)
 
     def _with_bank(self, model: SLDS, key: str) -> ResolvedFilter:
         for name in ("mode", "time", "tracks", *MODE_MATRICES):
-            if getattr(self, name) is not None:
+            if name != "dt" and getattr(self, name) is not None:
                 problem = "with `detection` this belongs to the members of `bank`"
                 raise SymsldsError(problem, dotted(key, name))
-        members, estimated = read_bank(model, self.bank, key, None, self.states)
+        members, estimated = read_bank(model, vars(self), key)
         for member in (member for member in members if member.gain != "recursive"):
             problem = "the lines make the gain; put a fixed one in `matrices`"
             raise SymsldsError(problem, dotted(key, "bank", member.name, "gain"))

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from symslds.model.keys import Size, read_key
 from symslds.model.matrix import Matrix
-from symslds.model.rewrites.padding import Names, moved, read_states
+from symslds.model.outputs import picked_states
+from symslds.model.rewrites.padding import Names, moved, read_names
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, dotted
 
@@ -31,7 +30,7 @@ class Estimated:
 def own_states(model: SLDS, value: Any, key: str) -> Names:
     """The `states` of the filter at `key`; none if it lists none."""
     known = model.state_names or ()
-    return () if value is None else read_states(value, dotted(key, "states"), known)
+    return () if value is None else read_names(value, dotted(key, "states"), known)
 
 
 def read_estimated(model: SLDS, tracks: Any, states: Names, key: str) -> Estimated:
@@ -43,6 +42,5 @@ def read_estimated(model: SLDS, tracks: Any, states: Names, key: str) -> Estimat
     if tracks is None or T.is_identity:
         names = states or known
         return Estimated(moved(T, (True, False), known, known, names), names, names or None)
-    rows = T.full()[0] if known else []
-    picked = [known[np.argmax(row == 1)] for row in rows if np.count_nonzero(row) == 1 and 1 in row]
-    return Estimated(T, (), tuple(picked) if len(set(picked)) == T.shape[0] else None)
+    picked = picked_states(T) if known else None
+    return Estimated(T, (), tuple(known[state] for state in picked) if picked else None)

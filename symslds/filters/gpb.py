@@ -16,7 +16,7 @@ class GPB(MultipleModel):
     Parameters
     ----------
     order : {1, 2}
-    bank, transition, prior, states, x0, P0, weights : optional
+    bank, transition, prior, states, sensors, delay, dt, u, x0, P0, weights : optional
         As for `IMM`.
     """
 

@@ -18,7 +18,7 @@ class IMM(MultipleModel):
         The J members. By default, every mode.
     transition, prior : (J, J) and (J,), optional
         The chain that it believes. By default the model's, restricted to the bank's modes.
-    states, x0, P0, weights : optional
+    states, sensors, delay, dt, u, x0, P0, weights : optional
         As for `Kalman`.
     """
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.filters import cost
-from symslds.filters.base import Filter
+from symslds.filters.base import Filter, ModelFilter
 from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.members import read_member, single_path
 from symslds.model.arrays import read_entry, read_number
@@ -21,7 +21,7 @@ _MOST_AHEAD = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Kalman(Filter):
+class Kalman(ModelFilter):
     """One model for all steps: estimate_n = ahead + K (y_n - H ahead - d), ahead = A estimate + b.
 
     The filter has k states. A matrix left out comes from `mode`, else from the only mode, else from
@@ -31,8 +31,15 @@ class Kalman(Filter):
     ----------
     mode : str or int, optional
         The mode that it believes in, by name or by index from 0.
-    A, b, G, Q, H, d, R, M : optional
+    A, B, b, G, Q, H, D, d, R, M : optional
         Its own matrices, as for `SLDS` with k in place of z.
+    u, dt, delay : optional
+        The input that it is told, and the interval and the delays that it assumes.
+    sensors : list of str, optional
+        Those that it updates with; by default all but `driven_by`. Inherited matrices are cut down
+        to these sensors, and its own are written on them.
+    driven_by : list of str, optional
+        The sensors whose readings at step n are its u_n, as a gyro's are in an inertial filter.
     gain : {"recursive", "steady"} or (k, m), optional
         From the Riccati recursion (the default), that recursion's limit, or this matrix.
     tracks : (k, z), optional
@@ -40,7 +47,7 @@ class Kalman(Filter):
     states : list of k str, optional
         `tracks`, by name. Inherited matrices are cut down to these states.
     time : {"discrete"}, optional
-        In a continuous model: its own A, b, G, Q and M are for one sample, and are not sampled.
+        In a continuous model: its own A, B, b, G, Q and M are for one sample, and not sampled.
     lag : int or a parameter, optional
         Smooth: entry n is the error about x_{n - lag}, given y_1..y_n (about x_0 while n < lag).
     ahead : int or a parameter, optional
@@ -52,16 +59,18 @@ class Kalman(Filter):
     kind = "kalman"
     mode: str | int | None = None
     _: KW_ONLY
-    states: Any = None
     time: str | None = None
     A: Any = None
+    B: Any = None
     b: Any = None
     G: Any = None
     Q: Any = None
     H: Any = None
+    D: Any = None
     d: Any = None
     R: Any = None
     M: Any = None
+    driven_by: Any = None
     gain: Any = None
     tracks: Any = None
     lag: int | str | None = None
@@ -69,7 +78,7 @@ class Kalman(Filter):
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
-        members = single_path([read_member(model, vars(self), "", key, estimated)])
+        members = single_path([read_member(model, vars(self), key, estimated)])
         resolved = self._with_members(model, key, members, estimated)
         back, forward = (
             _read_offset(getattr(self, name), dotted(key, name)) for name in ("lag", "ahead")
@@ -78,23 +87,20 @@ class Kalman(Filter):
         if back and not isinstance(members[0].gain, str):
             problem = "a fixed gain does not say how to smooth; write the filter as `equations`"
             raise SymsldsError(problem, dotted(key, "lag"))
-        k = estimated.count
+        k, _ = cost.sizes(resolved)
         most = min(_MOST_AHEAD, limits.DENSE_STATES // k - 1)
         ahead = _read_steps(_value_of(forward, model), dotted(key, "ahead"), most)
         if back and forward:
             raise SymsldsError("give `lag` or `ahead`, not both", dotted(key, "ahead"))
+        if forward and members[0].drive:
+            problem = "a prediction would need the readings of `driven_by` that are still to come"
+            raise SymsldsError(problem, dotted(key, "ahead"))
         # Each past state takes about one more update, and each later prediction one more product.
         more = max(ahead - 1, 0) * cost.prediction(k)
-        costs: dict[str, Any] = {
-            name: (lag + 1) * n + more for name, n in cost.of_members(members).items()
-        }
+        needed, storable = ((lag + 1) * n for n in cost.of_one_estimate(resolved))
+        resolved = cost.with_cost(resolved, needed + more, storable)
         return replace(
-            resolved,
-            lag=lag,
-            ahead=ahead,
-            offset_steps=back or forward,
-            predicts=bool(forward),
-            **costs,
+            resolved, lag=lag, ahead=ahead, offset_steps=back or forward, predicts=bool(forward)
         )
 
 
@@ -136,7 +142,9 @@ def _read_steps(value: object, key: str, most: int) -> int:
 def from_resolved(model: SLDS, mode: str, matrices: Mapping[str, Any]) -> Kalman:
     """The filter for `mode` with these matrices, which are on all states and for one sample."""
     own = {name: value for name, value in matrices.items() if value is not None}
-    if own and model._frame.dt:
+    if "u" in model._shared:  # b and d have the input in them already
+        own |= {name.upper(): 0 for name in own.keys() & {"b", "d"}}
+    if own and model._frame.continuous:
         own["time"] = "discrete"
     elif "G" in model._inherited(mode) and own.keys() & {"Q", "M"}:
         resolved = model._truth.modes[mode]

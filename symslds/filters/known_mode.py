@@ -28,7 +28,7 @@ class KnownMode(Filter):
     )
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, estimated = read_bank(model, None, key, "path")
+        members, estimated = read_bank(model, {"gain": "path"}, key)
         detection = read_detection(model, 1, members, key)
         return told_the_mode(
             model, self._with_members(model, key, members, estimated, detection=detection)

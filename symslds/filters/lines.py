@@ -53,8 +53,7 @@ def with_lines(
     if resolved.traits.assumes_detector:
         return resolved
     varying = [name for name, M in (models[0]._asdict() | inputs).items() if M.varies]
-    on_data, storable = _operations(loop, lines.data, varying)
-    return replace(resolved, **cost.costs(on_data, storable))
+    return cost.with_cost(resolved, *_operations(loop, lines.data, varying))
 
 
 def _operations(loop: Program, data: tuple[str, ...], varying: list[str]) -> tuple[int, int]:

@@ -7,8 +7,9 @@ from numbers import Real
 from typing import Any
 
 from symslds.filters.estimated import Estimated, own_states
+from symslds.filters.sensors import read_drive, read_sensor_use
 from symslds.model.arrays import read
-from symslds.model.keys import KEYS, MODE_MATRICES, Size
+from symslds.model.keys import KEYS, Size
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Mode, mode_name
 from symslds.model.resolved_filter import Member
@@ -19,9 +20,11 @@ from symslds.model.sources import (
     Source,
     Sources,
     build_mode,
+    missing_keys,
     read_source,
     read_sources,
     restricted,
+    sampled_input,
 )
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, at_key, dotted, quoted, unknown, warn
@@ -33,13 +36,14 @@ _REMEDY = "give it, or name the `mode` that the filter believes in"
 def read_member(
     model: SLDS,
     table: Mapping[str, Any],
-    name: str,
     key: str,
     estimated: Estimated,
-    gain: Any = None,
-    gain_key: str = "",
+    name: str = "",
+    within: tuple[Mapping[str, Any], str] | None = None,
 ) -> Member:
-    """`table` has the keys of a `Kalman`. `gain` is the whole filter's, for a member with none."""
+    """`table` has the keys of a `Kalman`. A bank's member is `within` a filter's keys and place."""
+    whole, whole_key = within or (table, key)
+    use = read_sensor_use(model, whole, whole_key)
     mode = model.modes[0] if len(model.modes) == 1 else None
     if table["mode"] is not None:
         mode = mode_name(model.modes, table["mode"], dotted(key, "mode"))
@@ -47,12 +51,18 @@ def read_member(
     why = f"the filter has {estimated.count} state(s)"
     if table["tracks"] is not None:
         why += ", one for each row of tracks, so give it matrices of that size"
-    frame = replace(model._frame, states=Size(estimated.count, why), names=estimated.names)
+    size = Size(estimated.count, why)
+    frame = replace(model._frame, states=size, names=estimated.names, updating=use.updating)
 
     states = own_states(model, table["states"], key)
     of_mode = () if states else model._own_states.get(stands_for or "", ())
     written_on = states or _choose_order(table, of_mode, estimated.names, key), estimated.names
-    own = read_sources(table, key, *written_on)
+    own = read_sources(whole, whole_key) if within else {}
+    own |= read_sources(table, key, *written_on, sensors=use.updating)
+    if "u" in own and use.driving:
+        raise SymsldsError("the readings of `driven_by` are its input; leave it out", own["u"].key)
+    if "u" in own and "u" not in model._shared and not own.keys() & {"B", "D"}:
+        raise SymsldsError("nothing multiplies it; give B, or D", own["u"].key)
     sources = model._inherited(mode)
     if stands_for and not mode:
         sources = _inherit_for_named_member(model, stands_for, own, key)
@@ -60,16 +70,23 @@ def read_member(
         sources = restricted(sources, states)
     if table["time"] is not None:
         frame, sources = _apply_own_time(table["time"], own, sources, key, frame)
-    if mode and not (own or states) and estimated.tracks.is_identity:
+    else:
+        sources = sources | own
+    if mode and not (own or states) and estimated.tracks.is_identity and use.updating is None:
         believed = model._truth.modes[mode]
     else:
-        believed = build_mode(sources | own, key, frame, _REMEDY)
+        believed = build_mode(_drop_input(sources) if use.driving else sources, key, frame, _REMEDY)
+    drive = read_drive(use.driving, sources, frame, key) if use.driving else None
 
     if table["gain"] is None:
-        rule = _read_gain(model, gain, gain_key, believed, frame, ())
+        rule = _read_gain(model, whole.get("gain"), dotted(whole_key, "gain"), believed, frame, ())
     else:
         rule = _read_gain(model, table["gain"], dotted(key, "gain"), believed, frame, written_on)
-    return Member(name, believed, rule, stands_for)
+    return Member(name, believed, rule, stands_for, drive)
+
+
+def _drop_input(sources: Sources) -> Sources:
+    return {name: source for name, source in sources.items() if name not in ("u", "B", "D")}
 
 
 def single_path(members: list[Member]) -> list[Member]:
@@ -87,7 +104,7 @@ def _choose_order(table: Mapping[str, Any], of_mode: Names, of_filter: Names, ke
         return of_mode
     has_start = any(table.get(name) is not None for name in ("x0", "P0", "weights"))
     order = of_filter if has_start else of_mode
-    on_states = (table.get(name) for name in ("A", "b", "G", "Q", "H", "M", "gain"))
+    on_states = (table.get(name) for name in ("A", "B", "b", "G", "Q", "H", "M", "gain"))
     if not all(map(_has_no_order, on_states)):
         warn(
             "its mode lists the states in another order than the filter does; this table was read "
@@ -104,8 +121,7 @@ def _has_no_order(value: object) -> bool:
 
 def _inherit_for_named_member(model: SLDS, mode: str, own: Sources, key: str) -> Sources:
     """A member that is only named after a mode turns to it if the top level is not enough."""
-    given = model._shared | own
-    if all(name in given for name in MODE_MATRICES if KEYS[name].required):
+    if not missing_keys(model._shared | own, model._frame):
         return model._shared
     for name in sorted(model._own[mode].keys() & model._shared.keys() - own.keys()):
         warn(
@@ -119,19 +135,23 @@ def _inherit_for_named_member(model: SLDS, mode: str, own: Sources, key: str) ->
 def _apply_own_time(
     time: Any, own: Sources, inherited: Sources, key: str, frame: Frame
 ) -> tuple[Frame, Sources]:
-    """A discrete filter of a continuous model inherits the sampled A, b and Q, and no G."""
-    if is_continuous(time, dotted(key, "time")) == bool(frame.dt):
-        return frame, inherited
-    if not frame.dt:
+    """A discrete filter of a continuous model inherits the sampled A, B, b and Q, and no G."""
+    if is_continuous(time, dotted(key, "time")) == frame.continuous:
+        return frame, inherited | own
+    if not frame.continuous:
         raise SymsldsError("only a continuous model has continuous filters", dotted(key, "time"))
     if "G" in own and "Q" not in own:
         raise SymsldsError("missing; a discrete filter with its own G needs it", dotted(key, "Q"))
-    sources = {name: source for name, source in inherited.items() if name != "G"}
-    if needed := sources.keys() & {"A", "b", "Q"} - own.keys():
-        sensors = {name: own[name] for name in own.keys() & {"H", "d", "R"}}
-        mode = build_mode(inherited | sensors, key, frame, _REMEDY)
-        sources |= {n: Source(getattr(mode, n).as_given(), sources[n].key) for n in needed}
-    return replace(frame, dt=None), sources
+    sources = {name: source for name, source in inherited.items() if name != "G"} | own
+    if needed := inherited.keys() & {"A", "B", "b", "Q"} - own.keys():
+        given = inherited | {name: own[name] for name in own.keys() & {"H", "d", "R", "dt"}}
+        sampled = build_mode(_drop_input(given), key, frame, _REMEDY)._asdict()
+        if "B" in needed and not (B := read_source("B", given["B"], frame)).is_zero:
+            sampled["B"] = sampled_input(B, given, frame)
+        for name in needed & sampled.keys():
+            sources[name] = Source(sampled[name].as_given(), sources[name].key)
+    sources.pop("dt", None)
+    return replace(frame, continuous=False), sources
 
 
 def _read_gain(
@@ -150,5 +170,7 @@ def _read_gain(
     if word.isidentifier() and word not in model.parameters and get_close_matches(rule, GAIN_RULES):
         raise SymsldsError(unknown("gain", word, [*GAIN_RULES, *model.parameters]), key)
     with at_key(key):
-        source = Source(read(value), key, tuple(filter(None, written_on)), frame.names)
+        source = Source(
+            read(value), key, tuple(filter(None, written_on)), frame.names, frame.updating
+        )
     return read_source("gain", source, frame)

@@ -1,6 +1,7 @@
 """A system, the filters to try on it, and a horizon: what a model file holds."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from symslds.filters.imm import IMM
 from symslds.filters.kalman import Kalman
 from symslds.filters.known_mode import KnownMode
 from symslds.filters.switching import Switching
+from symslds.model.matrix import Matrix
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.support import limits
@@ -73,6 +75,17 @@ def as_study(source: SLDS | Study, filters: Filters = None, steps: int | None = 
     if not named:
         raise SymsldsError("expected at least one filter", "filters")
     return Study(source.model, named, source.steps if steps is None else steps)
+
+
+def with_weights(
+    study: Study, names: Sequence[str], weights: Matrix, scored_outputs: tuple[str, ...]
+) -> Study:
+    """These filters, all scored with other `weights` of the model."""
+    model = copy(study.model)
+    model._truth = replace(model._truth, weights=weights, scored_outputs=scored_outputs)
+    names = [*names, *filter(None, (rates_source(study, name) for name in names))]
+    filters = {name: replace(study.filters[name], weights=None) for name in names}
+    return Study(model, filters, study.steps)
 
 
 def _named(filters: Filters, known: Mapping[str, Filter]) -> dict[str, Filter]:

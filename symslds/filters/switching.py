@@ -5,7 +5,7 @@ from typing import Any
 
 from symslds.filters import cost
 from symslds.filters.bank import Bank, read_bank
-from symslds.filters.base import Filter, is_certain
+from symslds.filters.base import ModelFilter, is_certain
 from symslds.filters.detection import read_detection
 from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import SLDS
@@ -15,7 +15,7 @@ NEEDS_OBSERVED_MODES = "it can be run only if the modes are observed (`observed 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Switching(Filter):
+class Switching(ModelFilter):
     """The paper's switching filter: one estimate, stepped with the model that a detector picks.
 
     The detector errs independently of the noise. There are r true modes and J members.
@@ -29,7 +29,7 @@ class Switching(Filter):
         The members. By default, every mode.
     gain : {"recursive", "steady", "path"} or (k, m), optional
         As for `Kalman`. With "path" there is one covariance, updated along the detected modes.
-    states, x0, P0, weights : optional
+    states, sensors, delay, dt, u, x0, P0, weights : optional
         As for `Kalman`.
     """
 
@@ -43,10 +43,9 @@ class Switching(Filter):
     _: KW_ONLY
     bank: Bank | None = None
     gain: Any = None
-    states: Any = None
 
     def _resolve(self, model: SLDS, key: str) -> ResolvedFilter:
-        members, estimated = read_bank(model, self.bank, key, self.gain, self.states)
+        members, estimated = read_bank(model, vars(self), key)
         if {"path", "recursive"} <= {member.gain for member in members}:
             problem = "'path' shares one covariance, so no member can have a 'recursive' gain too"
             raise SymsldsError(problem, dotted(key, "gain"))
@@ -63,5 +62,5 @@ def told_the_mode(model: SLDS, resolved: ResolvedFilter) -> ResolvedFilter:
     """Where the modes are observed, such a filter can be run: it has a cost, and no caveat."""
     if not model._truth.observed:
         return resolved
-    costs: dict[str, Any] = cost.of_members(resolved.members)
-    return replace(resolved, traits=replace(resolved.traits, caveat_label="", caveat=""), **costs)
+    resolved = replace(resolved, traits=replace(resolved.traits, caveat_label="", caveat=""))
+    return cost.with_cost(resolved, *cost.of_one_estimate(resolved))

@@ -21,7 +21,7 @@ from symslds.support.errors import SymsldsError, quoted, unknown
 Entries = NDArray[Any]
 
 _MOST_AXES = 3
-_FORMS = ("per_step", "cycle", "diagonal")
+FORMS = ("per_step", "cycle", "diagonal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,10 @@ def read(value: Any) -> Given:
     if not isinstance(value, Mapping):
         return Given((read_array(value),))
     for key in value:
-        if key not in _FORMS:
-            raise SymsldsError(unknown("key", key, _FORMS))
+        if key not in FORMS:
+            raise SymsldsError(unknown("key", key, FORMS))
     if len(value) != 1:
-        raise SymsldsError(f"expected a table with one key: {', '.join(_FORMS)}")
+        raise SymsldsError(f"expected a table with one key: {', '.join(FORMS)}")
     ((form, content),) = value.items()
     if form == "diagonal":
         return Given((read_array(content).ravel(),), diagonal=True)

@@ -29,7 +29,7 @@ class Block:
 
 def split(truth: ResolvedSystem, resolved: ResolvedFilter, most: int, remedy: str) -> list[Block]:
     """Refuse, naming the `remedy`, if more than `most` blocks differ."""
-    if not resolved.goes_by_coordinate:
+    if truth.delay or truth.scored_outputs or not resolved.goes_by_coordinate:
         return [Block(truth, resolved, [list(range(resolved.weights.shape[0]))])]
     blocks: dict[Hashable, Block] = {}
     for states, sensors, copies in _groups(truth, resolved):
@@ -103,8 +103,6 @@ def _part(truth: ResolvedSystem, resolved: ResolvedFilter, x: list[int], y: list
         for m in resolved.members
     ]
     modes = {name: model(mode) for name, mode in truth.modes.items()}
-    return Block(
-        replace(truth, modes=modes, **start(truth)),
-        replace(resolved, members=members, tracks=resolved.tracks.part(x, x), **start(resolved)),
-        [],
-    )
+    sensors = tuple(place for place, row in enumerate(y) if row in resolved.sensors)
+    own = replace(resolved, members=members, tracks=resolved.tracks.part(x, x), sensors=sensors)
+    return Block(replace(truth, modes=modes, **start(truth)), replace(own, **start(resolved)), [])

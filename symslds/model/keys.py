@@ -38,23 +38,29 @@ _ROWS = (
     Key("format", "file"),
     Key("steps", "file"),
     Key("time", "model"),
-    Key("dt", "model", ("one", "one"), "vector", "positive"),
+    Key("dt", "mode", ("one", "one"), "vector", "positive"),
     Key("states", "model"),
+    Key("sensors", "model"),
     Key("x0", "model", ("state", "one"), "vector", required=True, constant=True),
     Key("P0", "model", ("state", "state"), rule="covariance", required=True, constant=True),
     Key("A", "mode", ("state", "state"), required=True, aliases=("F", "f")),
+    Key("B", "mode", ("state", "input"), "column", exact_case=True),
     Key("b", "mode", ("state", "one"), "vector", default=0),
     Key("G", "mode", ("state", "noise"), "column", exact_case=True),
     Key("Q", "mode", ("noise", "noise"), rule="covariance", required=True),
     Key("H", "mode", ("measurement", "state"), "row", required=True, aliases=("C",)),
+    Key("D", "mode", ("measurement", "input"), "column", exact_case=True),
     Key("d", "mode", ("measurement", "one"), "vector", default=0),
     Key("R", "mode", ("measurement", "measurement"), rule="covariance", required=True),
     Key("M", "mode", ("noise", "measurement"), "column", default=0, exact_case=True),
+    Key("u", "model", ("input", "one"), "vector", exact_case=True),
+    Key("delay", "model", ("measurement", "one"), "vector", constant=True),
     Key("every", "model", ("measurement", "one"), "vector", "counts", constant=True),
     Key("schedule", "model"),
     Key("observed", "model"),
     Key("transition", "model", ("mode", "mode"), rule="distributions", aliases=("Z",)),
     Key("prior", "model", ("one", "mode"), "row", "distributions", constant=True),
+    Key("outputs", "model", ("one", "state"), "row", constant=True),
     Key("weights", "model", ("state", "one"), "vector", "weights", default=1, constant=True),
     Key("parameters", "model"),
     Key("latex", "model"),
@@ -66,14 +72,14 @@ _ROWS = (
 )
 KEYS = {key.name: key for key in _ROWS}
 MODE_MATRICES = tuple(key.name for key in _ROWS if key.level == "mode")
+# What a filter's model is built from. The input is the same in all modes.
+INHERITED = (*MODE_MATRICES, "u")
 MODE_KEYS = ("states", *MODE_MATRICES)
 SYSTEM_KEYS = tuple(key.name for key in _ROWS if key.level in ("model", "mode"))
 FILE_KEYS = tuple(key.name for key in _ROWS if key.level != "filter")
 
 # Names that mean something else in other tools: the key that was likely meant, and why not.
 CONFUSIONS = {
-    "B": ("b", "B is usually an input matrix; for the offset B u, write b"),
-    "D": ("d", "D is usually a feedthrough matrix; for the offset D u, write d"),
     "c": ("H", "c may be an offset (b or d here) or the measurement matrix (H or C)"),
     "z": (
         "transition",

@@ -28,6 +28,14 @@ class Linear(NamedTuple, Generic[Value]):
 Mode = Linear[Matrix]
 
 
+class Drive(NamedTuple):
+    """The readings of these `sensors` are a filter's input: it adds B y_n to b, and D y_n to d."""
+
+    sensors: tuple[int, ...]
+    B: Matrix
+    D: Matrix
+
+
 class Letters(NamedTuple, Generic[Value]):
     """All that the step of the error needs to know of a filter that is affine in the data.
 

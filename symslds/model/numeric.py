@@ -19,6 +19,7 @@ from symslds.model.long_series import lazy_shadow, step_by_step
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Linear, Mode
 from symslds.model.resolved_filter import ResolvedFilter, Traits
+from symslds.model.rewrites.products import assembled
 from symslds.model.system import ResolvedSystem
 from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES, Arithmetic
@@ -73,6 +74,7 @@ class NumericSystem:
     distributions: Array
     weights: Array
     believed: tuple[Array, Array] | None = None
+    delay: tuple[int, ...] = ()
 
     def entering(self, step: int) -> Array:
         """P(S_step = k | S_{step - 1} = i); every row is the prior at the first step."""
@@ -89,6 +91,9 @@ class NumericFilter:
     `detection` is (step, true mode, member). `transition` and `prior` are the chain that the
     filter believes. `inputs` are the series that its `lines` read beside its model. Without
     offsets, the letters s0 and c0 count as zero.
+
+    Only the simulator sees `delay`, the rows of the `outputs` that have a weight, and the series
+    B and D of a `drive`. For the engine, `rewrites.stacking` has turned them into a plain model.
     """
 
     kind: str
@@ -107,6 +112,10 @@ class NumericFilter:
     lines: ResolvedLines | None = None
     inputs: Mapping[str, Array] = field(default_factory=dict)
     with_offsets: bool = True
+    present: int = 0
+    delay: tuple[int, ...] = ()
+    outputs: Array | None = None
+    drive: tuple[Array, Array] | None = None
 
     @property
     def gain_rule(self) -> Literal["riccati", "lines"]:
@@ -126,6 +135,8 @@ def is_diagonal(truth: ResolvedSystem, resolved: ResolvedFilter | None = None) -
     """Whether the coordinates are coupled by nothing but the mode, and the noises not at all."""
     models = list(truth.modes.values())
     matrices = [truth.P0]
+    if truth.delay or truth.scored_outputs:
+        return False
     if resolved:
         if not resolved.goes_by_coordinate:
             return False
@@ -152,6 +163,7 @@ def bind_system(
         believed = _transitions(Z, values, steps), _prior(truth.believed_prior, Z, values, "prior")
     return NumericSystem(
         believed=believed,
+        delay=truth.delay,
         steps=steps,
         diagonal=diagonal,
         modes=_models(
@@ -183,6 +195,7 @@ def bind_filter(
         transition, prior = system.believed
     if traits.is_multiple_model:
         transition, prior = _chain_of_bank(resolved, values, system.steps, transition, prior)
+    drive, outputs = resolved.members[0].drive, resolved.output_rows()
     return NumericFilter(
         kind=resolved.kind,
         traits=resolved.traits,
@@ -197,6 +210,10 @@ def bind_filter(
         transition=transition,
         prior=prior,
         predictions=resolved.predictions,
+        present=resolved.present,
+        delay=resolved.delay,
+        outputs=numbers(assembled(outputs))[0] if outputs else None,
+        drive=(numbers(drive.B), numbers(drive.D)) if drive else None,
         lines=resolved.lines,
         inputs={name: numbers(matrix) for name, matrix in inputs.items()},
     )

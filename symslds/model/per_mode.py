@@ -16,9 +16,12 @@ def split_modes(
     arguments: Mapping[str, Any], count: int, states: int
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """The values that all `count` modes share, and each mode's own."""
-    shared: dict[str, Any] = {}
+    shared: dict[str, Any] = {"u": arguments.get("u")}
     own: list[dict[str, Any]] = [{} for _ in range(count)]
-    sizes = {"one": 1, "state": states, "noise": states, "measurement": states}
+    sizes = {"one": 1, "state": states, "noise": states, "measurement": states, "input": 1}
+    if shared["u"] is not None:
+        with at_key("u"):
+            sizes["input"] = max(array.size for array in read(shared["u"]).arrays)
     for name in MODE_MATRICES:
         if (value := arguments.get(name)) is None:
             continue
@@ -39,9 +42,8 @@ def count_modes(arguments: Mapping[str, Any], states: int) -> int:
     """The length of the first list that can only be a list of modes, or else 1."""
     for name in MODE_MATRICES:
         if is_sequence(value := arguments.get(name)) and (count := len(value)) > 1:  # type: ignore[arg-type]
-            earlier = {
-                key: arguments.get(key) for key in MODE_MATRICES[: MODE_MATRICES.index(name) + 1]
-            }
+            keys = ("u", *MODE_MATRICES[: MODE_MATRICES.index(name) + 1])
+            earlier = {key: arguments.get(key) for key in keys}
             with suppress(SymsldsError):
                 if name in split_modes(earlier, count, states)[1][0]:
                     return count

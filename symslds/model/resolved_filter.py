@@ -1,11 +1,15 @@
 """A filter resolved against a system: every default filled in and every shape checked."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from symslds.model.lines import ResolvedLines
 from symslds.model.matrix import Matrix, with_conditions
-from symslds.model.mode import Mode
+from symslds.model.mode import Drive, Mode
+from symslds.model.outputs import Outputs
+from symslds.support.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Member:
     model: Mode
     gain: str | Matrix
     mode: str | None
+    drive: Drive | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,12 @@ class ResolvedFilter:
     with every gain stored that is known in advance. `state_names` are those of its error's entries,
     if they have names. `lines` replace the Kalman step, where there are any. At step n it
     estimates x_{n - lag}, from the measurements up to n - `ahead`. Once `rewrites.stacking` has
-    made an ordinary filter of it, its first `predictions` entries get no gain.
+    made an ordinary filter of it, its first `predictions` entries get no gain, and its estimate of
+    the present state begins at the entry `present`.
+
+    `sensors` are the rows of H that it updates with. `delay` is what it assumes for each row, or is
+    empty. `outputs` are those that it has the states for. The `scored_outputs` among them are
+    further entries of its error, after its states, in `weights` and in `state_names`.
     """
 
     kind: str
@@ -72,6 +82,7 @@ class ResolvedFilter:
     x0: Matrix
     P0: Matrix
     weights: Matrix
+    sensors: tuple[int, ...]
     detection: Matrix | None = None
     transition: Matrix | None = None
     prior: Matrix | None = None
@@ -85,6 +96,10 @@ class ResolvedFilter:
     # A Kalman filter's `lag`, or its `ahead` if it `predicts`, as written: perhaps in parameters.
     offset_steps: Matrix | None = None
     predicts: bool = False
+    present: int = 0
+    delay: tuple[int, ...] = ()
+    outputs: Outputs = field(default_factory=dict)
+    scored_outputs: tuple[str, ...] = ()
 
     @property
     def offset(self) -> int:
@@ -119,11 +134,23 @@ class ResolvedFilter:
     def goes_by_coordinate(self) -> bool:
         """Whether coordinates that the model leaves independent can be worked on apart."""
         plain = not (self.lines or self.offset or self.traits.couples_coordinates)
+        plain = plain and not (self.delay or self.members[0].drive)
         return plain and self.full_state and self.weights.shape == self.x0.shape
+
+    def output_rows(self) -> list[list[Matrix]]:
+        """Those of the `scored_outputs`, as the blocks of one matrix."""
+        return [[self.outputs[name]] for name in self.scored_outputs]
 
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for member in self.members for matrix in member.model)
         gains = (member.gain for member in self.members)
+        drive = self.members[0].drive
         others = (self.tracks, self.x0, self.P0, self.weights, self.detection, self.offset_steps)
-        own = self.lines.inputs.values() if self.lines else ()
+        own = self.lines.inputs.values() if self.lines else (drive.B, drive.D) if drive else ()
         return with_conditions([*models, *gains, *others, *own, self.transition, self.prior])
+
+
+def steps_kept(models: Iterable[Mode], delay: Sequence[int]) -> Array:
+    """For each state, the longest `delay` of a sensor that reads it in any of these models."""
+    reads = np.any([(model.H.full() != 0).any(axis=0) for model in models], axis=0)
+    return (reads * np.array(delay or [0])[:, None]).max(axis=0)

@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from symslds.model.arrays import Given, is_sequence, read, read_number
-from symslds.model.keys import KEYS, MODE_KEYS, MODE_MATRICES, SYSTEM_KEYS, Size, read_key
+from symslds.model.keys import INHERITED, KEYS, MODE_KEYS, SYSTEM_KEYS, Size, read_key
 from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Mode
+from symslds.model.outputs import BY_NAME, Outputs, read_outputs, read_table, read_weights
 from symslds.model.per_mode import count_modes, split_modes
 from symslds.model.probabilities import read_prior, read_transition
-from symslds.model.rewrites.padding import Names, read_states
-from symslds.model.rewrites.sampling import read_interval
+from symslds.model.rewrites.padding import Names, read_names
+from symslds.model.rewrites.sampling import is_continuous
 from symslds.model.schedule import Leg, as_chain, read_schedule
 from symslds.model.shaping import free_size, is_zero
-from symslds.model.sources import Frame, Sources, build_mode, read_sources, restricted
+from symslds.model.sources import Frame, Sources, build_mode, read_delay, read_sources, restricted
 from symslds.model.spellings import read_spellings
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
@@ -36,6 +37,8 @@ class ResolvedSystem:
 
     `prior` is a row, or None for the stationary distribution. With a `schedule`, `transition` and
     `prior` are that schedule as a chain, which no filter may see: filters use `as_believed()`.
+    `delay` has each sensor's, or is empty if none is late. `weights` are those of the states, and
+    then of the `scored_outputs`.
     """
 
     modes: dict[str, Mode]
@@ -45,10 +48,14 @@ class ResolvedSystem:
     prior: Matrix | None
     weights: Matrix
     state_names: tuple[str, ...] | None = None
+    sensor_names: tuple[str, ...] | None = None
     schedule: tuple[Leg, ...] = ()
     believed_transition: Matrix | None = None
     believed_prior: Matrix | None = None
     observed: bool = False
+    delay: tuple[int, ...] = ()
+    outputs: Outputs = field(default_factory=dict)
+    scored_outputs: Names = ()
 
     def as_believed(self) -> ResolvedSystem:
         """The same system with the chain that filters believe."""
@@ -66,17 +73,18 @@ class ResolvedSystem:
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for mode in self.modes.values() for matrix in mode)
         chains = self.transition, self.prior, self.believed_transition, self.believed_prior
-        return with_conditions([*models, self.x0, self.P0, self.weights, *chains])
+        scoring = self.weights, *self.outputs.values()
+        return with_conditions([*models, self.x0, self.P0, *scoring, *chains])
 
 
 class SLDS:
     """A linear system that switches between r modes along a Markov chain S_n.
 
-        x_0 ~ N(x0, P0),   x_n = A x_{n-1} + b + G w_n,   y_n = H x_n + d + omega_n
+        x_0 ~ N(x0, P0),   x_n = A x_{n-1} + B u_n + b + G w_n,   y_n = H x_n + D u_n + d + omega_n
 
-    It has z states and m measurements. Each of A, b, G, Q, H, d, R and M is one value for all
-    modes or a list of r values. A value is an array, a SymPy matrix, or anything that a model file
-    allows, such as a formula in the step n, `{"per_step": [...]}` or `{"cycle": [...]}`.
+    It has z states and m measurements. Each of A, B, b, G, Q, H, D, d, R, M and dt is one value for
+    all modes or a list of r values. A value is an array, a SymPy matrix, or anything that a model
+    file allows, such as a formula in the step n, `{"per_step": [...]}` or `{"cycle": [...]}`.
 
     Parameters
     ----------
@@ -90,11 +98,15 @@ class SLDS:
         The measurement, its offset (default: 0), and the covariance of omega.
     M : (p, m), optional
         Cov(w_n, omega_n), in discrete time only.
+    u, B, D : (q,), (z, q) and (m, q), optional
+        The known input of the step that ends at n, and its matrices, which are 0 by default.
     time, dt : {"discrete", "continuous"} and a number or formula, optional
-        In continuous time, x' = A x + b + G w with Q the spectral density of w. That is sampled
-        exactly every `dt`, and so are the filters' models.
+        In continuous time, x' = A x + B u + b + G w with Q the spectral density of w. That is
+        sampled exactly every `dt`, with u held over each step, and so are the filters' models.
     every : (m,), optional
         Sensor k reports at the steps that are multiples of `every[k]`.
+    delay : (m,), optional
+        Sensor k's reading at step n is of x_{n - delay[k]}, or of x_0 if that is earlier.
     transition : (r, r), (r,) or a number
         `[i][j]` is P(S_{n+1} = j | S_n = i). A number or a flat list gives the probabilities of
         staying, and the other modes share the rest.
@@ -109,8 +121,13 @@ class SLDS:
         name to that mode's own matrices and `states`.
     states : list of z str, optional
         The states' names.
-    weights : (z,), optional
-        MSE = sum(weights[k] E[e_k^2]). All are 1 by default.
+    sensors : list of m str, optional
+        A name for each row of H.
+    outputs : mapping from names to (z,), optional
+        Combinations of the states, whose errors `compare` and `steady_state` also give.
+    weights : (z,) or mapping, optional
+        MSE = sum(weights[k] E[e_k^2]). All are 1 by default. A mapping goes by the names of states
+        and outputs, and the others are 0.
     parameters : mapping, optional
         A number for each name in the formulas.
     latex : mapping, optional
@@ -138,15 +155,21 @@ class SLDS:
         d: Any = None,
         R: Any = None,
         M: Any = None,
+        u: Any = None,
+        B: Any = None,
+        D: Any = None,
         time: str | None = None,
         dt: Any = None,
         every: Any = None,
+        delay: Any = None,
         transition: Any = None,
         prior: Any = None,
         schedule: Sequence[Sequence[Any]] | None = None,
         observed: bool = False,
         modes: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
         states: Sequence[str] | None = None,
+        sensors: Sequence[str] | None = None,
+        outputs: Mapping[str, Any] | None = None,
         weights: Any = None,
         parameters: Mapping[Any, Any] | None = None,
         latex: Mapping[str, str] | None = None,
@@ -155,20 +178,26 @@ class SLDS:
         self.parameters = _read_parameters({} if parameters is None else parameters)
         self.latex = read_spellings({} if latex is None else latex)
         self._written = _whole_model_matrices(arguments)
-        names = () if states is None else read_states(states, "states")
+        names = () if states is None else read_names(states, "states")
         state_size = _state_size(self._written, arguments, names)
         self.states, self.state_names = state_size.count or 1, names or None
         start: dict[str, Any] = {
             name: read_key(name, self._written.get(name), name, {"state": state_size})
-            for name in ("x0", "P0", "weights")
+            for name in ("x0", "P0")
         }
+        rows = start["outputs"] = read_outputs(outputs, state_size, names)
+        start["weights"], scored = read_weights(weights, "weights", state_size, names, rows)
         self._read_modes(arguments, names)
-        self._frame = self._read_frame(state_size, time)
+        self._frame = self._read_frame(state_size, sensors, time)
         self.measurements = self._frame.measurements.count or self.states
         built = {name: self._build_mode(name) for name in self.modes}
+        late = () if delay is None else read_delay(delay, "delay", self._frame.measurements)
         self._truth = ResolvedSystem(
             modes=built,
             state_names=self.state_names,
+            sensor_names=self._frame.sensors or None,
+            delay=late if any(late) else (),
+            scored_outputs=scored,
             observed=_read_flag(observed, "observed"),
             **start,
             **self._read_chain(schedule),
@@ -223,19 +252,26 @@ class SLDS:
             for key in (key for key in table if key not in MODE_KEYS):
                 raise SymsldsError(unknown("key", key, MODE_KEYS), place)
             listed = table.get("states")
-            own = () if listed is None else read_states(listed, dotted(place, "states"), names)
+            own = () if listed is None else read_names(listed, dotted(place, "states"), names)
             self._own[name], self._own_states[name] = (
                 read_sources(table, _place(name), own or names),
                 own,
             )
+        if "u" in self._shared and not {"B", "D"} & set(self._shared).union(*self._own.values()):
+            raise SymsldsError("nothing multiplies it; give B, or D", "u")
 
-    def _read_frame(self, states: Size, time: Any) -> Frame:
-        sensors = filter(None, (self._inherited(name).get("H") for name in self.modes))
+    def _read_frame(self, states: Size, sensors: Any, time: Any) -> Frame:
+        names = () if sensors is None else read_names(sensors, "sensors", what="sensor")
+        matrices = filter(None, (self._inherited(name).get("H") for name in self.modes))
         counts = (
             free_size([H.given], "row", len(H.written_on[0]) if H.written_on else self.states)
-            for H in sensors
+            for H in matrices
         )
         count = next(filter(None, counts), None)
+        if names and count not in (None, len(names)):
+            problem = f"expected a name for each of the {count} row(s) of H, got {len(names)}"
+            raise SymsldsError(problem, "sensors")
+        count = count or len(names)
         why = f"there are {count or self.states} measurement(s), one for each row of H"
         if len(self.modes) > 1:
             why += " (all modes share them: pad H with rows of zeros)"
@@ -248,7 +284,8 @@ class SLDS:
             states,
             self.state_names or (),
             measurements,
-            read_interval(time, self._written.get("dt")),
+            names,
+            time is not None and is_continuous(time, "time"),
             read_key("every", every, "every", {"measurement": measurements}) if every else None,
         )
 
@@ -280,13 +317,13 @@ def _place(mode: str) -> str:
     return "" if mode == UNNAMED_MODE else dotted("modes", mode)
 
 
-def _whole_model_matrices(arguments: Mapping[str, Any]) -> dict[str, Given]:
+def _whole_model_matrices(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The matrices that belong to no mode, as written."""
     written = {}
     for name, value in arguments.items():
-        if KEYS[name].shape and name not in MODE_MATRICES and value is not None:
+        if KEYS[name].shape and name not in INHERITED and value is not None:
             with at_key(name):
-                written[name] = read(value)
+                written[name] = read_table(value) if name in BY_NAME else read(value)
     return written
 
 

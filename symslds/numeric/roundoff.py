@@ -156,8 +156,10 @@ def finest_variances(read: Reader) -> Array:
         true = true if filter.tracks is None else filter.tracks**2 @ true
         least = _least_positive(np.vstack([true, finest(filter, filter.members)]))
     # Past states, stacked for a lag, have the scale of the present one.
-    k = len(filter.weights)
-    return np.tile(least[-k:], len(least) // k)
+    k = len(least) - filter.present
+    least = np.tile(least[-k:], len(least) // k)
+    # The outputs of a filter's lines are not in its model, so they have no scale of their own.
+    return np.pad(least, (0, max(len(filter.weights) - len(least), 0)))
 
 
 def negligible_variances(read: Reader) -> Array:

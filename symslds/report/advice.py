@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from symslds.report.tables import figure
 
 BASES = {"mean": "mean MSE over the horizon", "last": "MSE at the last step"}
+_MOST_LISTED = 6
 
 _ALTERNATIVES = {
     "kalman": "the Kalman filter for the true model",
@@ -104,10 +105,20 @@ def no_advice(pruned: Sequence[str], withheld: Sequence[str], any_can_run: bool,
         return "No recommendation: a pruned MSE is only a lower bound."
     if withheld:
         return f"No recommendation: the MSE of {', '.join(withheld)} could not be computed."
-    reason = "no filter here can be run and is scored on the whole present state"
+    reason = (
+        "no filter here can be run and is scored on the present state, with the model's weights"
+    )
     if any_can_run:
         reason = "every filter that can be run diverges"
     return f"No recommendation: {reason}. Try `--add {'kalman' if modes == 1 else 'imm'}`."
+
+
+def ranked_on(shared: Sequence[str]) -> str:
+    return f"The filters are ranked on what they all estimate: {listing(shared)}."
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= _MOST_LISTED else f"{len(names):,} states"
 
 
 def advice(recommendation: Recommendation, grounds: Grounds) -> tuple[str, ...]:

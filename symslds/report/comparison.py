@@ -23,6 +23,7 @@ class Shown:
     """`results` and `simulated` hold each filter's errors by name, and `advice` the recommendation.
 
     `rates_from` names the simulated filter whose measured rates a switching filter was given.
+    `on_shared` has the MSE that each is ranked by, if that is of only the states that they share.
     """
 
     results: Mapping[str, Any]
@@ -32,6 +33,7 @@ class Shown:
     filters: Mapping[str, ResolvedFilter]
     rates_from: Mapping[str, str]
     unranked: Sequence[str]
+    on_shared: Mapping[str, tuple[float, float | None]]
     modes: Sequence[str]
     scheduled: bool
     advice: Sequence[str]
@@ -66,18 +68,24 @@ def _errors(shown: Shown) -> Table:
             figure(*result._on("mean")),
             figure(*result._on("last")),
             figure(result.claimed_mse[-1]),
+            *(_ranked_by(shown, name) if shown.on_shared else ()),
             *(_peak(result) if shown.scheduled else ()),
             _cost(shown.filters[name]),
         ]
         for name, result in shown.results.items()
     ]
     peak = ["peak", "at step"] if shown.scheduled else []
-    header = ["filter", "method", "mean", "last step", "claimed", *peak, "operations"]
+    ranked = ["ranked by"] if shown.on_shared else []
+    header = ["filter", "method", "mean", "last step", "claimed", *ranked, *peak, "operations"]
     steps = len(next(iter(shown.results.values())).mse) - 1
     title = f"MSE over {steps:,} steps, and operations a step (with stored gains)"
     if any(result.method == "simulated" for result in shown.results.values()):
         title += f"; {shown.runs:,} simulated runs"
     return Table(title, header, rows, 2)
+
+
+def _ranked_by(shown: Shown, name: str) -> list[str]:
+    return [figure(*shown.on_shared[name]) if name in shown.on_shared else "-"]
 
 
 def _cost(resolved: ResolvedFilter) -> str:
@@ -144,8 +152,8 @@ def state_errors(result: Any, states: Sequence[str]) -> dict[str, Any]:
     true, claimed = rms_by_state({"": result}, {"": states})
     return {
         "states": states,
-        "rms": np.transpose(list(true[""].values())),
-        "claimed_rms": np.transpose(list(claimed[""].values())),
+        "rms": np.transpose([true[""][state] for state in states]),
+        "claimed_rms": np.transpose([claimed[""][state] for state in states]),
     }
 
 
@@ -167,7 +175,7 @@ def csv_table(
         }
     titles = dict.fromkeys(title for columns in series.values() for title in columns)
     for name in states:
-        for state in states[name]:
+        for state in true[name]:
             pair = {f"rms {state}": true[name][state], f"claimed_rms {state}": claimed[name][state]}
             series[name] |= pair
             titles |= dict.fromkeys(pair)

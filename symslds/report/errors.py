@@ -25,6 +25,8 @@ def rms_by_state(results: Mapping[str, Any], states: StateNames) -> tuple[ByStat
             square = np.where(np.isinf(result.variance), np.inf, result.bias**2 + result.variance)
             true[name] = dict(zip(names, np.sqrt(square).T, strict=True))
             claimed[name] = dict(zip(names, np.sqrt(result.claimed_variance).T, strict=True))
+            for output, error in (result.outputs or {}).items():
+                true[name][output], claimed[name][output] = error.rms, error.claimed_rms
     return true, claimed
 
 
@@ -38,7 +40,7 @@ def state_table(title: str, results: Mapping[str, Any], states: StateNames) -> T
         rms, own = (np.ravel(values[name][state])[-1] for values in (true, claimed))
         return f"{figure(rms)} ({figure(own)})"
 
-    names = dict.fromkeys(state for each in states.values() for state in each)
+    names = dict.fromkeys(state for each in true.values() for state in each)
     rows = [[state, *(cell(name, state) for name in states)] for state in names]
     return Table(f"{title} (and the claimed one)", ["state", *states], rows)
 

@@ -17,6 +17,7 @@ from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import join, select, selected_times, thresholds
 from symslds.simulation.lines import Evaluation
 from symslds.simulation.running import FilterOutput, RunningFilter, detected
+from symslds.simulation.stacked import scored_entries
 from symslds.simulation.truth import SampledStep
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, dotted
@@ -42,7 +43,8 @@ class EquationsFilter(RunningFilter):
     """Its state is the data that the lines carry, and is stepped with the detected member."""
 
     def __init__(self, estimator: NumericFilter, steps: int, lag: int) -> None:
-        members, (m, k) = estimator.members.count, estimator.members.matrices.H.shape[-2:]
+        members, m = estimator.members.count, estimator.members.matrices.H.shape[-2]
+        k = len(estimator.weights)
         passes = _passes(estimator, steps)
         first, claimed = next(passes)
         s, estimate = first[0, 0, :-k], first[0, 0, -k:]
@@ -109,6 +111,10 @@ def _passes(estimator: NumericFilter, steps: int) -> Iterator[tuple[Array, Array
             evaluation.values |= carried
             estimate = evaluation.result(lines.estimate, "estimate")
             claim = None if lines.claimed is None else evaluation.result(lines.claimed, "claimed")
+            if estimator.outputs is not None:
+                scored = number(scored_entries(estimator))
+                estimate = scored @ estimate
+                claim = None if claim is None else scored @ claim @ scored.T
         output = join([*(carried[symbol] for symbol in data), estimate], -2).astype(float)
         claimed = None if claim is None else claim[:, 0].diagonal(0, 1, 2).astype(float)
         # A line without a value is a fault only once it reaches a result.

@@ -143,6 +143,8 @@ class Experiment:
         scorings: tuple[_Scoring, ...],
     ) -> Record:
         filters, squared, expected = [], [], []
+        if known:  # it may carry past states, for late sensors
+            known = Estimate(known.x[: self.states], known.P._replace(L=known.P.L[: self.states]))
         for f, (output, scoring) in enumerate(zip(outputs, scorings, strict=True)):
             T, weights, x = scoring.tracks, scoring.weights, xs[self.filters[f].lag]
             error = (x if T is None else times(T, x)) - output.estimate

@@ -8,7 +8,7 @@ from symslds.simulation.linear import LinearFilter
 from symslds.simulation.multiple_model import MultipleModelFilter
 from symslds.simulation.path_gain import PathGainFilter
 from symslds.simulation.running import RunningFilter
-from symslds.simulation.smoother import Smoother
+from symslds.simulation.stacked import StackedFilter
 from symslds.simulation.steady_gain import fixed_gains
 
 
@@ -16,11 +16,15 @@ def running_filter(
     estimator: NumericFilter, steps: int, lag: int = 0, ahead: int = 0
 ) -> RunningFilter:
     """It is not given the system, so it can know only what the filter believes."""
-    traits, members = estimator.traits, estimator.members.matrices
     if estimator.lines:
         return EquationsFilter(estimator, steps, lag)
-    if lag:
-        return Smoother(estimator, steps, lag)
+    if lag or estimator.delay or estimator.outputs is not None:
+        return StackedFilter(estimator, lag, lambda stacked: _by_kind(stacked, steps, ahead))
+    return _by_kind(estimator, steps, ahead)
+
+
+def _by_kind(estimator: NumericFilter, steps: int, ahead: int) -> RunningFilter:
+    traits, members = estimator.traits, estimator.members.matrices
     if traits.is_multiple_model:
         return MultipleModelFilter(estimator)
     if traits.stacks_modes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter, at
-from symslds.simulation.arrays import map_arrays, select, selected_times, thresholds
+from symslds.simulation.arrays import map_arrays, select, selected_times, thresholds, times
 from symslds.simulation.factors import factorise
 from symslds.simulation.kalman import FactoredModel, covariance_with_gain, factored, optimal_update
 from symslds.simulation.running import FilterOutput, RunningFilter, detected
@@ -26,6 +26,7 @@ class _Series(NamedTuple):
     K: Array
     claimed: Array
     rates: Array
+    drive: tuple[Array, ...] | None
 
 
 class LinearFilter(RunningFilter):
@@ -51,15 +52,19 @@ class LinearFilter(RunningFilter):
             member = map_arrays(lambda M, j=j: M[:, min(j, M.shape[1] - 1)], model)
             _covariance_recursion(estimator.P0, member, gain, ahead, K[:, j], claimed[:, j])
         rates = thresholds(estimator.detection if J > 1 else np.ones((1, 1, 1)))
-        self.series = _Series(model.A, model.b, model.H, model.d, K, claimed, rates)
+        drive = map_arrays(lambda M: M[..., None], estimator.drive)
+        self.series = _Series(model.A, model.b, model.H, model.d, K, claimed, rates, drive)
         self.start, self.notes = (estimator.x0,) * (ahead + 1), fixed.notes
         self.numbers, self.operations = k + m, min(J, 3) * k * (k + 2 * m) + ahead * k * k
 
     def step(self, state: _State, now: _Series, sample: SampledStep) -> tuple[_State, FilterOutput]:
         pick = detected(now.rates, sample)
         predictions = [selected_times(now.A, pick, x) + select(now.b, pick) for x in state]
-        ahead = predictions[0]
-        innovation = sample.y - (selected_times(now.H, pick, ahead) + select(now.d, pick))
+        ahead, offset = predictions[0], select(now.d, pick)
+        if now.drive:
+            B, D = now.drive
+            ahead, offset = ahead + times(B, sample.y), offset + times(D, sample.y)
+        innovation = sample.y - (selected_times(now.H, pick, ahead) + offset)
         state = (ahead + selected_times(now.K, pick, innovation), *predictions[:-1])
         return state, FilterOutput(state[-1], select(now.claimed, pick))
 

@@ -16,6 +16,7 @@ from symslds.simulation.filters import running_filter
 from symslds.simulation.kalman import step_size
 from symslds.simulation.path_gain import PathGainFilter
 from symslds.simulation.program import LANES
+from symslds.simulation.stacked import Stack, scored_entries
 from symslds.support import limits, parallel
 from symslds.support.progress import track
 
@@ -63,13 +64,23 @@ def prepare(
         for estimator, offset in zip(estimators, offsets, strict=True)
     ]
     # The lines have been read, and their derived form must not travel to the workers.
-    estimators = [replace(estimator, lines=None) for estimator in estimators]
+    estimators = [_as_scored(replace(estimator, lines=None)) for estimator in estimators]
     known_mode = None
-    if conditional and step_size(z, m)[1] <= _DEAREST_KNOWN_MODE * sum(
-        f.operations for f in filters
-    ):
-        known_mode = PathGainFilter(system.x0, system.P0, system.modes.matrices)
+    past, affordable = max(system.delay, default=0), sum(f.operations for f in filters)
+    if conditional and step_size(z * (past + 1), m)[1] <= _DEAREST_KNOWN_MODE * affordable:
+        stack = Stack(np.eye(z), past)
+        models = stack.models(system.modes.matrices, system.delay)
+        known_mode = PathGainFilter(members=models, **stack.start(system.x0, system.P0))
     return Experiment(system, chain or true_chain(system), estimators, filters, known_mode, full)
+
+
+def _as_scored(estimator: NumericFilter) -> NumericFilter:
+    """With its outputs as further entries of what it tracks, and of its start."""
+    if estimator.outputs is None:
+        return estimator
+    scored, T = scored_entries(estimator), estimator.tracks
+    start = Stack(scored, 0).start(estimator.x0, estimator.P0)
+    return replace(estimator, tracks=scored if T is None else scored @ T, **start)
 
 
 @np.errstate(all="ignore")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from symslds.model.numeric import NumericSystem
-from symslds.simulation.arrays import draw, select, selected_times, thresholds
+from symslds.simulation.arrays import draw, join, select, selected_times, thresholds
 from symslds.simulation.chain import ModeChain
 from symslds.simulation.factors import factorise
 from symslds.simulation.kalman import factored
@@ -35,6 +35,7 @@ class _State(NamedTuple):
     next_mode: Array  # its distribution, as thresholds
     x: Array
     jitter: Array
+    past: tuple[Array, ...]  # x_{n-1}, x_{n-2}, ..., as far back as a late sensor reads
 
 
 class Truth:
@@ -44,6 +45,7 @@ class Truth:
         model, z = factored(system.modes.matrices), len(system.x0)
         root = model.noise.root()
         self.x0, self.P0_root = system.x0, factorise(system.P0).root()[..., 0]
+        self.delay = system.delay
         self.first_mode, self.normals = thresholds(chain.prior), root.shape[-2]
         self.numbers = max(self.normals, len(chain.prior))
         self.operations = 2 * self.normals * z + len(chain.prior) ** 2
@@ -60,7 +62,8 @@ class Truth:
     def start(self, normals: Array, jitter: Array) -> _State:
         """`normals` is (z, runs) and `jitter` (1, runs)."""
         x = self.x0 + self.P0_root @ normals
-        return _State(self.first_mode, x + x * (jitter * normals), jitter)
+        x = x + x * (jitter * normals)
+        return _State(self.first_mode, x, jitter, (x,) * max(self.delay, default=0))
 
     def step(self, state: _State, now: _Series, draws: Array) -> tuple[_State, SampledStep]:
         z, normals = len(self.x0), draws[: self.normals]
@@ -68,10 +71,13 @@ class Truth:
         x = selected_times(now.A, mode, state.x) + select(now.b, mode)
         x = x + selected_times(now.process_noise, mode, normals[:z])
         x = x + x * (state.jitter * normals[:z])
-        y = selected_times(now.H, mode, x) + select(now.d, mode)
+        xs = (x, state.x, *state.past)[: len(state.past) + 1]
+        seen = {steps: selected_times(now.H, mode, xs[steps]) for steps in {0, *self.delay}}
+        late = [seen[steps][k : k + 1] for k, steps in enumerate(self.delay)]
+        y = (join(late, -2) if late else seen[0]) + select(now.d, mode)
         y = y + selected_times(now.sensor_noise, mode, normals)
         y = y + y * (state.jitter * normals[z:])
-        following = _State(select(now.leaving, mode), x, state.jitter)
+        following = _State(select(now.leaving, mode), x, state.jitter, xs[1:])
         return following, SampledStep(mode, x, y, draws[-1:])
 
 

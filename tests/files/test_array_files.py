@@ -98,9 +98,19 @@ def test_a_whole_workspace(mat):
         model = mat(SMALL | others | {"G": [[1.0], [3]], "d": np.zeros((0, 0))})
     assert [str(warning.message) for warning in caught] == [
         "ignored the variables q, g, m, dt, f, B, time, states, log, N; A is taken as discrete, "
-        "since there is no time = 'continuous'; took G as the noise's input matrix"
+        "since there is no time = 'continuous'; to use B, save the model as one struct; "
+        "took G as the noise's input matrix"
     ]
     assert (value(model, "A"), value(model, "Q")) == ([[[1, 0], [0, 1]]], [[[2, 6], [6, 18]]])
+
+
+def test_inputs_and_sensors_count_only_in_the_models_struct(mat):
+    new = {"B": [[1.0], [3]], "u": 2.0, "delay": 1.0, "outputs": {"sum": [[1.0, 1]]}}
+    with pytest.warns(ss.SymsldsWarning, match="to use B, u, delay, outputs, save the model as"):
+        assert value(mat(SMALL | new), "b") == [[[0], [0]]]
+    model = mat({"plant": SMALL | new})
+    assert value(model, "b") == [[[2], [6]]]
+    assert (any(model._truth.delay), list(model._truth.outputs)) == (True, ["sum"])
 
 
 def test_a_continuous_model_with_names_and_a_schedule(mat):

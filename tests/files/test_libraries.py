@@ -114,6 +114,16 @@ def test_an_extended_kalman_filter_is_not_taken_as_linear():
 NOISES = {"Q": 1, "R": 1, "x0": [0, 0], "P0": 1}
 
 
+def test_an_input_that_varies_moves_the_state_as_in_python_control():
+    system = control.ss([[0.5, 1], [0, 0.9]], [[0, 1], [1, 2]], [[1, 0]], 0, dt=1)
+    inputs = np.array([np.sin(np.arange(1, 7)), np.arange(1.0, 7)])
+    states = control.forced_response(system, U=inputs).states
+    for u in (["sin(n)", "n"], {"per_step": inputs.T}):
+        model = ss.from_control(system, u=u, G=1, Q=1, R=1, x0=[0, 0], P0=1)
+        # A filter that is told nothing and never updates stays at 0, so its bias is the state.
+        assert_allclose(ss.error_moments(model, ss.Kalman(u=0, gain=0), 5).bias, states.T)
+
+
 def test_a_continuous_system_is_sampled_as_python_control_does():
     system = control.ss([[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], 0, states=["angle", "rate"])
     model, peer = (

@@ -12,6 +12,7 @@ from symslds.api.agreement import agreement
 from symslds.derivation.lines import lowering
 from symslds.filters.equations import Equations
 from symslds.model import chain as model_chain
+from symslds.model.rewrites import readings, widening
 from symslds.numeric import problem
 from symslds.numeric.kernels import dense
 from symslds.simulation import best_linear, chain, filters, linear, path_gain, steady_gain
@@ -27,7 +28,7 @@ MAY_IMPORT = {
     "symslds.support.tally": {"Tally"},
 }
 # All that it reads of a NumericSystem: the model's numbers, and nothing worked out from them.
-MAY_READ = {"steps", "modes", "x0", "P0", "transition", "entering"}
+MAY_READ = {"steps", "modes", "x0", "P0", "delay", "transition", "entering"}
 
 MODEL = ss.SLDS(
     A=[0.95, -0.3], Q=[0.1, 2], H=[1, 0.6], R=1, x0=3, P0=1, transition=[[0.8, 0.2], [0.4, 0.6]]
@@ -87,6 +88,30 @@ def test_a_planted_fault_is_reported(monkeypatch, spec, owner, name, change):
     result = ss.compare(MODEL, spec, 8, runs=20_000, covariance=True)
     assert result.agreement.agrees is False
     assert "DISAGREE" in str(result)
+
+
+def later_readings(mode):
+    H = np.roll(mode.H.entries, 1, axis=2)
+    return mode._replace(H=replace(mode.H, entries=H))
+
+
+def without_offset(mode):
+    return mode._replace(b=replace(mode.b, entries=0 * mode.b.entries))
+
+
+@pytest.mark.parametrize(
+    ("spec", "owner", "name", "change"),
+    [
+        (ss.Kalman(), widening._Widening, "model", later_readings),
+        (ss.Kalman(driven_by="b", B=0.5, delay=0), readings, "_driving", without_offset),
+    ],
+)
+def test_a_fault_in_a_rewrite_is_reported(monkeypatch, spec, owner, name, change):
+    keys = {"A": 0.9, "Q": 1, "H": [[1], [1]], "d": 3, "R": 1, "x0": 0, "P0": 1}
+    model = ss.SLDS(**keys, sensors=["a", "b"], delay=[2, 0])
+    assert ss.compare(model, spec, 8, runs=4000).agreement.agrees
+    spoil(monkeypatch, owner, name, change)
+    assert ss.compare(model, spec, 8, runs=4000).agreement.agrees is False
 
 
 def doubled_gain(form):

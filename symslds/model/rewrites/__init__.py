@@ -1,5 +1,5 @@
 """Rewrite a model as written into the one form that the engine and the simulator know.
 
-That form is in discrete time, has no G, puts every mode on all the states, and varies only through
-`per_step` values and formulas in n.
+That form is in discrete time, has no G or u, puts every mode on all the states, and varies only
+through `per_step` values and formulas in n.
 """

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from symslds.model.matrix import Matrix
 from symslds.model.mode import Mode
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.products import product
+from symslds.model.rewrites.products import product, zeros
+from symslds.model.rewrites.readings import without_unread_sensors
 from symslds.model.system import ResolvedSystem
 
 
@@ -17,8 +17,11 @@ def without_known_inputs(
     """The same error from a model with no b or d that varies, if the filter knows them.
 
     A known d cancels in the innovation. A known b moves x and the estimate alike, which leaves the
-    error alone if also T A = Ad T and H = Hd T.
+    error alone if also T A = Ad T and H = Hd T, and the filter knows how late its sensors are.
     """
+    if resolved.members[0].drive:
+        return truth, resolved
+    truth = without_unread_sensors(truth, resolved)
     modes, members = list(truth.modes.values()), [member.model for member in resolved.members]
     T, picks = resolved.tracks, np.ones((len(modes), len(members)), dtype=bool)
     if resolved.detection:
@@ -28,6 +31,8 @@ def without_known_inputs(
     def is_known(key: str, true: Mode, own: Mode) -> bool:
         if key == "d":
             return true.d.same_as(own.d)
+        if truth.delay != resolved.delay:
+            return False
         sides = [(true.b, own.b), (true.A, own.A), (true.H, own.H)]
         if not T.is_identity:
             sides = [(product(T, true.b), own.b), (true.H, product(own.H, T))]
@@ -44,8 +49,7 @@ def without_known_inputs(
         return truth, resolved
 
     def without(model: Mode) -> Mode:
-        shapes = {key: getattr(model, key).shape for key in keys}
-        return model._replace(**{key: Matrix(np.zeros((1, *shapes[key])), key) for key in keys})
+        return model._replace(**{key: zeros(*getattr(model, key).shape) for key in keys})
 
     return replace(
         truth, modes={name: without(mode) for name, mode in truth.modes.items()}

@@ -30,7 +30,10 @@ def sum_of_products(terms: Iterable[Sequence[Entry]]) -> Entry:
         for number, formulas in collected.values()
         if number
     ]
-    return read_entry(joined("+", products)) if products else 0.0
+    if not products:
+        return 0.0
+    total = joined("+", products)
+    return read_entry(total) if isinstance(total, Number) else total
 
 
 def aligned(*matrices: Matrix, dense: bool = True) -> list[Entries]:
@@ -38,6 +41,23 @@ def aligned(*matrices: Matrix, dense: bool = True) -> list[Entries]:
     count = min((len(matrix.entries) for matrix in matrices if matrix.per_step), default=1)
     stacks = (matrix.full() if dense else matrix.entries for matrix in matrices)
     return [np.broadcast_to(stack[:count], (count, *stack.shape[1:])) for stack in stacks]
+
+
+def constant(values: Entries) -> Matrix:
+    return Matrix(values[None].astype(float))
+
+
+def zeros(rows: int, columns: int) -> Matrix:
+    return constant(np.zeros((rows, columns)))
+
+
+def assembled(blocks: Sequence[Sequence[Matrix]]) -> Matrix:
+    """One matrix from rows of blocks. Their rules are checked on the blocks themselves."""
+    cells = [cell for row in blocks for cell in row]
+    entries = iter(aligned(*cells))
+    whole = np.block([[next(entries) for _ in row] for row in blocks])
+    key = next((cell.key for cell in cells if cell.key), "")
+    return Matrix(whole, key, False, any(M.per_step for M in cells)).compact().given_that(*cells)
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
@@ -52,7 +72,8 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     G, X = aligned(left, right)
     in_floats = _is_costly(G, X, np.count_nonzero(G) * X.shape[2])
     entries = G @ X if in_floats else np.stack(list(map(one_step, G, X)))
-    return Matrix(entries, right.key, False, left.per_step or right.per_step, right.rule).compact()
+    result = Matrix(entries, right.key, False, left.per_step or right.per_step, right.rule)
+    return result.compact().given_that(left, right)
 
 
 def congruent(outer: Matrix, inner: Matrix) -> Matrix:
@@ -73,7 +94,7 @@ def congruent(outer: Matrix, inner: Matrix) -> Matrix:
         G, X = aligned(outer, inner, dense=False)
         scaled = np.frompyfunc(cache(lambda g, x: sum_of_products([(g, g, x)])), 2, 1)
         entries = G * G * X if _is_costly(G, X, G.size) else np.asarray(scaled(G, X))
-        return Matrix(entries, inner.key, True, per_step, inner.rule).compact()
+        return Matrix(entries, inner.key, True, per_step, inner.rule).compact().given_that(inner)
     check_dense(outer.shape[0])
     G, X = aligned(outer, inner)
     if _is_costly(G, X, np.count_nonzero(G) * np.count_nonzero(G[0])):
@@ -81,7 +102,9 @@ def congruent(outer: Matrix, inner: Matrix) -> Matrix:
         entries = entries / 2 + entries.mT / 2
     else:
         entries = np.stack(list(map(one_step, G, X)))
-    return Matrix(entries, inner.key, False, per_step, inner.rule).compact()
+    return (
+        Matrix(entries, inner.key, False, per_step, inner.rule).compact().given_that(outer, inner)
+    )
 
 
 def _is_costly(left: Entries, right: Entries, products: Any) -> bool:

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.model.arrays import Entries, Given
-from symslds.model.keys import read_key
+from symslds.model.arrays import Entries
 from symslds.model.matrix import Matrix
 from symslds.model.rewrites.exponential import Part, sample
 from symslds.model.rewrites.products import aligned, sum_of_products
@@ -131,21 +130,6 @@ def is_continuous(time: Any, key: str) -> bool:
     if not isinstance(word, str) or word not in _TIMES:
         raise SymsldsError(unknown("time", time, _TIMES), key)
     return word == "continuous"
-
-
-def read_interval(time: Any, dt: Given | None) -> Matrix | None:
-    """dt as a 1 x 1 matrix, or None in discrete time."""
-    if time is not None and is_continuous(time, "time"):
-        if dt is None:
-            raise SymsldsError("missing; a continuous model needs the time between samples", "dt")
-        return read_key("dt", dt, "dt", {})
-    if dt is not None:
-        raise SymsldsError(
-            "is the interval of a continuous model: if A and Q are of x' = A x + w, add time = "
-            '"continuous". If they are already for one step, dt belongs in [parameters]',
-            "dt",
-        )
-    return None
 
 
 def sampled(part: Part, A: Matrix, dt: Matrix, forcing: Matrix | None = None) -> Matrix:

@@ -10,16 +10,21 @@ from symslds.model.arrays import check_dense
 from symslds.model.matrix import Matrix
 from symslds.model.mode import Mode
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.products import constant
+from symslds.model.rewrites.readings import undriven, without_unread_sensors
+from symslds.model.rewrites.widening import widened
 from symslds.model.system import ResolvedSystem
 
 
 def stacked(
     truth: ResolvedSystem, resolved: ResolvedFilter
 ) -> tuple[ResolvedSystem, ResolvedFilter]:
-    """An ordinary system and filter with the same error.
+    """An ordinary system and filter with the same error, after all of a filter's own rewrites.
 
     The filter's `weights` keep their length, which marks the entries of the error that count.
     """
+    truth = without_unread_sensors(truth, resolved)
+    truth, resolved = undriven(*widened(truth, resolved))
     if resolved.ahead:
         return truth, _with_predictions(resolved)
     return _with_past(truth, resolved) if resolved.lag else (truth, resolved)
@@ -36,7 +41,7 @@ def _with_past(
         modes={name: _remembering(mode, count) for name, mode in truth.modes.items()},
         x0=_tiled(truth.x0, count, 1),
         P0=_tiled(truth.P0, count, count),
-        weights=_tiled(truth.weights, count, 1),
+        weights=constant(np.ones((count * truth.x0.shape[0], 1))),
         state_names=None,
     ), replace(
         resolved,
@@ -45,6 +50,7 @@ def _with_past(
         x0=_tiled(resolved.x0, count, 1),
         P0=_tiled(resolved.P0, count, count),
         lag=0,
+        present=resolved.lag * resolved.tracks.shape[0],
     )
 
 
@@ -83,6 +89,7 @@ def _with_predictions(resolved: ResolvedFilter) -> ResolvedFilter:
         x0=_tiled(resolved.x0, count, 1),
         P0=_tiled(resolved.P0, count, count),
         ahead=0,
+        present=resolved.ahead * resolved.tracks.shape[0],
         predictions=resolved.ahead * resolved.tracks.shape[0],
     )
 

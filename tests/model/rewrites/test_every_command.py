@@ -22,7 +22,7 @@ def arguments(key, seed):
     model |= {"transition": [0.8, 0.6], "prior": [0.3, 0.7], "parameters": {"s": 1}}
     if key == "time":
         modes["a"]["A"] = [[0, 1, 0], [0, 0, 1], [0, 0, -0.7]]
-        modes["b"]["A"] = [[0, 1, 0], [0, 0, "-s"], [0, "s", 0]]
+        modes["b"] |= {"A": [[0, 1, 0], [0, 0, "-s"], [0, "s", 0]], "dt": 0.3}
     if key == "states":
         modes["a"] = {"states": ["w", "u"], "A": random(2, 2), "H": random(2, 2)}
     new = {
@@ -33,12 +33,13 @@ def arguments(key, seed):
         "every": {"every": [3, 2]},
         "cycle": {"Q": {"cycle": ["s", 0, [1, 2, 3]]}},
         "schedule": {"schedule": [("b", 2), ("a", 3), ("b", 1)]},
+        "u": {"u": ["s*(n % 3)", 1], "B": random(3, 2), "D": random(2, 2)},
         "operators": {"Q": "max(s, floor(n/2) % 3)*(1 + (n > 4))"},
     }
     return model | {"modes": modes} | new[key]
 
 
-KEYS = ["time", "G", "M", "states", "every", "cycle", "schedule", "operators"]
+KEYS = ["time", "G", "M", "states", "every", "cycle", "schedule", "u", "operators"]
 LINEAR = {
     "single": Kalman("a", R=3),
     "fixed": Kalman("b", gain=np.full((3, 2), 0.2)),
