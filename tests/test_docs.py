@@ -16,8 +16,11 @@ each_page = pytest.mark.parametrize("page", DOCS["PAGES"], ids=lambda page: page
 @pytest.mark.slow
 @each_page
 def test_the_page_shows_what_the_tool_prints(page):
-    if "$ cc " in page.read_text(encoding="utf-8") and not shutil.which("cc"):
+    text = page.read_text(encoding="utf-8")
+    if "$ cc " in text and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
+    if "from pykalman" in text:
+        pytest.importorskip("pykalman", reason="needs the extra `docs`")
     assert_fresh({page: DOCS["fresh"](page)}, "python docs/refresh.py")
 
 

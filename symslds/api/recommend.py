@@ -11,7 +11,7 @@ from symslds.api.result import ErrorMoments, is_mostly_start, on_basis
 from symslds.api.simulate import Simulation
 from symslds.filters.base import resolve
 from symslds.filters.kinds import BestLinear, Kalman, KnownMode
-from symslds.filters.parameters import tunable_parameters
+from symslds.filters.parameters import design_parameters
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric.floor import Bounds
@@ -103,7 +103,7 @@ def recommend(
         and not any(resolved.traits.is_multiple_model for resolved in filters.values()),
         lacks_matched_switching=needs_detection
         and not any(_is_matched_bank(model, resolved) for resolved in filters.values()),
-        tunable=tunable_parameters(model, filters[best]),
+        tunable=design_parameters(model, filters[best]),
         diverging=results[choice].diverging,
         mostly_start=basis == "mean" and is_mostly_start(results[choice].mse),
         borderline=borderline,

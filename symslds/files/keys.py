@@ -5,6 +5,7 @@ from typing import Any
 
 from symslds.model.keys import CONFUSIONS, KEYS
 from symslds.support.errors import SymsldsError, dotted, quoted, unknown
+from symslds.support.recipes import recipe_hint
 
 # What people call the time between samples.
 INTERVAL_NAMES = ("dt", "t", "ts", "tsample", "delta_t", "period", "sample_time", "sampling_time")
@@ -56,6 +57,8 @@ def _not_a_key(written: str, known: list[str]) -> str:
     problem = unknown("key", written, known, guess=len(word) > 2)
     if word.upper() in known:
         problem = f"unknown key {quoted(written)}; the matrix is {word.upper()}, in capitals"
+    if hint := recipe_hint(word):
+        return problem + hint
     if "parameters" in known and "did you" not in problem:
         problem += "; a parameter belongs in [parameters]"
         if word.lower() in INTERVAL_NAMES:

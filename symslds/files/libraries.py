@@ -12,6 +12,7 @@ from symslds.filters.study import Study
 from symslds.model.arrays import read
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.support.errors import SymsldsError, at_key, quoted, warn
+from symslds.support.recipes import foreign_object
 
 _NONLINEAR = {f"{name}KalmanFilter" for name in ("Extended", "Unscented", "Cubature", "Ensemble")}
 
@@ -99,9 +100,8 @@ def _check_linear(kalman: Any) -> None:
     if _NONLINEAR & _class_names(kalman):
         raise SymsldsError(f"{kind} is for a nonlinear model; give its linearisation to SLDS(...)")
     if not all(hasattr(kalman, key) for key in ("F", "H", "Q", "R", "x", "P")):
-        raise SymsldsError(
-            f"expected a KalmanFilter, or an IMMEstimator or MMAEFilterBank of them, got {kind}"
-        )
+        expected = "FilterPy's KalmanFilter, or an IMMEstimator or MMAEFilterBank of them"
+        raise SymsldsError(f"expected {expected}, got {foreign_object(kalman)}")
 
 
 def _filterpy_mode(kalman: Any, u: Any) -> dict[str, Any]:
@@ -140,9 +140,8 @@ def from_control(systems: Any, *, u: Any = None, **arguments: Any) -> SLDS:
     systems = list(systems) if isinstance(systems, list | tuple) else [systems]
     for system in systems:
         if not all(hasattr(system, key) for key in ("A", "B", "C", "D", "dt")):
-            raise SymsldsError(
-                f"expected a StateSpace, got {type(system).__name__}; use control.ss"
-            )
+            expected = "a StateSpace, as from control.ss"
+            raise SymsldsError(f"expected {expected}, got {foreign_object(system)}")
     given: dict[str, Any] = {
         "modes": names,
         "A": [system.A for system in systems],

@@ -23,6 +23,7 @@ from symslds.model.keys import FILE_KEYS, MODE_KEYS, SYSTEM_KEYS
 from symslds.model.system import SLDS
 from symslds.support.errors import SymsldsError, at_key, dotted, in_file, quoted, unknown, warn
 from symslds.support.output import FilePath
+from symslds.support.recipes import recipe_hint
 
 
 def load(
@@ -131,7 +132,8 @@ def _filter(value: Any, place: str) -> Filter:
         raise SymsldsError(f"missing; expected one of {', '.join(KINDS)}", dotted(place, "kind"))
     kind = str(kinds[0]).strip().lower().replace("_", "-").replace(" ", "-")
     if kind not in KINDS:
-        raise SymsldsError(unknown("kind", kinds[0], KINDS), dotted(place, "kind"))
+        problem = unknown("kind", kinds[0], KINDS) + recipe_hint(kind)
+        raise SymsldsError(problem, dotted(place, "kind"))
     return _fill_filter(KINDS[kind], value, place, "kind")
 
 

@@ -37,5 +37,16 @@ def tunable_parameters(model: SLDS, resolved: ResolvedFilter) -> list[str]:
     return sorted(filter_parameters(model, resolved) - fixed)
 
 
+def design_parameters(model: SLDS, resolved: ResolvedFilter) -> list[str]:
+    """The tunable ones, but for those that are only in its offsets or its H.
+
+    Those say how wrong a sensor or an input is, which the filter's designer does not choose.
+    """
+    models = [member.model for member in resolved.members]
+    sensing = _names(matrix for model in models for matrix in (model.b, model.H, model.d))
+    design = _names(matrix for model in models for matrix in (model.A, model.Q, model.R))
+    return [name for name in tunable_parameters(model, resolved) if name not in sensing - design]
+
+
 def _names(matrices: Iterable[Matrix | None]) -> set[str]:
     return {name for matrix in matrices if matrix for name in matrix.names} - {STEP}

@@ -19,6 +19,7 @@ from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS, UNNAMED_MODE
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, dotted, quoted, unknown
+from symslds.support.recipes import recipe_hint
 
 # A name stands for a filter of the Study.
 Filters = Filter | str | Sequence[Filter | str] | Mapping[str, Filter] | None
@@ -68,9 +69,8 @@ def as_study(source: SLDS | Study, filters: Filters = None, steps: int | None = 
     if isinstance(source, SLDS):
         source = Study(source, default_filters(source))
     if not isinstance(source, Study):
-        raise SymsldsError(
-            f"expected an SLDS or the result of load(), got {quoted(source)}", "model"
-        )
+        problem = f"expected an SLDS or the result of load(), got {quoted(source)}"
+        raise SymsldsError(problem + recipe_hint(type(source).__module__), "model")
     named = source.filters if filters is None else _named(filters, source.filters)
     if not named:
         raise SymsldsError("expected at least one filter", "filters")

@@ -96,3 +96,9 @@ def test_advice_that_rests_on_a_vague_prior_says_so():
     assert "No filter can do better" not in sentences[0]
     with pytest.warns(ss.SymsldsWarning, match="mostly from the early steps"):
         ss.reduce_modes(vague, 20, runs=100)
+
+
+def test_it_does_not_suggest_tuning_how_wrong_a_sensor_is():
+    model = ss.SLDS(A=0.9, Q=1, H=1, R=1, x0=0, P0=1, parameters={"bias": 2, "gain": 1.2, "q": 9})
+    result = ss.compare(model, {"f": ss.Kalman(d="bias", H="gain", Q="q")}, 20)
+    assert "--filter f --free q`" in result.recommendation.sentence
