@@ -291,9 +291,14 @@ def _add_outputs(result: Comparison, scored: Comparison) -> Comparison:
         own | {f"the outputs of {name}": each for name, each in more.items()}
         for own, more in ((result.filters, scored.filters), (result.simulated, scored.simulated))
     )
+    filters = add_outputs(result.filters, scored._study, scored.filters)
+    for name, each in scored.filters.items():
+        if np.isnan(each.mse).any():  # then its notes say why
+            notes = (*filters[name].notes, *(f"of its outputs, {note}" for note in each.notes))
+            filters[name] = replace(filters[name], notes=notes)
     return replace(
         result,
-        filters=add_outputs(result.filters, scored._study, scored.filters),
+        filters=filters,
         simulated=add_outputs(result.simulated, scored._study, scored.simulated),
         agreement=agreement(predicted, simulated),
     )

@@ -113,6 +113,24 @@ class ModelFilter(Filter):
     u: Any = None
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OneModelFilter(ModelFilter):
+    """A kind that may write the matrices of one model in its own table."""
+
+    time: str | None = None
+    A: Any = None
+    B: Any = None
+    b: Any = None
+    G: Any = None
+    Q: Any = None
+    H: Any = None
+    D: Any = None
+    d: Any = None
+    R: Any = None
+    M: Any = None
+    tracks: Any = None
+
+
 def resolve(model: SLDS, written: Filter, key: str = "") -> ResolvedFilter:
     """`key` is the filter's place, for error messages."""
     if not isinstance(model, SLDS):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.filters.bank import Bank, read_bank
-from symslds.filters.base import ModelFilter
+from symslds.filters.base import OneModelFilter
 from symslds.filters.detection import read_detection
 from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.kalman import read_lag
@@ -24,7 +24,7 @@ from symslds.support.errors import SymsldsError, at_key, dotted, quoted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equations(ModelFilter):
+class Equations(OneModelFilter):
     """A filter as the lines of its loop, from which its error is derived.
 
     The formulas are those of a claims file. They may use A, b, Q, H, d, R, M, x0, P0, the step n,
@@ -65,18 +65,6 @@ class Equations(ModelFilter):
     claimed: Any = None
     _: KW_ONLY
     mode: str | int | None = None
-    time: str | None = None
-    A: Any = None
-    B: Any = None
-    b: Any = None
-    G: Any = None
-    Q: Any = None
-    H: Any = None
-    D: Any = None
-    d: Any = None
-    R: Any = None
-    M: Any = None
-    tracks: Any = None
     matrices: Any = None
     lag: int | None = None
     detection: Any = None

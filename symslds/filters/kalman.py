@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.filters import cost
-from symslds.filters.base import Filter, ModelFilter
+from symslds.filters.base import Filter, OneModelFilter
 from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.members import read_member, single_path
 from symslds.model.arrays import read_entry, read_number
@@ -21,7 +21,7 @@ _MOST_AHEAD = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Kalman(ModelFilter):
+class Kalman(OneModelFilter):
     """One model for all steps: estimate_n = ahead + K (y_n - H ahead - d), ahead = A estimate + b.
 
     The filter has k states. A matrix left out comes from `mode`, else from the only mode, else from
@@ -59,20 +59,8 @@ class Kalman(ModelFilter):
     kind = "kalman"
     mode: str | int | None = None
     _: KW_ONLY
-    time: str | None = None
-    A: Any = None
-    B: Any = None
-    b: Any = None
-    G: Any = None
-    Q: Any = None
-    H: Any = None
-    D: Any = None
-    d: Any = None
-    R: Any = None
-    M: Any = None
     driven_by: Any = None
     gain: Any = None
-    tracks: Any = None
     lag: int | str | None = None
     ahead: int | str | None = None
 

@@ -41,7 +41,8 @@ class Shown:
 
 def comparison_report(shown: Shown) -> Report:
     report: Report = [*shown.advice, _errors(shown), *_notes(shown)]
-    if states := {name: f.state_names for name, f in shown.filters.items() if f.state_names}:
+    named = {name: f for name, f in shown.filters.items() if f.state_names or f.outputs}
+    if states := {name: f.state_names or () for name, f in named.items()}:
         report.append(state_table("RMS error at the last step", shown.results, states))
     budgets = {
         name: {source: part[-1] for source, part in result.budget.items()}

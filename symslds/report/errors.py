@@ -23,8 +23,8 @@ def rms_by_state(results: Mapping[str, Any], states: StateNames) -> tuple[ByStat
         for name, names in states.items():
             result = results[name]
             square = np.where(np.isinf(result.variance), np.inf, result.bias**2 + result.variance)
-            true[name] = dict(zip(names, np.sqrt(square).T, strict=True))
-            claimed[name] = dict(zip(names, np.sqrt(result.claimed_variance).T, strict=True))
+            true[name] = dict(zip(names, np.sqrt(square).T, strict=False))
+            claimed[name] = dict(zip(names, np.sqrt(result.claimed_variance).T, strict=False))
             for output, error in (result.outputs or {}).items():
                 true[name][output], claimed[name][output] = error.rms, error.claimed_rms
     return true, claimed

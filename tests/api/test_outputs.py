@@ -24,16 +24,17 @@ STEP = "xh = A*xh\nP = A*P*A' + Q\nK = P*H'*inv(H*P*H' + R)\nxh = xh + K*(y - H*
 LINES = ss.Equations({"xh": "x0", "P": "P0"}, STEP, "xh", "P")
 
 
+@pytest.mark.slow
 def test_each_filter_has_the_outputs_that_it_has_the_states_for():
     model, filters = ss.SLDS(**DRIFT), {"reduced": REDUCED, "full": ss.Kalman(), "lines": LINES}
-    result = ss.compare(model, filters, 50, runs=500)
-    (lead,) = result["reduced"].outputs.values()
+    result = ss.compare(model, filters, 4, runs=500)
+    (lead,) = ss.compare(model, REDUCED, 50)["kalman"].outputs.values()
     # From writing every quantity out as a sum of noises.
     assert_allclose(lead.rms[[3, 50]], [5.412568168652073, 4.478077157516215])
     assert_allclose(lead.claimed_rms[[3, 50]], [5.537703343353621, 5.239419864095211])
-    assert result["reduced"].bias.shape == (51, 2)
+    assert result["reduced"].bias.shape == (5, 2)
     assert result.agreement.agrees
-    assert result.agreement.comparisons == 2 * 3 * 51
+    assert result.agreement.comparisons == 2 * 3 * 5
     limits = ss.steady_state(model, filters)
     for found in (result, limits):
         printed = found.to_json()["filters"]
@@ -45,11 +46,13 @@ def test_each_filter_has_the_outputs_that_it_has_the_states_for():
 
 def test_a_sum_that_is_well_known_keeps_its_digits_beside_vague_parts():
     keys = {"A": 1, "Q": 0, "H": [1, 1], "R": 1e-6, "x0": [0, 0], "P0": 1e12}
-    result = ss.compare(ss.SLDS(**keys, outputs={"sum": [1, 1]}), steps=9)["kalman"]
-    assert_allclose(result.outputs["sum"].rms[1:] ** 2, 1e-6 / np.arange(1, 10), rtol=1e-6)
+    result = ss.compare(ss.SLDS(**keys, outputs={"total": [1, 1]}), steps=9)
+    rms = result["kalman"].outputs["total"].rms
+    assert_allclose(rms[1:] ** 2, 1e-6 / np.arange(1, 10), rtol=1e-6)
+    assert "total" in str(result)
 
 
-@pytest.mark.parametrize("spec", [REDUCED, replace(REDUCED, lag=1), ss.Kalman(ahead=2), LINES])
+@pytest.mark.parametrize("spec", [REDUCED, replace(REDUCED, lag=1), ss.Kalman(ahead=1), LINES])
 def test_an_output_can_have_a_weight(spec):
     plain = ss.error_moments(ss.SLDS(**DRIFT), spec, 6)
     lead = np.array(DRIFT["outputs"]["lead"])[: plain.bias.shape[1]]

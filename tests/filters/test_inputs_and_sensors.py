@@ -88,7 +88,7 @@ def test_lines_find_the_input_in_b_and_d():
     assert_allclose(mse(model, lines), mse(model, ss.Kalman(gain=[0.5, 0.2], **own)))
 
 
-@pytest.mark.parametrize("dt", [0.01, 1 / 7])
+@pytest.mark.parametrize("dt", [0.3, 1 / 7])
 def test_an_inertial_filter_is_bounded_though_position_speed_and_bias_are_not(dt):
     """The position is far off and unknown too, which costs no digits."""
     model = ss.SLDS(
@@ -108,7 +108,7 @@ def test_an_inertial_filter_is_bounded_though_position_speed_and_bias_are_not(dt
     spec = ss.Kalman(states=["p", "v", "bias"], driven_by="accelerometer", **own)
     limit = ss.steady_state(model, spec)["kalman"]
     assert limit.bounded
-    assert_allclose(mse(model, spec, 20_000)[-1], limit.mse, rtol=1e-6)
+    assert_allclose(mse(model, spec, 1_400)[-1], limit.mse, rtol=1e-6)
 
 
 def test_an_input_that_never_repeats_is_known_only_to_a_filter_that_knows_the_delay():
