@@ -28,22 +28,27 @@ class Innovation(NamedTuple):
 
 
 def innovation(problem: Problem, ahead: Array, model: Linear[Array]) -> Innovation:
-    """Without the sensors that get no gain.
-
-    S is singular only if R is. Sensors are then taken in order, and one whose innovation the
-    earlier ones determine is left out. Unlike a pseudo-inverse, that does not depend on units.
-    """
+    """Without the sensors that get no gain."""
     S = problem.perturbed(problem.kernels.innovation_covariance(ahead, model.H, model.R, model.M))
     # The divisions of diagonals and of a tape themselves pass over a sensor that is off.
     if not problem.has_singular_noise or problem.system.diagonal or isinstance(S, Recorded):
         return Innovation(S, model.H, model.M)
+    kept = informative_sensors(problem, ahead, S, model)
+    return Innovation(restricted(S, kept), model.H * kept[..., None], model.M * kept[..., None, :])
+
+
+def informative_sensors(problem: Problem, ahead: Array, S: Array, model: Linear[Array]) -> Mask:
+    """The sensors that get a gain.
+
+    S is singular only if R is. Sensors are then taken in order, and one whose innovation the
+    earlier ones determine is left out. Unlike a pseudo-inverse, that does not depend on units.
+    """
     noise = model.R.diagonal(0, -2, -1)
     given = problem.arithmetic.converted(np.array(RANK_TOLERANCE))
     # The sum of the magnitudes of S's terms, to which its round-off is proportional.
     size = (np.abs(model.H) @ np.sqrt(np.abs(variances(ahead, False)))[..., None])[..., 0] ** 2
     least = (problem.arithmetic.rank_tolerance + given**2) * size + 16 * given * noise
-    kept = independent(S, np.where(independent(model.R, given * noise), -np.inf, least))
-    return Innovation(restricted(S, kept), model.H * kept[..., None], model.M * kept[..., None, :])
+    return independent(S, np.where(independent(model.R, given * noise), -np.inf, least))
 
 
 def riccati_step(
