@@ -198,8 +198,9 @@ def read_delay(value: Any, key: str, sensors: Size) -> tuple[int, ...]:
         return tuple(limits.whole_number(read_number(e), key, 0, _LONGEST_DELAY) for e in entries)
 
 
-def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matrix, Matrix]:
-    """Cov(nu) and Cov(nu, omega), for the process noise nu = G w on the frame's states."""
+def read_process_noise(sources: Sources, frame: Frame) -> tuple[Matrix | None, Matrix, Matrix]:
+    """G, Cov(w) and Cov(w, omega), before any sampling."""
+    sources = {"M": Source(read(0), "M")} | sources
     G, noise = None, None
     if "G" in sources:
         if all(map(is_zero, sources["G"].given.arrays)):  # then it is Q that gives w its size
@@ -207,6 +208,12 @@ def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matri
         G = read_source("G", sources["G"], frame, noise or Size(None))
         noise = Size(G.shape[1], f"the noise has an entry for each column of {G.key}")
     Q, M = (read_source(name, sources[name], frame, noise) for name in ("Q", "M"))
+    return G, Q, M
+
+
+def _noise(sources: Sources, place: str, frame: Frame, R: Matrix) -> tuple[Matrix, Matrix]:
+    """Cov(nu) and Cov(nu, omega), for the process noise nu = G w on the frame's states."""
+    G, Q, M = read_process_noise(sources, frame)
     if frame.continuous and not M.is_zero:
         raise SymsldsError(
             "is for discrete time only: w is white, so has no value at a sample", M.key

@@ -22,7 +22,15 @@ from symslds.model.rewrites.padding import Names, read_names
 from symslds.model.rewrites.sampling import is_continuous
 from symslds.model.schedule import Leg, as_chain, read_schedule
 from symslds.model.shaping import free_size, is_zero
-from symslds.model.sources import Frame, Sources, build_mode, read_delay, read_sources, restricted
+from symslds.model.sources import (
+    Frame,
+    Sources,
+    build_mode,
+    read_delay,
+    read_source,
+    read_sources,
+    restricted,
+)
 from symslds.model.spellings import read_spellings
 from symslds.model.text.expression import RESERVED, STEP
 from symslds.support import limits
@@ -226,6 +234,14 @@ class SLDS:
             f"modes={list(self.modes)}, parameters={self.parameters})"
         )
 
+    def _interval(self) -> float | None:
+        """The time between steps, if it is known and always the same."""
+        if not self._frame.continuous:
+            return None
+        each = [read_source("dt", self._inherited(name)["dt"], self._frame) for name in self.modes]
+        is_fixed = all(dt.same_as(each[0]) and not dt.varies for dt in each)
+        return each[0].numbers(self.parameters).item() if is_fixed else None
+
     def _inherited(self, mode: str | None) -> Sources:
         """A mode's matrices as written, its own over the top level's; for None, the top level's."""
         if mode is None:
@@ -289,9 +305,11 @@ class SLDS:
             read_key("every", every, "every", {"measurement": measurements}) if every else None,
         )
 
-    def _build_mode(self, name: str) -> Mode:
+    def _build_mode(self, name: str, instead: Sources | None = None) -> Mode:
         remedy = "give it in each mode or at the top level" if _place(name) else "it is required"
-        return build_mode(self._inherited(name), _place(name), self._frame, remedy)
+        return build_mode(
+            self._inherited(name) | (instead or {}), _place(name), self._frame, remedy
+        )
 
     def _read_chain(self, schedule: Any) -> dict[str, Any]:
         """The fields of the ResolvedSystem that say which mode comes when."""
