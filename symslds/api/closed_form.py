@@ -84,6 +84,8 @@ def closed_form(
         )
     when = read_when(steady or (at is None and (minimise, critical) != (None, None)), at)
     rival = None if break_even is None else _resolve(study, break_even, pinned)
+    for each in (resolved, rival[1]) if rival else (resolved,):
+        each.refuse_fixed_interval("closed form")
     request = Request(study, name, resolved, pinned, rival)
     best = None if minimise is None else request.free_symbol(minimise, "minimise")
     edge = None if critical is None else request.free_symbol(critical, "critical")

@@ -119,6 +119,7 @@ def derive(model: SLDS | Study | None = None, filter: str | Filter | None = None
         return Recursions(*kalman_sections(correlated=False))
     study = as_study(model)
     _, resolved = one_filter(study, filter)
+    resolved.refuse_fixed_interval("forward recursion")
     if resolved.traits.couples_coordinates:
         raise SymsldsError(f"the error of {resolved.kind} has no such recursion", resolved.key)
     models = [*study.model._truth.modes.values(), *(member.model for member in resolved.members)]

@@ -36,6 +36,7 @@ def with_recursion(
     style: Style,
 ) -> Module:
     """The module with a program under each name in `programs`."""
+    resolved.refuse_fixed_interval("generated code")
     if not resolved.has_recursion:
         reason = "code is generated for kalman, average and switching filters without path gains, "
         reason += "and for equations"

@@ -12,7 +12,7 @@ from symslds.filters.estimated import own_states, read_estimated
 from symslds.filters.members import read_member, single_path
 from symslds.model.arrays import read_entry, read_number
 from symslds.model.matrix import Matrix
-from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.resolved_filter import ResolvedFilter, Traits
 from symslds.model.system import SLDS
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, at_key, dotted
@@ -48,8 +48,9 @@ class Kalman(OneModelFilter):
         `tracks`, by name. Inherited matrices are cut down to these states.
     time : {"discrete"}, optional
         In a continuous model: its own A, B, b, G, Q and M are for one sample, and not sampled.
-    lag : int or a parameter, optional
+    lag : int, a parameter or "all", optional
         Smooth: entry n is the error about x_{n - lag}, given y_1..y_n (about x_0 while n < lag).
+        With "all", it is the error about x_n, given y_1..y_N.
     ahead : int or a parameter, optional
         Predict: entry n is the error about x_n, given y_1..y_{n - ahead}.
     x0, P0, weights : (k,), (k, k) and (k,), optional
@@ -68,6 +69,8 @@ class Kalman(OneModelFilter):
         estimated = read_estimated(model, self.tracks, own_states(model, self.states, key), key)
         members = single_path([read_member(model, vars(self), key, estimated)])
         resolved = self._with_members(model, key, members, estimated)
+        if self._is_fixed_interval:
+            return self._as_fixed_interval(model, resolved)
         back, forward = (
             _read_offset(getattr(self, name), dotted(key, name)) for name in ("lag", "ahead")
         )
@@ -91,6 +94,24 @@ class Kalman(OneModelFilter):
             resolved, lag=lag, ahead=ahead, offset_steps=back or forward, predicts=bool(forward)
         )
 
+    @property
+    def _is_fixed_interval(self) -> bool:
+        return isinstance(self.lag, str) and self.lag == "all"
+
+    def _as_fixed_interval(self, model: SLDS, resolved: ResolvedFilter) -> ResolvedFilter:
+        problem = ""
+        if len(model.modes) > 1 and not model._truth.schedule:
+            problem = "needs one true mode or a `schedule`; under a random chain give a number"
+        elif resolved.members[0].gain != "recursive":
+            problem = "needs the covariances of the 'recursive' gain"
+        elif self.ahead:
+            problem = "does not go with `ahead`"
+        if problem:
+            raise SymsldsError(f'"all" {problem}', dotted(resolved.key, "lag"))
+        # The pass backwards costs about as much as the one forwards.
+        resolved = cost.with_cost(resolved, *(2 * n for n in cost.of_one_estimate(resolved)))
+        return replace(resolved, traits=Traits(is_fixed_interval=True))
+
 
 def _read_offset(value: object, key: str) -> Matrix | None:
     """`lag` or `ahead` as it is written, or None for 0."""
@@ -111,7 +132,7 @@ def offset_parameters(spec: Filter) -> list[str]:
     written = (
         _read_offset(getattr(spec, key), key)
         for key in ("lag", "ahead")
-        if isinstance(spec, Kalman)
+        if isinstance(spec, Kalman) and not spec._is_fixed_interval
     )
     return [name for steps in written if steps for name in steps.names]
 

@@ -116,6 +116,8 @@ class NumericFilter:
     delay: tuple[int, ...] = ()
     outputs: Array | None = None
     drive: tuple[Array, Array] | None = None
+    # For the simulator: whether to measure its NIS and NEES.
+    checks_consistency: bool = False
 
     @property
     def gain_rule(self) -> Literal["riccati", "lines"]:

@@ -9,6 +9,7 @@ from symslds.model.lines import ResolvedLines
 from symslds.model.matrix import Matrix, with_conditions
 from symslds.model.mode import Drive, Mode
 from symslds.model.outputs import Outputs
+from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
 
 
@@ -30,6 +31,8 @@ class Traits:
     # and the `order` for which J members take J^order Kalman steps.
     interacts: bool = False
     order: int = 1
+    # Its estimate of each state uses the whole record: it is the fixed-interval smoother.
+    is_fixed_interval: bool = False
     # What a report says beside its error: a few words for a legend, and a clause for a note.
     caveat_label: str = ""
     caveat: str = ""
@@ -107,6 +110,11 @@ class ResolvedFilter:
         return self.ahead - self.lag
 
     @property
+    def is_filtering(self) -> bool:
+        """Whether it estimates x_n from y_1..y_n, and neither smooths nor predicts."""
+        return not (self.offset or self.traits.is_fixed_interval)
+
+    @property
     def size(self) -> int:
         """The entries of the carried error. The first len(weights) of them are reported."""
         return self.lines.size if self.lines else self.tracks.shape[0]
@@ -124,7 +132,8 @@ class ResolvedFilter:
     @property
     def has_recursion(self) -> bool:
         """Whether the finite recursion over the current mode is exact for it."""
-        return not (self.traits.couples_coordinates or self.path_gain)
+        traits = self.traits
+        return not (traits.couples_coordinates or traits.is_fixed_interval or self.path_gain)
 
     @property
     def full_state(self) -> bool:
@@ -133,13 +142,18 @@ class ResolvedFilter:
     @property
     def goes_by_coordinate(self) -> bool:
         """Whether coordinates that the model leaves independent can be worked on apart."""
-        plain = not (self.lines or self.offset or self.traits.couples_coordinates)
+        plain = self.is_filtering and not (self.lines or self.traits.couples_coordinates)
         plain = plain and not (self.delay or self.members[0].drive)
         return plain and self.full_state and self.weights.shape == self.x0.shape
 
     def output_rows(self) -> list[list[Matrix]]:
         """Those of the `scored_outputs`, as the blocks of one matrix."""
         return [[self.outputs[name]] for name in self.scored_outputs]
+
+    def refuse_fixed_interval(self, lacks: str) -> None:
+        if self.traits.is_fixed_interval:
+            problem = f'"all" has no {lacks}; give a number of steps, or use compare'
+            raise SymsldsError(problem, dotted(self.key, "lag"))
 
     def matrices(self) -> Iterator[Matrix]:
         models = (matrix for member in self.members for matrix in member.model)
