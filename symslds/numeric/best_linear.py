@@ -12,6 +12,7 @@ Two worlds run side by side, on the first axis: the one that the filter believes
 the gains, and the true one. They differ in their start, and in the sources of an error budget.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -71,31 +72,47 @@ def stacked_work(system: NumericSystem, key: str) -> float:
     return 14.0 * size**3 + 2.0 * r * r * width * size * (size + width) + 2000 * r
 
 
+class StackedStep(NamedTuple):
+    """Step `n`, from the error `before` it to that `after` it, with its model in each world."""
+
+    n: int
+    problem: Problem
+    before: StackedError
+    believed: Linear[Array]
+    true: Linear[Array]
+    after: StackedError
+
+
 def best_linear_series(
     stages: Stages, full: bool, negligible: Array, progress: bool = False, source: str | None = None
 ) -> Series:
     """With a `source` of the error budget, only the part of the error that comes from it."""
     series, z = Series.blank(stages.rest, full, negligible), stages.rest.size
-    coupled = coupled_states(stages.first.system)
-    prediction, state = Stacked(stages.first, coupled, source).start()
 
-    def put(step: int) -> None:
+    def put(step: int, state: StackedError) -> None:
         series.put(step, state.bias[..., :z, :], state.cov[..., :z, :z], state.P[..., :z, :z])
 
-    put(0)
+    steps = track(stacked_steps(stages, source), stages.rest.system.steps, "best-linear", progress)
+    for step in steps:
+        if step.n == 1:
+            put(0, step.before)
+        put(step.n, step.after)
+        if not series.roundoff[step.n] <= SATURATED:
+            break
+    return series.ended(stages.rest.filter.weights)
+
+
+def stacked_steps(stages: Stages, source: str | None = None) -> Iterator[StackedStep]:
+    coupled = coupled_states(stages.first.system)
+    prediction, state = Stacked(stages.first, coupled, source).start()
     for problem, steps in stages:
         stacked, converted = Stacked(problem, coupled, source), problem.arithmetic.converted
-        prediction, state = (
-            StateMoments(*map(converted, prediction)),
-            StackedError(*map(converted, state)),
-        )
-        for step in track(steps, len(steps), "best-linear", progress):
+        prediction = StateMoments(*map(converted, prediction))
+        state = StackedError(*map(converted, state))
+        for step in steps:
             prediction, believed, true = stacked.models(prediction, step)
-            state = filtered(problem, state, believed, true)
-            put(step)
-            if not series.roundoff[step] <= SATURATED:
-                return series.ended(problem.filter.weights)
-    return series.ended(stages.rest.filter.weights)
+            before, state = state, filtered(problem, state, believed, true)
+            yield StackedStep(step, problem, before, believed, true, state)
 
 
 def filtered(
@@ -146,7 +163,7 @@ class Stacked:
     ) -> tuple[StateMoments, Linear[Array], Linear[Array]]:
         """The next prediction, and this step's stacked model in each world."""
         problem, coupled, r, z = self.problem, self.coupled, self.r, self.z
-        mode, true = (self._every_mode(system, step) for system in (problem.system, self.true))
+        mode, true = self._worlds(step)
         Z = problem.probabilities(problem.system.entering(step))
         probabilities, like = last.probabilities @ Z, mode.A
         mean, second = problem.perturbed(last.mean), problem.perturbed(last.second)
@@ -208,7 +225,7 @@ class Stacked:
         It is (world, copy, row, column).
         """
         problem, coupled, r, w = self.problem, self.coupled, self.r, self.width
-        mode, true = (self._every_mode(system, step) for system in (problem.system, self.true))
+        mode, true = self._worlds(step)
         A, one = mode.A[..., coupled, :][..., coupled], identity(1, mode.A)
         own = block([[A, A @ mean + mode.b[..., coupled, :] - mean], [None, one]]).swapaxes(0, 1)
         noises = np.array([mode.Q, true.Q])[..., coupled, :][..., coupled]
@@ -221,9 +238,11 @@ class Stacked:
         top = of_second.reshape(-1, size, size), of_noise.reshape(2, -1, size, r)
         return block([[*top], [None, arrive]])
 
-    def _every_mode(self, system: NumericSystem, step: int) -> Linear[Array]:
+    def _worlds(self, step: int) -> Iterator[Linear[Array]]:
+        """Every mode's matrices, as they are believed and as they are."""
         shape = self.r, self.problem.copies
-        return Linear(*(np.broadcast_to(M, (*shape, *M.shape[2:])) for M in system.modes.at(step)))
+        for models in (self.problem.filter.members, self.true.modes):
+            yield Linear(*(np.broadcast_to(M, (*shape, *M.shape[2:])) for M in models.at(step)))
 
 
 def _weighted_sandwich(weights: Array, F: Array, X: Array) -> Array:

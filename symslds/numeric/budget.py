@@ -15,6 +15,8 @@ from symslds.support.linalg import Array, independent, restricted, right_divide
 from symslds.support.tolerances import RANK_TOLERANCE
 
 SOURCES = ("initial_state", "process_noise", "measurement_noise", "means_and_offsets")
+# All of them but the means, for a system from which the other noises have already been taken.
+ALL_NOISE = "all_noise"
 
 
 def only(source: str | None, problem: Problem) -> Problem:
@@ -27,18 +29,18 @@ def only(source: str | None, problem: Problem) -> Problem:
         zeros = {key: 0 * getattr(models.matrices, key)[:1, :1] for key in keys}
         return replace(models, matrices=models.matrices._replace(**zeros))
 
-    if source != "initial_state":
-        system = replace(system, P0=0 * system.P0)
-    true = system.modes.matrices
-    explained = _explained_by_process_noise(true) if (true.M != 0).any() else 0 * true.R[:1, :1]
-    if source == "process_noise":
-        modes = replace(system.modes, matrices=true._replace(R=explained))
-    elif source == "measurement_noise":
-        modes = replace(system.modes, matrices=true._replace(R=true.R - explained))
-        modes = without(modes, "Q", "M")
-    else:
-        modes = without(system.modes, "Q", "R", "M")
-    system = replace(system, modes=modes)
+    if source != ALL_NOISE:
+        true = system.modes.matrices
+        explained = _explained_by_process_noise(true) if (true.M != 0).any() else 0 * true.R[:1, :1]
+        if source == "process_noise":
+            modes = replace(system.modes, matrices=true._replace(R=explained))
+        elif source == "measurement_noise":
+            modes = replace(system.modes, matrices=true._replace(R=true.R - explained))
+            modes = without(modes, "Q", "M")
+        else:
+            modes = without(system.modes, "Q", "R", "M")
+        P0 = system.P0 if source == "initial_state" else 0 * system.P0
+        system = replace(system, modes=modes, P0=P0)
     if source != "means_and_offsets":
         system = replace(system, modes=without(system.modes, "b", "d"), x0=0 * system.x0)
         members = without(filter.members, "b", "d")

@@ -105,6 +105,9 @@ def with_enough_digits(
     rung, opening = 0, affordable(DIGITS[0], least) if doubles.has_noise_free_sensors else 0
     result = attempt(DIGITS[0], opening) if opening else attempt(None, steps)
     while (failed := untrusted(result.roundoff, accepted)).any():
+        if doubles.filter.traits.is_fixed_interval:
+            # Its early steps rest on the later ones, so it is the last failure that counts.
+            failed = np.arange(steps + 1) == np.flatnonzero(~(result.roundoff <= accepted))[-1]
         step = max(1, int(failed.argmax()))
         rung += step <= opening
         if rung == len(DIGITS):

@@ -76,30 +76,31 @@ def check_enumerable(system: NumericSystem, filter: NumericFilter) -> Array:
     return counts
 
 
+def every_path(moments: PathMoments) -> Iterator[tuple[int, Paths]]:
+    """Batches of paths, each with its step. Depth first, so memory stays bounded."""
+    system, filter = moments.stages.rest.system, moments.stages.rest.filter
+    step, paths = 0, moments.root()
+    waiting: list[tuple[int, Paths, Branches]] = []
+    while True:
+        yield step, paths
+        if step < system.steps:
+            pairs = pair_probabilities(system, filter, step + 1)
+            branches = branch(pairs, paths.mode, paths.probability)
+            for first in range(0, len(branches.mode), moments.batch):
+                batch = branches.take(slice(first, first + moments.batch))
+                waiting.append((step + 1, paths, batch))
+        if not waiting:
+            return
+        step, parents, branches = waiting.pop()
+        paths = moments.extend(parents, branches, step)
+
+
 def enumerated(stages: Stages, full: bool, negligible: Array, progress: bool = False) -> Series:
-    """The sum over every path. Depth first, so memory stays bounded."""
+    """The sum over every path."""
     system, filter = stages.rest.system, stages.rest.filter
     moments, sums = PathMoments(stages), PathSums(stages.rest, full, negligible)
-
-    def batches() -> Iterator[tuple[int, Paths]]:
-        step, paths = 0, moments.root()
-        waiting: list[tuple[int, Paths, Branches]] = []
-        while True:
-            yield step, paths
-            if step < system.steps:
-                pairs = pair_probabilities(system, filter, step + 1)
-                branches = branch(pairs, paths.mode, paths.probability)
-                starts = range(0, len(branches.mode), moments.batch)
-                waiting += [
-                    (step + 1, paths, branches.take(slice(s, s + moments.batch))) for s in starts
-                ]
-            if not waiting:
-                return
-            step, parents, branches = waiting.pop()
-            paths = moments.extend(parents, branches, step)
-
     count = system.steps + int(count_paths(system, filter).sum() / moments.batch)
-    for step, paths in track(batches(), count, "paths", progress):
+    for step, paths in track(every_path(moments), count, "paths", progress):
         sums.add(step, paths, paths.probability)
     return sums.series()
 

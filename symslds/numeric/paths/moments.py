@@ -14,6 +14,7 @@ from symslds.numeric.moments import Moments, variances
 from symslds.numeric.problem import Problem
 from symslds.numeric.recursion.coupling import coupling
 from symslds.numeric.recursion.error_step import ErrorStep
+from symslds.numeric.recursion.history import Step
 from symslds.numeric.roundoff import Stages
 from symslds.numeric.series import Series
 from symslds.support import limits
@@ -41,12 +42,13 @@ class Branches(NamedTuple):
 
 @dataclass(frozen=True)
 class Paths:
-    """Each path's last mode, its moments, and the covariance that the filter claims on it."""
+    """Each path's last mode, its moments, the covariance that it claims, and its `last` step."""
 
     mode: Indices
     probability: Array
     moments: Moments
     P: Array
+    last: Step | None = None
 
 
 def pair_probabilities(system: NumericSystem, filter: NumericFilter, step: int) -> Array:
@@ -73,11 +75,12 @@ def _gather(matrix: Array, which: Indices) -> Array:
 
 
 class PathMoments:
-    """Extends paths by a step."""
+    """Extends paths by a step. With `keeps_steps`, they keep it for its innovation to be read."""
 
-    def __init__(self, stages: Stages) -> None:
-        self.stages, self.matched = stages, is_matched(stages.first)
-        coupled, problem = coupling(stages.first), stages.rest
+    def __init__(self, stages: Stages, keeps_steps: bool = False) -> None:
+        self.stages, self.keeps_steps = stages, keeps_steps
+        self.matched = is_matched(stages.first) and not keeps_steps
+        coupled, problem = coupling(stages.first, keeps_steps), stages.rest
         self.error_steps = {each: ErrorStep(each, coupled) for each, _ in stages}
         self.batch = max(1, 2**18 // problem.system.P0[0].size)
         # For gains that do not depend on the path: each member's K, P and claim at each step.
@@ -101,19 +104,21 @@ class PathMoments:
         error_step, converted = self.error_steps[problem], problem.arithmetic.converted
         gains, models = error_step.gains, problem.filter_models(range(step, step + 1))
         own = Linear(*(_gather(M[0], branches.member) for M in models))
+        before = _gather(paths.P, branches.parent)
         if problem.filter.path_gain:
             inputs = {n: _gather(at(M, step), branches.member) for n, M in gains.inputs.items()}
-            K, P = gains.step(converted(_gather(paths.P, branches.parent)), own, inputs)
+            K, P = gains.step(before := converted(before), own, inputs)
         else:
             K, _, P = (_gather(M, branches.member) for M in self._scheduled(step, models))
         if self.matched:
             return Paths(branches.mode, branches.probability, paths.moments._replace(Cee=P), P)
         true = Linear(*(_gather(M, branches.mode) for M in problem.system.modes.at(step)))
         needed = error_step.coupling.by_mode[branches.mode]
-        coefficients = error_step.coefficients(true, own, gains.letters(K, own), needed)
         last = (problem.perturbed(converted(_gather(M, branches.parent))) for M in paths.moments)
-        moments = error_step.advance(Moments(*last), coefficients)
-        return Paths(branches.mode, branches.probability, moments, P)
+        taken = Step(error_step, true, own, needed, Moments(*last), before, K, P)
+        moments = error_step.advance(taken.moments, taken.coefficients(gains.letters(K, own)))
+        kept = taken if self.keeps_steps else None
+        return Paths(branches.mode, branches.probability, moments, P, kept)
 
     def squares(self, paths: Paths) -> Array:
         """The mean square of each entry of the error, on each path."""

@@ -25,7 +25,8 @@ class Coupling(NamedTuple):
     carried: Mask
 
 
-def coupling(problem: Problem) -> Coupling:
+def coupling(problem: Problem, innovations: bool = False) -> Coupling:
+    """With `innovations`, what reaches only those counts too."""
     system = problem.system
     A = pattern(system.modes.matrices.A)
     follows = system.transition.any(axis=0)
@@ -33,7 +34,7 @@ def coupling(problem: Problem) -> Coupling:
     def sources(of: Mask) -> Mask:
         return of & A[..., 0] if system.diagonal else (of[:, None] @ A)[:, 0]
 
-    in_dynamics, in_sensor = _mismatch(problem)
+    in_dynamics, in_sensor = _mismatch(problem, innovations)
     possible: Mask = system.distributions.any(axis=0)
     direct = (in_dynamics | sources(in_sensor)) & possible[:, None]
     needed = np.zeros_like(direct)
@@ -42,7 +43,7 @@ def coupling(problem: Problem) -> Coupling:
     return Coupling(needed, (needed | direct | sources(needed)).any(axis=0))
 
 
-def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
+def _mismatch(problem: Problem, innovations: bool) -> tuple[Mask, Mask]:
     """For each true mode, the columns of T A - Ad T and of K (H - Hd T) that can be nonzero."""
     system, filter, gains = problem.system, problem.filter, gains_of(problem)
     truth, bank = (Linear(*map(unperturbed, M.matrices)) for M in (system.modes, filter.members))
@@ -59,7 +60,7 @@ def _mismatch(problem: Problem) -> tuple[Mask, Mask]:
         picked = picks[:, 0 if filter.traits.averages_modes else j, None]
         Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
         in_dynamics |= picked & columns(Ad != truth.A if T is None else T @ truth.A - Ad @ T)
-        if gains.uses_sensors(j):
+        if innovations or gains.uses_sensors(j):
             in_sensor |= picked & columns((Hd if T is None else Hd @ T) != truth.H)
     if gains.leaks_state:
         in_dynamics |= T is None or columns(T[None, None])

@@ -132,17 +132,24 @@ class Recursion:
     def advance_moments(
         self, moments: Moments, window: Window, coefficients: Coefficients
     ) -> MomentSteps:
-        problem, r = self.problem, self.problem.system.modes.count
         means, covariances = [], []
+        for after in self.each_moments(moments, window, coefficients):
+            means.append(after.me[-1])
+            covariances.append(after.Cee[-1])
+        by_mode = Moments(*(M[: self.problem.system.modes.count] for M in after))
+        return MomentSteps(by_mode, np.array(means), np.array(covariances))
+
+    def each_moments(
+        self, moments: Moments, window: Window, coefficients: Coefficients
+    ) -> Iterator[Moments]:
+        """After each step: the moments given each next mode, and last those over all modes."""
+        problem, r = self.problem, self.problem.system.modes.count
         series = [window.mixing, window.detection, *coefficients]
         for mixing, picks, *step in _each_step(len(window.steps), series):
             before = Moments(*(problem.perturbed(M[:r, None]) for M in moments))
             by_mode = self._over_picks(before, Coefficients(*step), picks)
             moments = mixture(problem, mixing, Moments(*(M[None] for M in by_mode)))
-            means.append(moments.me[-1])
-            covariances.append(moments.Cee[-1])
-        after = Moments(*(M[:r] for M in moments))
-        return MomentSteps(after, np.array(means), np.array(covariances))
+            yield moments
 
     def _over_picks(self, moments: Moments, step: Coefficients, detection: Array) -> Moments:
         """Step every pair of a mode and a member, and mix each mode's over the detector's picks."""

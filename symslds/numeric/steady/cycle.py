@@ -40,11 +40,15 @@ class Cycle:
     """`problem` has been read for one step more than the `period` with which its matrices repeat.
 
     `length` also covers the period of the chain, and of the one that an average filter believes.
-    It is `repeats` times that, for lines that have a period of their own.
+    It is `repeats` times that, for lines that have a period of their own. `innovations` is as for
+    `coupling`.
     """
 
-    def __init__(self, problem: Problem, period: int, repeats: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, period: int, repeats: int = 1, innovations: bool = False
+    ) -> None:
         self.problem, self.period, self.repeats = problem, period, repeats
+        self.innovations = innovations
         system, filter = problem.system, problem.filter
         self._chains = [(system.transition, system.distributions[0])]
         if filter.traits.averages_modes:
@@ -76,7 +80,7 @@ class Cycle:
         """For every mode that can ever occur; of another `problem` on this chain, if given."""
         problem = problem or self.problem
         anywhere = replace(problem.system, distributions=self.possible_modes()[None])
-        return coupling(replace(problem, system=anywhere))
+        return coupling(replace(problem, system=anywhere), self.innovations)
 
     def transition(self, believed: bool = False) -> Array:
         """Over one whole cycle."""

@@ -49,17 +49,12 @@ def error_limits(
     def cycle_of(problem: Problem) -> Cycle:
         return Cycle(budget.only(source, problem), period, repeats)
 
-    def long_run(attempt: Attempt, blocks: Array) -> LongRun:
-        if gains_of(attempt.cycle.problem).can_double:
-            return LongRun(attempt, RiccatiInLongRun(attempt, finest[blocks]), len(blocks))
-        return LongRun(attempt, LinesInLongRun(attempt.cycle, seconds), len(blocks))
-
     def follow(attempt: Attempt, blocks: Array) -> Limits:
         maker = ColumnMaker(weights[blocks], finest[blocks, : weights.shape[1]])
         try:
-            limits = _follow(run := long_run(attempt, blocks), maker)
+            limits = _follow(run := long_run(attempt, finest[blocks], seconds), maker)
             if np.isinf(run.gains.wait):
-                later = long_run(attempt._replace(freeze=_LATER_FREEZE), blocks)
+                later = long_run(attempt._replace(freeze=_LATER_FREEZE), finest[blocks], seconds)
                 return _as_gains_vanish(limits, _follow(later, maker), maker)
         except NeverSettles:
             return Limits.unknown(maker.own_scale.shape, attempt.cycle.length, gains_unsettled=True)
@@ -69,7 +64,7 @@ def error_limits(
     for group in _groups(read, distinct):
         with DOUBLES.context():
             cycle = cycle_of(problem := Problem.read(in_blocks(read, group[:1]), None, 1))
-            work, early_work = long_run(Attempt(cycle), group[:1]).work, None
+            work, early_work = long_run(Attempt(cycle), finest[group[:1]], seconds).work, None
             if gains_of(problem).can_double:
                 early_steps = (problem.size + 1) * cycle.length
                 early_work = early_steps * step_work(problem.system, problem.filter)
@@ -91,6 +86,13 @@ def error_limits(
             for field in fields(Limits)
         }
     )
+
+
+def long_run(attempt: Attempt, finest: Array, seconds: float) -> LongRun:
+    """`finest` has a row for each block."""
+    if gains_of(attempt.cycle.problem).can_double:
+        return LongRun(attempt, RiccatiInLongRun(attempt, finest), len(finest))
+    return LongRun(attempt, LinesInLongRun(attempt.cycle, seconds), len(finest))
 
 
 def _distinct(read: Reader) -> tuple[Array, Array]:

@@ -66,9 +66,9 @@ def summarise(read: Reader, limits: Limits, period: int) -> Summary:
         rates, reach = (M[:, at["square"]].ravel()[counted] for M in (limits.rate, limits.reach))
         note = _growth(rates, reach, length, bool(np.isinf(claimed[counted]).any()))
     elif bounded is None and limits.gains_unsettled.any():
-        note = "its gains had not settled when they could be followed no further"
+        note = "its gains had not settled in the time allowed, and may never"
     elif bounded is None:
-        note = "it could not be followed far enough, in the digits and the time that are allowed"
+        note = "it settles or grows too slowly, or is too sensitive to round-off, to tell which"
     elif np.isnan(mse):
         oscillates = (fates == Fate.OSCILLATES).any()
         cause = (
@@ -91,7 +91,7 @@ def _growth(rates: Array, reach: Array, length: int, claim_grows: bool) -> str:
     if power > _HIGHEST_POWER:
         how = f"about {np.exp(rates.max() / length):.4g}-fold each step"
     elif (shortest := reach.min(initial=_FOLLOWED_TO_THE_END)) < _FOLLOWED_TO_THE_END:
-        how += f", as far as it could be followed (step {length * 2.0**shortest:.0e})"
+        how += f" for at least {length * 2.0**shortest:.0e} steps"
     why = ", and so does its claim: part of the state is undetectable" if claim_grows else ""
     return f"diverges: its mean square grows {how}{why}"
 
@@ -100,8 +100,8 @@ def _caution(reach: Array, forgotten: Array, length: int) -> str:
     if forgotten.all() or (shortest := reach[~forgotten].min()) >= _FOLLOWED_TO_THE_END:
         return ""
     return (
-        f"part of the system never decays, and this is its error as far as step "
-        f"{length * 2.0**shortest:.0e}; later steps hang on the last digits of the model's numbers"
+        f"this holds for runs of up to {length * 2.0**shortest:.0e} steps. Part of the system "
+        "never decays, so in longer ones the last digits of the model's numbers may matter"
     )
 
 
