@@ -7,9 +7,11 @@ their last digits. The differences between these shadow runs and the originals m
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import product
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -57,6 +59,7 @@ class Sums(NamedTuple):
 
     claimed: tuple[Array | None, ...]
     member_gaps: tuple[Array | None, ...]
+    normalised: tuple[Array, ...]  # (steps + 1, 4): the NIS, the NEES and their squares, or 0
     confusion: tuple[Array | None, ...]  # (steps + 1, group, true mode, pick)
     known: tuple[Array | None, ...]
     known_covariance: Array | None
@@ -97,9 +100,15 @@ def run_chunk(
     plain = _Tallying(experiment, runs)
     conditional = _Tallying(experiment, runs) if experiment.known_mode else None
     sums = _ByStep(experiment.steps)
-    for record in _step_records(experiment, kernel, seed, runs, shadows):
-        if stop and stop.is_set():
-            raise CancelledError
+
+    def records() -> Iterator[Record]:
+        for record in _step_records(experiment, kernel, deepcopy(seed), runs, shadows):
+            if stop and stop.is_set():
+                raise CancelledError
+            yield record
+
+    smooths = any(running.backward for running in experiment.filters)
+    for record in _smoothed(experiment, records) if smooths else records():
         plain.add([errors.error for errors in record.filters], record.squared)
         if conditional:
             conditional.add([errors.gap for errors in record.filters], record.expected)
@@ -148,6 +157,26 @@ def _step_records(
         yield stepper.advance(steps, draws[: len(steps)])
 
 
+def _smoothed(experiment: Experiment, records: Callable[[], Iterator[Record]]) -> Iterator[Record]:
+    """The runs are made twice: first for the smoothers' innovations, and then to be corrected."""
+    passes = {f: each.backward for f, each in enumerate(experiment.filters) if each.backward}
+    seen = [{f: np.array(record.filters[f].innovation) for f in passes} for record in records()][1:]
+    added = {f: passes[f].corrections(np.concatenate([r[f] for r in seen])) for f in passes}
+    first = 0
+    for record in (map_arrays(np.array, each) for each in records()):
+        for f, (t, n) in product(passes, enumerate(range(first, first + len(record.x)))):
+            own, P, k = record.filters[f], passes[f].claimed[n], record.filters[f].error.shape[1]
+            own.error[t] -= added[f][n, :k]
+            own.claimed[t] = P.variances()[:k]
+            record.squared[t, f] = experiment.estimators[f].weights @ own.error[t] ** 2
+            if record.expected is not None:
+                own.gap[t], record.expected[t, f] = own.error[t], record.squared[t, f]
+            if own.normalised is not None:
+                own.normalised[t, 1:] = P.normalised_square(own.error[t])
+        first += len(record.x)
+        yield record
+
+
 class _ByStep:
     """Arrays within tuples, gathered along their first axis from step 0 on."""
 
@@ -194,10 +223,15 @@ def _sum_record(experiment: Experiment, record: Record, groups: Array, shadows: 
         shape = len(record.x), GROUPS, experiment.modes, estimator.members.count
         weighs = estimator.traits.is_multiple_model
         confusion.append(_count_cells(errors.cell, shape, groups) if weighs else None)
+    normalised = tuple(
+        np.zeros((len(record.x), 4)) if M is None else summed(np.hstack([M, M * M]))
+        for M in (errors.normalised for errors in record.filters)
+    )
     changes = (e.error[..., runs:] - e.error[..., :shadows] for e in record.filters)
     return Sums(
         claimed=summed(tuple(errors.claimed for errors in record.filters)),
         member_gaps=summed(tuple(errors.member_gaps for errors in record.filters)),
+        normalised=normalised,
         confusion=tuple(confusion),
         known=summed(tuple(errors.known for errors in record.filters)),
         known_covariance=summed(record.known_covariance),

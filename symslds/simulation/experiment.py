@@ -19,7 +19,8 @@ class RunErrors(NamedTuple):
 
     `cell` is J times the true mode plus the member picked. With the known-mode filter beside
     it, `gap` is that one's estimate less its own, and `known` that one's variances.
-    `claimed` and `member_gaps` are those of its output.
+    `claimed` and `member_gaps` are those of its output, as is the `innovation` of a smoother.
+    `normalised` is the NIS above the NEES, if they are measured.
     """
 
     error: Array
@@ -28,6 +29,8 @@ class RunErrors(NamedTuple):
     gap: Array | None
     known: Array | None
     member_gaps: Array | None
+    innovation: Array | None
+    normalised: Array | None
 
 
 class Record(NamedTuple):
@@ -152,7 +155,7 @@ class Experiment:
             cell = gap = variances = None
             if output.pick is not None and mode is not None:
                 cell = mode * self.estimators[f].members.count + output.pick
-            if known and self.filters[f].lag:
+            if known and (self.filters[f].lag or self.filters[f].backward):
                 # The known-mode filter says nothing of a past state, so the plain error stands in.
                 gap = error
                 expected.append(squared[-1])
@@ -161,9 +164,13 @@ class Experiment:
                 P = known.P if T is None else Factors(product(T, known.P.L), known.P.D)
                 variances = P.variances()
                 expected.append(times(weights, variances + gap * gap))
-            filters.append(
-                RunErrors(error, output.claimed, cell, gap, variances, output.member_gaps)
-            )
+            r, normalised = output.innovation, None
+            if self.estimators[f].checks_consistency and output.S and output.P and r is not None:
+                normalised = join(
+                    [output.S.normalised_square(r), output.P.normalised_square(error)], -2
+                )
+            own = output.member_gaps, r if self.filters[f].backward else None, normalised
+            filters.append(RunErrors(error, output.claimed, cell, gap, variances, *own))
         covariance = None
         if known and self.full:
             covariance = known.P.covariance().reshape(self.states**2, -1)

@@ -30,6 +30,12 @@ class Factors(NamedTuple):
     def covariance(self) -> Array:
         return product(self.L * self.D[..., None, :, :], self.L.swapaxes(-3, -2))
 
+    def normalised_square(self, v: Array) -> Array:
+        """v' inv(C) v as (1, runs), for the first entries; L may be any rows of a factor."""
+        L, D = triangularise(self.L[: len(v)].copy(), self.D)
+        parts = substitute(L, v[:, None])[:, 0]
+        return (parts * parts * (exceeds(D, 0.0) / maximum(D, TINY))).sum(axis=0, keepdims=True)
+
     def root(self) -> Array:
         """The Cholesky factor, for factors that all runs share."""
         return self.L * np.sqrt(self.D[..., None, :, :])

@@ -71,7 +71,7 @@ class Update(NamedTuple):
         return substitute(self.S.L, innovation[..., None, :])[..., 0, :]
 
 
-def _independent_sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
+def independent_sources(P: Factors, model: FactoredModel) -> tuple[Array, Array, Array]:
     """The rows of the innovation, those of the predicted error, and their columns' variances."""
     k, last = model.A.shape[-2], P.L.shape[-2]
     ahead = join([product(model.A, P.L), model.noise.L[..., :k, :, :]], -2)
@@ -91,7 +91,7 @@ def _roundoff_floors(P: Factors, model: FactoredModel) -> Array | None:
 
 
 def optimal_update(P: Factors, model: FactoredModel) -> Update:
-    innovation, ahead, weights = _independent_sources(P, model)
+    innovation, ahead, weights = independent_sources(P, model)
     L, D = triangularise(join([innovation, ahead], -3), weights, _roundoff_floors(P, model))
     m = model.H.shape[-3]
     return Update(
@@ -103,7 +103,7 @@ def optimal_update(P: Factors, model: FactoredModel) -> Update:
 
 def covariance_with_gain(P: Factors, model: FactoredModel, K: Array) -> Factors:
     """The next covariance for any gain."""
-    innovation, ahead, weights = _independent_sources(P, model)
+    innovation, ahead, weights = independent_sources(P, model)
     floors = _roundoff_floors(P, model)
     of_states = None if floors is None else floors[..., K.shape[-2] :, :]
     return triangularise(ahead - product(K, innovation), weights, of_states)

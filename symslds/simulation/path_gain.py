@@ -71,4 +71,6 @@ class PathGainFilter(RunningFilter):
         else:
             K = select(now.K, pick) + select(now.optimal, pick) * update.gain()
             x, P = ahead + times(K, innovation), covariance_with_gain(state.P, model, K)
-        return Estimate(x, P), FilterOutput(x, P.variances())
+        return Estimate(x, P), FilterOutput(
+            x, P.variances(), innovation=innovation, S=update.S, P=P
+        )

@@ -91,6 +91,9 @@ def run(experiment: Experiment, runs: int, seed: int, batch: int, resources: Res
     # The size depends on the system and the runs alone, so that the samples do too.
     fits = _CHUNK_NUMBERS // (experiment.modes * experiment.states**2)
     size = max(1, min(fits, max(-(-runs // 2), _FEWEST_SPLIT_RUNS), _CHUNK_RUNS))
+    if smoothers := sum(bool(running.backward) for running in experiment.filters):
+        numbers = smoothers * size * experiment.steps * (experiment.states + 2 * experiment.sensors)
+        limits.check_memory(numbers, "the smoother's runs", "use fewer steps or runs")
     starts, executor = range(0, runs, size), resources.executor
     # Our own threads are told to stop on Ctrl-C; the pool would wait for their chunks.
     stop = None if executor else Event()

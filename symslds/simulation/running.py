@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from symslds.simulation.arrays import draw, select
+from symslds.simulation.factors import Factors
+from symslds.simulation.fixed_interval import BackwardPass
 from symslds.simulation.truth import SampledStep
 from symslds.support.linalg import Array
 
@@ -15,6 +17,10 @@ class FilterOutput(NamedTuple):
     # (2, runs): the largest squared gap from its estimate to a member's, weighted as the MSE is,
     # and the largest such gap divided by 1 - log(that member's probability).
     member_gaps: Array | None = None
+    # If it is a Kalman filter: its innovation (m, runs) and, if they are kept, its S and P.
+    innovation: Array | None = None
+    S: Factors | None = None
+    P: Factors | None = None
 
 
 class RunningFilter(ABC):
@@ -34,6 +40,8 @@ class RunningFilter(ABC):
     first: FilterOutput | None = None
     # Its estimate at step n is of the state at step n - lag.
     lag: int = 0
+    # For a fixed-interval smoother, what is done once its steps have been taken.
+    backward: BackwardPass | None = None
     # Reasons not to trust its simulation.
     notes: tuple[str, ...] = ()
 
