@@ -63,7 +63,10 @@ def agreement(
     comparisons = sum(int(np.isfinite(gaps[name]).sum()) for name in checked or unchecked)
     worst = max(checked or unchecked, key=lambda name: np.nanmax(gaps[name]))
     allowed = NormalDist().inv_cdf(1 - FALSE_ALARM / (2 * comparisons))
-    largest, step = float(np.nanmax(gaps[worst])), int(np.nanargmax(gaps[worst]))
+    largest, step = (
+        float(np.nanmax(gaps[worst])),
+        int(np.nanargmax(gaps[worst]) % gaps[worst].shape[1]),
+    )
     agrees = largest <= allowed if checked else None
     return Agreement(agrees, largest, allowed, comparisons, worst, step, unchecked)
 
@@ -72,7 +75,8 @@ def agreement(
 def _gaps(predicted: ErrorMoments, simulated: ErrorMoments) -> Array:
     """On a log scale, where the mean of skewed squared errors is closer to normal.
 
-    Only ratios enter, so the units do not. A step that either side withholds is NaN.
+    Only ratios enter, so the units do not. A step that either side withholds is NaN. The rows
+    are for the MSE and, if both sides have them, the NIS and the NEES.
     """
     assert simulated.stderr is not None
     # An error that has decayed below this has a standard error that underflows.
@@ -86,4 +90,9 @@ def _gaps(predicted: ErrorMoments, simulated: ErrorMoments) -> Array:
     # about (epsilon x)^2, whereas a prediction of 0 is computed to about epsilon x^2.
     is_zero = simulated.stderr > 1.5 * simulated.mse
     gaps[is_zero & (expected <= simulated.stderr / epsilon)] = 0.0
-    return np.where(np.isfinite(gaps) & np.isfinite(noise), gaps, np.nan)
+    rows = [np.where(np.isfinite(noise), gaps, np.nan)]
+    for name, stderr in (simulated._stderr_of or {}).items():
+        if (expected := getattr(predicted, name)) is not None:
+            measured = getattr(simulated, name)
+            rows.append(np.abs(np.log(measured / expected)) / (stderr / measured + ACCURACY))
+    return np.where(np.isfinite(rows), rows, np.nan)

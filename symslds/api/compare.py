@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symslds.api.agreement import Agreement, agreement
+from symslds.api.consistency import READ_OUTS
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import divergence
 from symslds.api.measured_rates import predict_from_counts
@@ -43,6 +44,7 @@ from symslds.numeric.problem import reader
 from symslds.report import errors, plots
 from symslds.report.advice import Recommendation, listing, ranked_on
 from symslds.report.comparison import Shown, comparison_report, csv_table, state_errors
+from symslds.report.sources import stacks
 from symslds.report.tables import Displayed, Report
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted, unknown
@@ -81,6 +83,7 @@ class Comparison(Displayed):
     _tolerance: float = 0.05
     # If the filters estimate different states: the same comparison on those that they share.
     _shared: "Comparison | None" = None
+    _consistency: bool = False
 
     def __getitem__(self, name: str) -> ErrorMoments:
         return self.filters[name]
@@ -145,12 +148,11 @@ class Comparison(Displayed):
             )
             return ax
         traits = {name: resolved.traits for name, resolved in self._resolved.items()}
-        legs = self._study.model._truth.schedule
-        return plots.draw_errors(ax, self.filters, self.simulated, legs, traits=traits)
+        return plots.draw_errors(ax, self.filters, self.simulated, self._timeline, traits=traits)
 
     def plot_budget(self, figure: Any = None) -> Any:
-        """A stacked plot for each filter with a budget. Returns the Matplotlib figure."""
-        return plots.draw_budgets(figure, self.filters, self._study.model._truth.schedule)
+        """The sources, stacked, for each filter and state. Returns the Matplotlib figure."""
+        return plots.draw_stacks(figure, stacks(self.filters, self._resolved), self._timeline)
 
     def plot_states(self, figure: Any = None) -> Any:
         """Each named state's RMS error beside the claimed one. Returns the Matplotlib figure."""
@@ -159,11 +161,12 @@ class Comparison(Displayed):
             {labels[name]: result for name, result in self.filters.items()},
             {labels[name]: states for name, states in self._states.items()},
         )
-        return plots.draw_states(figure, *by_state, self._study.model._truth.schedule)
+        return plots.draw_states(figure, *by_state, self._timeline)
 
     def to_json(self) -> dict[str, Any]:
         """What `symslds compare --json` prints."""
-        filters = {name: result.to_json() for name, result in self.filters.items()}
+        absent = dict.fromkeys(READ_OUTS if self._consistency else ())
+        filters = {name: absent | result.to_json() for name, result in self.filters.items()}
         for name, result in self.simulated.items():
             filters[name]["simulated"] = result.to_json()
         for name, states in self._states.items():
@@ -198,8 +201,13 @@ class Comparison(Displayed):
             modes=model.modes,
             scheduled=bool(model._truth.schedule),
             advice=self.recommendation._lines,
+            sensors=model._truth.sensor_names,
         )
         return comparison_report(shown)
+
+    @property
+    def _timeline(self) -> plots.Timeline:
+        return plots.Timeline(self._study.model._truth.schedule, self._study.model._interval())
 
     @property
     def _states(self) -> errors.StateNames:
@@ -223,6 +231,7 @@ def compare(
     samples: int | None = None,
     covariance: bool | None = None,
     budget: bool = False,
+    consistency: bool = False,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Comparison:
@@ -249,7 +258,7 @@ def compare(
         Recommend the cheapest filter whose MSE is within this fraction of the best one's.
     basis : {"mean", "last"}
         Judge by the mean MSE over steps 1..N, or by the MSE at step N.
-    method, keep, mass, samples, covariance, budget : optional
+    method, keep, mass, samples, covariance, budget, consistency : optional
         As for `error_moments`.
     executor : concurrent.futures.Executor, optional
         Where to simulate. The default is a thread for each core.
@@ -263,7 +272,7 @@ def compare(
         `result.recommendation` says which filter to run.
     """
     study = _add_kinds(as_study(model, filters, steps), add)
-    options = Options(method, keep, mass, samples, seed, covariance, budget, progress)
+    options = Options(method, keep, mass, samples, seed, covariance, budget, progress, consistency)
     check_basis(basis)
     tolerance = limits.fraction(tolerance, "tolerance")
     check, count = runs is not None, DEFAULT_RUNS
@@ -276,7 +285,8 @@ def compare(
     if runs is not None:
         count = limits.sample_count(runs)
     run = partial(comparison, runs=count, check=check, executor=executor, precision=precision)
-    result, only_errors = run(study, options), replace(options, covariance=False, budget=False)
+    result = replace(run(study, options), _consistency=consistency)
+    only_errors = replace(options, covariance=False, budget=False, consistency=False)
     if scored := scored_on_outputs(study):
         result = _add_outputs(result, run(scored, only_errors))
     shared = None
@@ -362,6 +372,7 @@ def comparison(
         reduce_variance=bool(multiple_model),
         precision=precision,
         repeats=repeats,
+        consistency=options.consistency and check,
     )
     # A filter that takes measured rates cannot be simulated until they have been measured.
     simulation = simulate(multiple_model) if multiple_model and (rates_from or not check) else None

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from symslds.api.budget import TOO_MANY, by_source
+from symslds.api.consistency import with_consistency
 from symslds.api.long_run import divergence, read_with_gains
 from symslds.api.result import ErrorMoments, Method
 from symslds.filters.base import Filter
@@ -13,11 +15,12 @@ from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric.best_linear import best_linear_series, stacked_work
-from symslds.numeric.budget import SOURCES, only
+from symslds.numeric.budget import ALL_NOISE, SOURCES, only
 from symslds.numeric.paths import enumeration
 from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
 from symslds.numeric.problem import Reader
 from symslds.numeric.recursion.horizon import exact_series
+from symslds.numeric.recursion.smoother import smoothed_series
 from symslds.numeric.recursion.windows import step_work
 from symslds.numeric.roundoff import Stages, negligible_variances, untrusted, with_enough_digits
 from symslds.numeric.series import Series, mean_square, weighted
@@ -43,6 +46,7 @@ class Options:
     covariance: bool | None = None
     budget: bool = False
     progress: bool = True
+    consistency: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -73,6 +77,7 @@ def error_moments(
     seed: int = 0,
     covariance: bool | None = None,
     budget: bool = False,
+    consistency: bool = False,
     progress: bool = True,
 ) -> ErrorMoments:
     """Predict the mean and covariance of e_n = T x_n - estimate_n for n = 0..`steps`.
@@ -96,7 +101,9 @@ def error_moments(
     covariance : bool, optional
         Keep each step's (k, k) covariance. By default, if that is small.
     budget : bool
-        Split an exact MSE by its source.
+        Split an exact error by its sources.
+    consistency : bool
+        Also find the expected NIS and NEES, the gain and the predicted covariance.
     progress : bool
         Show a progress bar on a terminal, if the work is long.
 
@@ -105,7 +112,7 @@ def error_moments(
     ErrorMoments
         `mse` (N + 1,), `bias` and `variance` (N + 1, k), and more.
     """
-    options = Options(method, keep, mass, samples, seed, covariance, budget, progress)
+    options = Options(method, keep, mass, samples, seed, covariance, budget, progress, consistency)
     study = as_study(model, None, steps)
     return predict(study.model, one_filter(study, filter)[1], checked_steps(study.steps), options)
 
@@ -128,10 +135,34 @@ def predict(
     full = keeps_covariance(options.covariance, steps, resolved.weights.shape[0])
     diagonal = not full and is_diagonal(model._truth, resolved)
     prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
-    result = prediction.result()
+    result = replace(prediction.result(), _dt=model._interval())
+    if options.budget and result.method in ("exact", "enumerated"):
+        result = _with_budget(result, prediction, model, resolved)
+    if options.consistency:
+        result = with_consistency(
+            result, read_with_gains(model, resolved, steps, False)[0], resolved
+        )
     if long_run and not result.diverging and (reason := divergence(model, resolved, result)):
         return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))
     return result
+
+
+def _with_budget(
+    result: ErrorMoments, whole: "_Prediction", model: SLDS, resolved: ResolvedFilter
+) -> ErrorMoments:
+    lumps = {source: whole.part(result, source) for source in SOURCES}
+    result = replace(result, budget={source: part.mse for source, part in lumps.items()})
+
+    def squares(part: ErrorMoments) -> Array:
+        return part.bias**2 + part.variance
+
+    def of_noise(alone: SLDS) -> Array:
+        read = read_with_gains(alone, resolved, whole.system.steps, whole.system.diagonal)
+        return squares(_Prediction(*read, False, whole.options).part(result, ALL_NOISE))
+
+    means = squares(lumps["means_and_offsets"])
+    sources = by_source(model, of_noise, means, whole.options.progress)
+    return replace(result, sources=sources, notes=result.notes + (() if sources else (TOO_MANY,)))
 
 
 class _Prediction:
@@ -152,24 +183,25 @@ class _Prediction:
             return self._pruned()
         if method == "sampled":
             return self._sampled()
-        counts = (
-            enumeration.check_enumerable(self.system, self.filter)
-            if method == "enumerated"
-            else None
-        )
+        counts = self._path_counts(method)
         series = self._exactly(counts, self.full, self.negligible)
-        result = self._result(method, series, count=None if counts is None else int(counts[-1]))
-        if not self.options.budget:
-            return result
+        return self._result(method, series, count=None if counts is None else int(counts[-1]))
+
+    def part(self, whole: ErrorMoments, source: str) -> ErrorMoments:
         # A part need only be right beside the whole.
-        least = np.fmin.reduce(result.bias[1:] ** 2 + result.variance[1:])
+        least = np.fmin.reduce(whole.bias[1:] ** 2 + whole.variance[1:])
         negligible = self.negligible + ACCURACY * np.nan_to_num(least, posinf=0.0)
-        parts = {source: self._exactly(counts, False, negligible, source) for source in SOURCES}
-        return replace(result, budget={s: self._result(method, p).mse for s, p in parts.items()})
+        counts = self._path_counts(whole.method)
+        return self._result(whole.method, self._exactly(counts, False, negligible, source))
+
+    def _path_counts(self, method: str) -> Array | None:
+        if method != "enumerated":
+            return None
+        return enumeration.check_enumerable(self.system, self.filter)
 
     def _method(self) -> Any:
         method = self.options.method
-        if self.filter.traits.stacks_modes:
+        if self.filter.traits.stacks_modes or self.filter.traits.is_fixed_interval:
             return "exact"
         if not self.filter.path_gain:
             return "exact" if method == "auto" else method
@@ -199,12 +231,15 @@ class _Prediction:
                 stacked_work(self.system, self.filter.key),
             )
         method = exact_series if path_counts is None else enumeration.enumerated
+        work = step_work(self.system, self.filter)
+        if self.filter.traits.is_fixed_interval:
+            method, work = smoothed_series, 4 * work
 
         def compute(stages: Stages) -> Series:
             return method(stages.map(lambda p: only(source, p)), full, negligible, progress)
 
         if path_counts is None:
-            return with_enough_digits(self.read, compute, step_work(self.system, self.filter))
+            return with_enough_digits(self.read, compute, work)
         return with_enough_digits(
             self.read, compute, path_counts * enumeration.path_work(self.system)
         )

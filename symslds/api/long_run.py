@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from symslds.api.budget import TOO_MANY, by_source
+from symslds.api.consistency import result_fields
 from symslds.api.result import UNDERSTATEMENT, ErrorMoments, OutputError
 from symslds.filters.average import Average
 from symslds.filters.base import resolve
@@ -20,9 +22,10 @@ from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.known_inputs import without_known_inputs
 from symslds.model.rewrites.widening import widened_floor
 from symslds.model.system import SLDS, ResolvedSystem
-from symslds.numeric.budget import SOURCES
+from symslds.numeric.budget import ALL_NOISE, SOURCES
 from symslds.numeric.problem import Problem, Reader, reader
 from symslds.numeric.series import weighted
+from symslds.numeric.steady.consistency import steady_consistency
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.error import error_limits
 from symslds.numeric.steady.known_mode import floor_limit, unbounded_states
@@ -39,6 +42,8 @@ ABOVE_FLOOR = "no filter's error is bounded here, not even that of one that is t
 
 # What `compare` may spend on whether an error that is still rising is bounded.
 _MOST_CHECKED_STATES, _CHECKING_SECONDS = 32, 2
+# The gain is found for the whole model at once, even where the error goes by coordinate.
+_MOST_STATES_FOR_GAIN = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +59,9 @@ class SteadyFilter:
     - If the matrices repeat in a cycle, all of these are means over it, and `cycle_mse` has the MSE
       at each of its steps.
     - `outputs` has `rms` and `claimed_rms` for each of the model's that it has the states for.
+    - `budget` and `sources[group][name]` (k,) split the error, as in `ErrorMoments`.
+    - `nis`, `nees`, `gain` (k, m) and `predicted_covariance` (k, k) are None unless the filter
+      has them, and they have one value in the long run.
     """
 
     bounded: bool | None
@@ -71,6 +79,13 @@ class SteadyFilter:
     upper: float | None = None
     cycle_mse: Array | None = None
     outputs: dict[str, OutputError] | None = None
+    sources: dict[str, dict[str, Array]] | None = None
+    nis: float | None = None
+    nees: float | None = None
+    gain: Array | None = None
+    predicted_covariance: Array | None = None
+    # The NIS of a consistent filter.
+    _sensors: float | None = None
 
     @property
     def understates(self) -> bool:
@@ -126,7 +141,7 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
     span = max(1, len(mse) // 4)
     rising = len(mse) > 1 and mse[-span:].max() > (1 + SETTLED) * mse[-span - 1]
     if rising and resolved.has_recursion and result.method != "pruned":
-        limit = _by_its_own_method(model, resolved, False, _CHECKING_SECONDS, only_mse=True)
+        limit = _by_its_own_method(model, resolved, _CHECKING_SECONDS, only_mse=True)
         if limit.bounded is False:
             return "its error has no bound in the long run; " + limit.note.removeprefix(
                 "diverges: "
@@ -137,6 +152,7 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
 def _above_unbounded_floor(model: SLDS, resolved: ResolvedFilter, most_seconds: float) -> bool:
     if (
         resolved.lag
+        or resolved.traits.is_fixed_interval
         or not resolved.full_state
         or (len(model.modes) == 1 and resolved.has_recursion)
     ):
@@ -159,17 +175,45 @@ def _unbounded_states(model: SLDS, parameters: Any, most_seconds: float) -> Mask
 
 @np.errstate(all="ignore")
 def steady_filter(
-    model: SLDS,
-    resolved: ResolvedFilter,
-    budget: bool = False,
-    most_seconds: float = limits.DECIMAL_SECONDS,
+    model: SLDS, resolved: ResolvedFilter, most_seconds: float = limits.DECIMAL_SECONDS
 ) -> SteadyFilter:
-    result = _by_its_own_method(model, resolved, budget, most_seconds)
+    result = _by_its_own_method(model, resolved, most_seconds)
     if result.bounded is None and _above_unbounded_floor(model, resolved, most_seconds):
         return replace(
             result, bounded=False, mse=np.inf, method="exact", note=f"diverges: {ABOVE_FLOOR}"
         )
     return result
+
+
+def with_steady_budget(limit: SteadyFilter, model: SLDS, resolved: ResolvedFilter) -> SteadyFilter:
+    if limit.method != "exact" or not np.isfinite(limit.mse):
+        return limit
+    seconds = limits.DECIMAL_SECONDS
+    lumps = {s: _by_its_own_method(model, resolved, seconds, s, only_mse=True).mse for s in SOURCES}
+
+    def squares(alone: SLDS, source: str = ALL_NOISE) -> Array:
+        part = _by_its_own_method(alone, resolved, seconds / model.states, source)
+        return part.bias**2 + part.variance
+
+    sources = by_source(model, squares, squares(model, "means_and_offsets"))
+    budget = lumps if np.isfinite(list(lumps.values())).all() else None
+    note = limit.note if sources else "; ".join(filter(None, [limit.note, TOO_MANY]))
+    return replace(limit, budget=budget, sources=sources, note=note)
+
+
+def with_steady_consistency(
+    limit: SteadyFilter, model: SLDS, resolved: ResolvedFilter
+) -> SteadyFilter:
+    is_decided = limit.bounded is not None and resolved.has_recursion
+    if not (is_decided and resolved.claims) or model.states > _MOST_STATES_FOR_GAIN:
+        return limit
+    try:
+        truth, resolved, period = as_cycle(model, resolved)
+    except SymsldsError:
+        return limit
+    read, _ = _with_gains(truth, resolved, model.parameters, period + 1, False)
+    fields = result_fields(steady_consistency(read, period, _CHECKING_SECONDS), resolved)
+    return replace(limit, **fields)
 
 
 def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
@@ -186,17 +230,24 @@ def without_limit(resolved: ResolvedFilter, reason: str) -> SteadyFilter:
 
 
 def _by_its_own_method(
-    model: SLDS, resolved: ResolvedFilter, budget: bool, most_seconds: float, only_mse: bool = False
+    model: SLDS,
+    resolved: ResolvedFilter,
+    most_seconds: float,
+    source: str | None = None,
+    only_mse: bool = False,
 ) -> SteadyFilter:
+    """With a `source` of the error budget, only the part of the error that comes from it."""
     traits = resolved.traits
     if traits.is_multiple_model:
         return without_limit(resolved, f"{resolved.kind} can only be simulated")
+    if traits.is_fixed_interval:
+        return without_limit(resolved, 'lag = "all" needs a last step, unlike a number for `lag`')
     try:
         truth, resolved, period = as_cycle(model, resolved)
     except SymsldsError as error:
         return without_limit(resolved, f"{error.key or 'it'} {error.problem}")
     if traits.stacks_modes:
-        return _best_linear(model, truth, resolved, period, budget, most_seconds)
+        return _best_linear(model, truth, resolved, period, most_seconds, source)
     if resolved.path_gain and len(resolved.members) > 1:
         if traits.is_floor:
             return _known_mode(model, truth, resolved, period, most_seconds)
@@ -210,18 +261,12 @@ def _by_its_own_method(
     reads = [
         _with_gains(p.truth, p.resolved, model.parameters, period + 1, diagonal) for p in parts
     ]
-
-    def limit(source: str | None) -> Summary:
-        seconds = most_seconds / len(parts)
-        summaries = (
-            summarise(
-                read, error_limits(read, period, seconds, source, only_mse or bool(source)), period
-            )
-            for read, _ in reads
-        )
-        return joined(list(summaries), [part.copies for part in parts], size)
-
-    summary = limit(None)
+    seconds = most_seconds / len(parts)
+    summaries = [
+        summarise(read, error_limits(read, period, seconds, source, only_mse), period)
+        for read, _ in reads
+    ]
+    summary = joined(summaries, [part.copies for part in parts], size)
     if (
         summary.bounded
         and traits.averages_modes
@@ -229,7 +274,7 @@ def _by_its_own_method(
     ):
         return without_limit(resolved, "the state grows faster than the average model settles")
     summary = replace(summary, roundoff=max(summary.roundoff, *(error for _, error in reads)))
-    return _exact(model, resolved, summary, limit if budget else None)
+    return _exact(model, resolved, summary)
 
 
 def _grows_faster_than_average_settles(read: Reader, period: int) -> bool:
@@ -239,14 +284,10 @@ def _grows_faster_than_average_settles(read: Reader, period: int) -> bool:
     return grows_faster_than_average_settles(read, period)
 
 
-def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -> SteadyFilter:
-    """`part(source)` gives that source's share of the error, if a budget is wanted."""
+def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary) -> SteadyFilter:
     if summary.bounded is None:
         unknown = without_limit(resolved, summary.note)
         summary = replace(summary, note=unknown.note)
-    shares = None
-    if part and np.isfinite(summary.mse):
-        shares = {source: part(source).mse for source in SOURCES}
     if not resolved.claims:
         summary = replace(summary, claimed=np.full_like(summary.claimed, np.nan))
     weights, k = resolved.weights.numbers(model.parameters)[0, :, 0], resolved.weights.shape[0]
@@ -257,7 +298,6 @@ def _exact(model: SLDS, resolved: ResolvedFilter, summary: Summary, part: Any) -
         variance=summary.variance[:k],
         claimed_mse=float(weighted(summary.claimed[:k], weights)),
         claimed_variance=summary.claimed[:k],
-        budget=shares if shares and np.isfinite(list(shares.values())).all() else None,
         note=summary.note,
         method=None if summary.bounded is None else "exact",
         roundoff=max(summary.roundoff, DOUBLES.epsilon) if summary.bounded else None,
@@ -270,30 +310,25 @@ def _best_linear(
     truth: ResolvedSystem,
     resolved: ResolvedFilter,
     period: int,
-    budget: bool,
     most_seconds: float,
+    source: str | None,
 ) -> SteadyFilter:
     from symslds.numeric.steady.best_linear import settled_stacks
 
     read = reader(truth, resolved, model.parameters, period + 1, False)
-
-    def limit(source: str | None) -> Summary | None:
-        summary = None
-        for stack in settled_stacks(read, period, source):
-            found = error_limits(stack.read, stack.period, max(0, most_seconds - stack.seconds))
-            is_sure = found.forgotten | found.explodes
-            if stack.skips:
-                found.withdraw(~is_sure)
-            summary = summarise(stack.read, found, period)
-            if is_sure.all():
-                break
-        return summary
-
-    if not (summary := limit(None)):
+    summary = None
+    for stack in settled_stacks(read, period, source):
+        found = error_limits(stack.read, stack.period, max(0, most_seconds - stack.seconds))
+        is_sure = found.forgotten | found.explodes
+        if stack.skips:
+            found.withdraw(~is_sure)
+        summary = summarise(stack.read, found, period)
+        if is_sure.all():
+            break
+    if not summary:
         reason = "the moments of the states on which the modes differ were not seen to settle"
         return without_limit(resolved, reason)
-    part = (lambda source: limit(source) or replace(summary, mse=np.nan)) if budget else None
-    return _exact(model, resolved, summary, part)
+    return _exact(model, resolved, summary)
 
 
 def _known_mode(

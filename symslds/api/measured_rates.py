@@ -31,7 +31,7 @@ def predict_from_counts(
     The rates are estimates, so the result is one too: its standard error is a jackknife.
     """
     total, steps = np.sum(groups, axis=0), checked_steps(study.steps)
-    options = replace(options, budget=False)
+    options = replace(options, budget=False, consistency=False)
     resolved = _with_rates(study, name, total)
     result = predict(study.model, resolved, steps, options)
     if result.method == "pruned":

@@ -44,8 +44,11 @@ class ErrorMoments(Displayed):
     - `bias`, `variance` (N + 1, k) and `cov` (N + 1, k, k), which is None if it was not kept.
     - `claimed_mse`, `claimed_variance`, `claimed_cov`: what the filter itself reports, on average.
     - `diverging`: the error is known to grow without bound, or it overflowed (`mse` is then inf).
-    - `budget`: each source's share of `mse`, if it was asked for.
     - `outputs`: in a comparison, `rms` and `claimed_rms` (N + 1,) for each output that it has.
+    - `budget`: each kind of source's share of `mse`, if asked for. `sources[group][name]`
+      (N + 1, k) is then what one source adds to each state's mean square.
+    - `nis`, `nees` (N + 1,), `gain` (N + 1, k, m) and `predicted_covariance` (N + 1, k, k), if
+      `consistency` was asked for and the filter has them. NaN marks a step that has none.
     - `confusion` (N + 1, r, J): the measured P(pick j | mode i); NaN where mode i never occurred.
     - `kept_mass`, `remainder` (N + 1,): the probability of the paths that pruning kept, and the
       exact MSE of the others where that is known.
@@ -66,11 +69,22 @@ class ErrorMoments(Displayed):
     diverging: bool = False
     budget: dict[str, Array] | None = None
     outputs: dict[str, OutputError] | None = None
+    sources: dict[str, dict[str, Array]] | None = None
+    nis: Array | None = None
+    nees: Array | None = None
+    gain: Array | None = None
+    predicted_covariance: Array | None = None
     confusion: Array | None = None
     kept_mass: Array | None = None
     remainder: Array | None = None
     notes: tuple[str, ...] = ()
     roundoff: float | None = None
+    # The NIS of a consistent filter at each step.
+    _sensors: Array | None = None
+    # The standard errors of a simulation's NIS and NEES.
+    _stderr_of: dict[str, Array] | None = None
+    # The time between steps, where the model gives one.
+    _dt: float | None = None
     # An MSE below this is zero on the states' own scales.
     _negligible: float = 0.0
     # False for a simulation whose standard errors may not cover the truth; `notes` says why.
@@ -94,7 +108,7 @@ class ErrorMoments(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the MSE against the step on Matplotlib axes, and return them."""
-        return plots.draw_errors(ax, {self.kind: self}, {})
+        return plots.draw_errors(ax, {self.kind: self}, {}, plots.Timeline(dt=self._dt))
 
     def to_json(self) -> dict[str, Any]:
         """Everything but the full covariances, in strict JSON's types."""
@@ -104,6 +118,11 @@ class ErrorMoments(Displayed):
             if value is not None and not key.endswith("cov") and not key.startswith("_")
         }
         return plain(fields | {"mean_mse": self.mean_mse, "understates": self.understates})
+
+    @np.errstate(all="ignore")
+    def _understated_steps(self) -> Array:
+        least = self.mse - (0.0 if self.stderr is None else 3 * self.stderr)
+        return np.flatnonzero(least > UNDERSTATEMENT * self.claimed_mse + self._negligible)
 
     def _on(self, basis: str) -> tuple[float, float | None]:
         """The mean or the last MSE, with its standard error."""

@@ -139,6 +139,7 @@ def simulate_together(
     reduce_variance: bool = False,
     precision: float | None = None,
     repeats: int = 1,
+    consistency: bool = False,
 ) -> Simulation:
     """Run `filters` on the same samples. Most arguments are as for `simulate`.
 
@@ -151,6 +152,8 @@ def simulate_together(
         error: that of each IMM and GPB or, if there is none, that of every filter.
     repeats : int
         How many such simulations the caller will make, as a sweep does. They may repay compiling.
+    consistency : bool
+        Measure the NIS and NEES of the filters that take a Kalman step.
     """
     runs, seed = limits.sample_count(runs), limits.seed(seed)
     if precision is not None:
@@ -159,7 +162,8 @@ def simulate_together(
     system = bind_system(model._truth, model.parameters, steps)
     estimators = [bind_filter(each, model.parameters, system) for each in filters.values()]
     offsets = [each.offset for each in filters.values()]
-    experiment = prepare(system, estimators, offsets, full, reduce_variance)
+    checked = [replace(each, checks_consistency=consistency) for each in estimators]
+    experiment = prepare(system, checked, offsets, full, reduce_variance)
     resources = Resources(executor, compiled, progress, repeats)
 
     def probe(count: int) -> Probe | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from symslds.simulation.chunk import Outcome
 from symslds.simulation.experiment import Experiment
 from symslds.simulation.measured import Measured
 from symslds.simulation.rare_events import Probe, few_runs_carry
+from symslds.support.linalg import Array
 
 
 def with_doubt(result: ErrorMoments, reason: str) -> ErrorMoments:
@@ -41,6 +43,7 @@ def simulated_result(
         diverging=bool(measured.overflowed.any()),
         confusion=confusion,
         notes=tuple(_notes_on_range(measured)),
+        **_consistency(outcome.sums.normalised[index] / runs, runs, measured),
     )
     for reason in experiment.filters[index].notes:
         result = with_doubt(result, reason)
@@ -51,6 +54,16 @@ def simulated_result(
         reason = f"a few of its {runs:,} runs carry the mean, so the true error may be far larger"
         return with_doubt(result, reason)
     return result
+
+
+def _consistency(means: Array, runs: int, measured: Measured) -> dict[str, Any]:
+    """The result's fields, from the means of the NIS, the NEES and their squares."""
+    if not means.any():
+        return {}
+    means[0] = means[measured.swamped.any(axis=1)] = np.nan
+    nis, nees = values = means[:, :2].T
+    stderr = np.sqrt((means[:, 2:].T - values**2) / (runs - 1))
+    return {"nis": nis, "nees": nees, "_stderr_of": dict(zip(("nis", "nees"), stderr, strict=True))}
 
 
 def _notes_on_range(measured: Measured) -> Iterator[str]:

@@ -37,7 +37,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
 Plot = Annotated[Path | None, Option(help="Draw a plot in this file (.png, .pdf, .svg).")]
 Csv = Annotated[Path | None, Option(help="Write the numbers to this CSV file.")]
 Seed = Annotated[int, Option(help="Seed of the random samples.")]
-Budget = Annotated[bool, Option("--budget", help="Split each exact MSE by its source.")]
+Budget = Annotated[bool, Option("--budget", help="Split each exact error by its sources.")]
 Basis = Annotated[
     str, Option(help="Judge by the 'mean' MSE over the horizon, or the 'last' step's.")
 ]

@@ -8,6 +8,7 @@ import symslds as ss
 from symslds.cli import common
 from symslds.cli.common import Basis, Budget, Csv, Json, Model, Plot, Seed, Settings, Steps
 from symslds.cli.figures import Panel, draw_stacked, state_panels
+from symslds.report.sources import stacks
 
 Precision = Annotated[
     float | None,
@@ -34,6 +35,9 @@ def compare(
     ] = 0.05,
     basis: Basis = "mean",
     budget: Budget = False,
+    consistency: Annotated[
+        bool, Option("--consistency", help="Also the expected NIS and NEES, and the gain.")
+    ] = False,
     method: Annotated[str, Option(help="auto, exact, enumerated, pruned or sampled.")] = "auto",
     keep: Annotated[int | None, Option(help="Prune to this many likeliest paths.")] = None,
     mass: Annotated[float | None, Option(help="Prune to paths with this much probability.")] = None,
@@ -56,6 +60,7 @@ def compare(
             tolerance=tolerance,
             basis=basis,
             budget=budget,
+            consistency=consistency,
             method=method,
             keep=keep,
             mass=mass,
@@ -66,7 +71,7 @@ def compare(
             result.to_csv(csv)
         if plot:
             panels = state_panels(result.plot_states, result._states)
-            if budgets := sum(bool(each.budget) for each in result.filters.values()):
+            if budgets := len(stacks(result.filters, result._resolved)):
                 panels.append(Panel(result.plot_budget, budgets))
             draw_stacked(plot, result, panels)
         common.emit(result, as_json)

@@ -14,10 +14,14 @@ _MAIN_HEIGHT, _ROW_HEIGHT, _COLUMN_WIDTH, _LEAST_WIDTH = 4.0, 2.8, 3.2, 9.0
 
 
 class Panel(NamedTuple):
-    """`draw(figure)` draws so many `plots`, on a grid that is as square as can be."""
+    """`draw(figure)` draws so many `plots`, on a grid that is as square as can be.
+
+    Each may `stretch` to several times the usual height.
+    """
 
     draw: Callable[[Any], Any]
     plots: int
+    stretch: float = 1.0
 
 
 def state_panels(draw: Callable[[Any], Any], states: Mapping[str, Sequence[str]]) -> list[Panel]:
@@ -37,7 +41,7 @@ def draw_stacked(path: Path, result: Any, panels: Sequence[Panel]) -> None:
     heights, width = [_MAIN_HEIGHT], _LEAST_WIDTH
     for panel in panels:
         columns = math.ceil(math.sqrt(panel.plots))
-        heights.append(_ROW_HEIGHT * math.ceil(panel.plots / columns))
+        heights.append(_ROW_HEIGHT * max(panel.stretch, 1) * math.ceil(panel.plots / columns))
         width = max(width, _COLUMN_WIDTH * columns)
 
     def draw(figure: Any) -> None:

@@ -1,9 +1,13 @@
 """`symslds steady`."""
 
+from functools import partial
+
 import symslds as ss
 from symslds.cli import common
 from symslds.cli.common import Budget, Json, Model, Plot, Settings, Steps
-from symslds.cli.figures import draw_stacked, state_panels
+from symslds.cli.figures import Panel, draw_stacked, state_panels
+from symslds.report.errors import state_labels
+from symslds.report.sources import draw_shares, shares
 
 
 def steady(
@@ -14,10 +18,15 @@ def steady(
     steps: Steps = None,
     as_json: Json = False,
 ) -> None:
-    """Stability, and each filter's error in the long run."""
+    """Each filter's error and gain in the long run, and whether it is bounded."""
     common.check_outputs(model, plot=plot)
     with common.loaded(model, settings, steps) as study:
         result = ss.steady_state(study, budget=budget)
         if plot:
-            draw_stacked(plot, result, state_panels(result.plot_states, result._states or {}))
+            states, panels = state_labels(result._resolved), []
+            if len(result.filters) > 1:
+                panels += state_panels(result.plot_states, states)
+            if rows := shares(result.filters, result._resolved):
+                panels.append(Panel(partial(draw_shares, rows=rows), 1, len(rows) / 8))
+            draw_stacked(plot, result, panels)
         common.emit(result, as_json)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.report.consistency import consistency_report
 from symslds.report.errors import (
     StateNames,
     budget_table,
@@ -14,6 +15,7 @@ from symslds.report.errors import (
     state_table,
     understatement,
 )
+from symslds.report.sources import source_table
 from symslds.report.tables import Report, Table, figure
 from symslds.support.linalg import Array
 
@@ -37,6 +39,7 @@ class Shown:
     modes: Sequence[str]
     scheduled: bool
     advice: Sequence[str]
+    sensors: Sequence[str] | None = None
 
 
 def comparison_report(shown: Shown) -> Report:
@@ -51,6 +54,8 @@ def comparison_report(shown: Shown) -> Report:
     }
     if budgets:
         report.append(budget_table("Error budget at the last step", budgets))
+    report += source_table("Largest sources at the last step", shown.results, shown.filters)
+    report += consistency_report(shown.results, shown.filters, shown.sensors, shown.simulated)
     if shown.simulated:
         rows = [
             [name, figure(*result._on("mean")), figure(*result._on("last"))]
@@ -130,6 +135,8 @@ def _notes_on(shown: Shown, name: str) -> Iterator[str]:
 
 
 def _own_question(resolved: ResolvedFilter) -> str:
+    if resolved.traits.is_fixed_interval:
+        return "it estimates each state from the whole record"
     if resolved.offset:
         verb = "predicts the state" if resolved.offset > 0 else "estimates the state"
         direction = "ahead" if resolved.offset > 0 else "back"
@@ -173,6 +180,9 @@ def csv_table(
             "simulated_mse": check.mse if check else None,
             "simulated_stderr": check.stderr if check else None,
             **(result.budget or {}),
+            **{
+                key: value for key in ("nis", "nees") if (value := getattr(result, key)) is not None
+            },
         }
     titles = dict.fromkeys(title for columns in series.values() for title in columns)
     for name in states:

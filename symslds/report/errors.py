@@ -5,13 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from symslds.report.tables import Report, Table, figure
+from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.noise_sources import numbered
+from symslds.report.tables import Table, figure
 from symslds.support.errors import SymsldsError
-from symslds.support.tolerances import MARGINAL_RADIUS
 
 # For each filter that has them, the names of its error's entries.
 StateNames = Mapping[str, Sequence[str]]
 ByState = dict[str, dict[str, Any]]
+
+_MOST_UNNAMED = 36
+
+
+def state_labels(filters: Mapping[str, ResolvedFilter]) -> StateNames:
+    """Unnamed states are x1, x2, ..., or Tx1, Tx2, ... under `tracks`. Too many are left out."""
+    return {
+        name: f.state_names or numbered("x" if f.full_state else "Tx", f.tracks.shape[0])
+        for name, f in filters.items()
+        if f.state_names or f.tracks.shape[0] <= _MOST_UNNAMED
+    }
 
 
 def rms_by_state(results: Mapping[str, Any], states: StateNames) -> tuple[ByState, ByState]:
@@ -56,35 +68,22 @@ def budget_table(title: str, budgets: Mapping[str, Mapping[str, float]]) -> Tabl
 
 
 def understatement(results: Mapping[str, Any]) -> list[str]:
-    names = ", ".join(name for name, result in results.items() if result.understates)
+    names = [name + _when(result) for name, result in results.items() if result.understates]
     if not names:
         return []
-    return [f"The claimed covariance understates the true error by over 5% for: {names}."]
+    return [
+        f"The claimed covariance understates the true error by over 5% for: {', '.join(names)}."
+    ]
 
 
-def steady_report(radius: float, limits: Mapping[str, Any], states: StateNames) -> Report:
-    verdict = "mean-square stable" if radius < 1 - MARGINAL_RADIUS else "not mean-square stable"
-    words = {True: "yes", False: "no", None: "unknown"}
-    rows = [
-        [name, words[f.bounded], f.method or "-", figure(f.mse, f.stderr), figure(f.claimed_mse)]
-        for name, f in limits.items()
-    ]
-    header, title = ["filter", "bounded", "method", "MSE", "claimed"], "In the long run"
-    cycles = [f.cycle_mse for f in limits.values()]
-    if lengths := {len(cycle) for cycle in cycles if cycle is not None}:
-        title += f", over a cycle of {max(lengths):,} steps"
-        header += ["least", "greatest"]
-        for row, cycle in zip(rows, cycles, strict=True):
-            row += ["", ""] if cycle is None else [figure(cycle.min()), figure(cycle.max())]
-    report: Report = [
-        f"The state is {verdict}: its second moments have radius {radius:.6g}."
-        if np.isfinite(radius)
-        else "The radius of the state's second moments could not be computed.",
-        Table(title, header, rows, 3),
-    ]
-    if states:
-        report.append(state_table("RMS error", limits, states))
-    if budgets := {name: limit.budget for name, limit in limits.items() if limit.budget}:
-        report.append(budget_table("Error budget", budgets))
-    report += [f"{name}: {limit.note}." for name, limit in limits.items() if limit.note]
-    return report + understatement(limits)
+def _when(result: Any) -> str:
+    """For a series, the steps at which it understates."""
+    if not np.ndim(result.mse) or not len(steps := result._understated_steps()):
+        return " (on average)" if np.ndim(result.mse) else ""
+    first, last = steps[[0, -1]]
+    if last - first >= len(steps):
+        return f" (at {len(steps):,} of the steps from {first:,} to {last:,})"
+    if first == last:
+        return f" (at step {first:,})"
+    ends = last < len(result.mse) - 1
+    return f" (at steps {first:,} to {last:,})" if ends else f" (from step {first:,} on)"

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,47 @@ _MOST_NAMED_LEGS = 24
 _LARGEST = 1e100
 
 
+class Timeline(NamedTuple):
+    """The horizontal axis: time if `dt` is known, and else the step. `legs` are a schedule's."""
+
+    legs: Sequence[Leg] = ()
+    dt: float | None = None
+
+    @property
+    def name(self) -> str:
+        return "time" if self.dt else "step"
+
+    def times(self, steps: int) -> Any:
+        """Of steps 1 and on: the prior's error at step 0 would flatten everything else."""
+        return np.arange(1, steps + 1) * (self.dt or 1)
+
+    def mark(self, ax: Any, steps: int) -> None:
+        """Tick whole steps, unless the caller chose a scale or ticks, and shade the legs."""
+        from matplotlib.ticker import AutoLocator
+
+        ax.set_xlabel(self.name)
+        if not self.dt and isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
+            locator.set_params(integer=True)
+        legs = [leg for leg in self.legs if leg.first <= steps]
+        modes, unit = list(dict.fromkeys(leg.mode for leg in legs)), self.dt or 1
+        for leg in legs:
+            last = steps if leg is legs[-1] else leg.last
+            left, right = unit * (leg.first - 0.5), unit * (last + 0.5)
+            shade = 0.22 * modes.index(leg.mode) / len(modes)
+            ax.axvspan(left, right, color="black", alpha=shade, linewidth=0, zorder=0)
+            if len(legs) <= _MOST_NAMED_LEGS:
+                place, name = ax.get_xaxis_transform(), plot_label(leg.mode)
+                style = {"ha": "center", "va": "top", "rotation": 90, "fontsize": "x-small"}
+                ax.text((left + right) / 2, 0.98, name, transform=place, alpha=0.6, **style)
+
+
+class Stack(NamedTuple):
+    """The `parts` of a mean square, and the `claimed` one. Each covers steps 0..N."""
+
+    parts: Mapping[str, Any]
+    claimed: Any
+
+
 class ErrorSeries(Protocol):
     """What a plot reads of one filter's error. Each array covers steps 0..N."""
 
@@ -37,8 +78,6 @@ class ErrorSeries(Protocol):
     def stderr(self) -> Any: ...
     @property
     def claimed_mse(self) -> Any: ...
-    @property
-    def budget(self) -> Mapping[str, Any] | None: ...
 
 
 def check_target(path: FilePath) -> str:
@@ -94,16 +133,34 @@ def drawable(values: Any) -> Any:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
-def _log_scale_if_wide(ax: Any, values: list[Any]) -> None:
+def _scale_values(ax: Any, values: list[Any], may_be_log: bool = True) -> None:
+    """A log scale for a wide range, and some room for a narrow one."""
     shown = drawable(np.concatenate([np.ravel(v) for v in values]))
-    shown = shown[shown > 0]
-    if shown.size and shown.max() > 12 * shown.min():
+    if not (shown := shown[shown > 0]).size:
+        return
+    if may_be_log and shown.max() > 12 * shown.min():
         ax.set_yscale("log")
+    elif np.ptp(ax.get_ylim()) < 0.1 * shown.max():
+        ax.set_ylim(0.95 * shown.min(), 1.05 * shown.max())
+    _plain_numbers(ax.yaxis)
+
+
+def _plain_numbers(axis: Any) -> None:
+    """On a log scale: 0.01 and 200, not powers of ten."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_view_interval())
+        if high < 1e3 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:,.10g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def finish(ax: Any, across: str, values: list[Any]) -> Any:
     """Label an MSE plot, with a log scale if it spans a wide range."""
-    _log_scale_if_wide(ax, values)
+    _scale_values(ax, values)
+    _plain_numbers(ax.xaxis)
     ax.set(xlabel=plot_label(across), ylabel="MSE")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small", ncols=1 + len(values) // 14)
@@ -114,13 +171,12 @@ def draw_errors(
     ax: Any,
     results: Mapping[str, ErrorSeries],
     simulated: Mapping[str, ErrorSeries],
-    legs: Sequence[Leg] = (),
+    timeline: Timeline,
     traits: Mapping[str, Traits] | None = None,
 ) -> Any:
-    """From step 1: the prior's error at step 0 would flatten everything else."""
     ax = axes(ax)
     for index, (name, result) in enumerate(results.items()):
-        steps, mse = np.arange(1, len(result.mse)), drawable(result.mse[1:])
+        steps, mse = timeline.times(len(result.mse) - 1), drawable(result.mse[1:])
         own = (traits or {}).get(name)
         title, colour = label(name, result.kind, result.method, own), f"C{index % 10}"
         if result.method != "simulated":
@@ -133,7 +189,7 @@ def draw_errors(
                 ax.fill_between(steps, mse - band, mse + band, color=colour, alpha=0.2, linewidth=0)
         points = result if result.method == "simulated" else simulated.get(name)
         if points and points.stderr is not None:
-            some = steps[:: math.ceil(len(steps) / _MOST_POINTS)]
+            some = slice(None, None, math.ceil(len(steps) / _MOST_POINTS))
             style = {
                 "color": colour,
                 "markersize": 3,
@@ -141,50 +197,61 @@ def draw_errors(
                 "label": title if points is result else None,
             }
             ax.errorbar(
-                some,
-                drawable(points.mse[some]),
-                2 * drawable(points.stderr[some]),
+                steps[some],
+                drawable(points.mse[1:][some]),
+                2 * drawable(points.stderr[1:][some]),
                 fmt="o",
                 **style,
             )
     if simulated or any(result.method == "simulated" for result in results.values()):
         ax.set_title("Lines: predicted. Points: simulated, ± 2 standard errors.", fontsize="medium")
-    _step_axis(ax, len(steps), legs)
-    return finish(ax, "step", [result.mse[1:] for result in results.values()])
+    timeline.mark(ax, len(steps))
+    return finish(ax, timeline.name, [result.mse[1:] for result in results.values()])
 
 
-def draw_budgets(figure: Any, results: Mapping[str, ErrorSeries], legs: Sequence[Leg] = ()) -> Any:
-    split = {name: result for name, result in results.items() if result.budget}
-    if not split:
+def draw_stacks(figure: Any, stacks: Mapping[str, Stack], timeline: Timeline) -> Any:
+    """A panel under each title. A part has one colour in all of them."""
+    if not stacks:
         raise SymsldsError("no filter has a budget; ask for one, for a filter with an exact error")
-    figure, axs = _panels(figure, len(split))
-    for ax, (name, result) in zip(axs, split.items(), strict=True):
-        assert result.budget
-        steps = np.arange(1, len(result.mse))
-        labels = [source.replace("_", " ") for source in result.budget]
-        ax.stackplot(steps, [drawable(part[1:]) for part in result.budget.values()], labels=labels)
-        ax.plot(steps, drawable(result.claimed_mse[1:]), "k--", linewidth=1, label="claimed")
-        ax.set(title=plot_label(name), xlabel="step", ylabel="MSE", ylim=(0, None))
-        _step_axis(ax, len(steps), legs)
+    figure, axs = _panels(figure, len(stacks))
+    colours = _colours(stack.parts for stack in stacks.values())
+    for ax, (title, (parts, claimed)) in zip(axs, stacks.items(), strict=True):
+        times, layers = timeline.times(len(claimed) - 1), drawable([p[1:] for p in parts.values()])
+        labels = list(map(plot_label, parts))
+        ax.stackplot(times, layers, labels=labels, colors=[colours[name] for name in parts])
+        ax.plot(times, drawable(claimed[1:]), "k--", linewidth=1, label="claimed")
+        # A vague prior would flatten all that comes after it.
+        late = np.nan_to_num([layers.sum(axis=0), drawable(claimed[1:])])[:, len(times) // 10 :]
+        ax.set(title=plot_label(title), ylabel="mean square")
+        ax.set_ylim(0, min(ax.get_ylim()[1], 2 * late.max() or np.inf))
+        timeline.mark(ax, len(times))
     _shared_legend(figure, axs)
     return figure
 
 
-def draw_limits(ax: Any, parts: dict[str, dict[str, float]]) -> Any:
-    ax = axes(ax)
-    left = np.zeros(len(parts))
-    for source in dict.fromkeys(
-        s for shares in parts.values() for s in shares if np.isfinite(shares[s])
-    ):
+def _colours(parts: Iterable[Iterable[str]]) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    names = dict.fromkeys(name for each in parts for name in each)
+    # The strong shades come first.
+    return {name: colormaps["tab20"]((2 * i + i // 10) % 20) for i, name in enumerate(names)}
+
+
+def draw_limits(
+    ax: Any, parts: Mapping[str, Mapping[str, float]], across: str = "steady-state MSE"
+) -> Any:
+    ax, left = axes(ax), np.zeros(len(parts))
+    for source, colour in _colours(parts.values()).items():
         widths = np.nan_to_num(drawable([shares.get(source, 0.0) for shares in parts.values()]))
-        ax.barh(range(len(parts)), widths, left=left, label=source.replace("_", " "))
+        if widths.any():
+            ax.barh(range(len(parts)), widths, left=left, color=colour, label=plot_label(source))
         left = left + widths
     _name_rows(ax, list(parts), [sum(shares.values()) for shares in parts.values()])
-    ax.set_xlabel("steady-state MSE")
+    ax.set_xlabel(across)
     if ax.get_xscale() == "linear":
         ax.set_xlim(0, 1.05 * left.max() or 1)
     if len(ax.containers) > 1:
-        ax.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -192,7 +259,7 @@ def draw_states(
     figure: Any,
     rms: Mapping[str, Mapping[str, Any]],
     claimed: Mapping[str, Mapping[str, Any]],
-    legs: Sequence[Leg] = (),
+    timeline: Timeline,
 ) -> Any:
     """A panel for each state. `rms[filter][state]` and `claimed` likewise cover steps 0..N."""
     states = _states(rms)
@@ -202,16 +269,16 @@ def draw_states(
         for index, name in enumerate(rms):
             if state in rms[name]:
                 true, own = drawable(rms[name][state][1:]), drawable(claimed[name][state][1:])
-                steps, colour = np.arange(1, len(true) + 1), f"C{index % 10}"
+                steps, colour = timeline.times(len(true)), f"C{index % 10}"
                 marker = "_" if len(steps) == 1 else None
                 ax.plot(steps, true, color=colour, marker=marker, label=plot_label(name))
                 ax.plot(steps, own, ":", color=colour, marker=marker)
                 shown += [true, own]
         ax.plot([], [], "k:", label="claimed")
-        ax.set(title=plot_label(state), xlabel="step", ylabel="RMS error")
-        if all(values.all() for values in shown):  # a state that a mode lacks has no error there
-            _log_scale_if_wide(ax, shown)
-        _step_axis(ax, len(steps), legs)
+        ax.set(title=plot_label(state), ylabel="RMS error")
+        # A state that a mode lacks has no error there.
+        _scale_values(ax, shown, may_be_log=all(values.all() for values in shown))
+        timeline.mark(ax, len(steps))
     _shared_legend(figure, axs)
     return figure
 
@@ -223,15 +290,29 @@ def draw_state_limits(
     states = _states(rms)
     figure, axs = _panels(figure, len(states))
     for ax, state in zip(axs, states, strict=True):
-        names = [name for name in rms if state in rms[name]]
-        true, own = ([values[name][state] for name in names] for values in (rms, claimed))
-        ax.barh(range(len(names)), np.nan_to_num(drawable(true)), label="true")
-        ax.plot(drawable(own), range(len(names)), "k|", markersize=14, label="claimed")
-        _name_rows(ax, names, true)
-        ax.set(title=plot_label(state), xlabel="steady-state RMS error")
-        ax.set_xlim(left=0 if ax.get_xscale() == "linear" else None)
+        true, own = ({n: t[n][state] for n in rms if state in rms[n]} for t in (rms, claimed))
+        draw_rms_bars(ax, true, own, state).get_legend().remove()
     _shared_legend(figure, axs)
     return figure
+
+
+def draw_rms_bars(
+    ax: Any, rms: Mapping[str, float], claimed: Mapping[str, float], title: str
+) -> Any:
+    """A bar for each name, with its value. States in different units get a log scale."""
+    ax, true, own = axes(ax), drawable(list(rms.values())), drawable(list(claimed.values()))
+    bars = ax.barh(range(len(true)), np.nan_to_num(true), 0.5, label="true", color="lightsteelblue")
+    ax.plot(own, range(len(own)), "k|", markersize=14, label="claimed")
+    _name_rows(ax, list(rms), list(rms.values()))
+    ax.bar_label(bars, [f"{x:.3g}" if np.isfinite(x) else "" for x in true], label_type="center")
+    if (shown := true[true > 0]).size and shown.max() > 100 * shown.min():
+        ax.set_xscale("log")
+        ax.set_xlim(left=shown.min() * (shown.min() / shown.max()) ** 0.2)
+    ax.set(title=plot_label(title), xlabel="steady-state RMS error")
+    ax.set_xlim(left=0 if ax.get_xscale() == "linear" else None)
+    _plain_numbers(ax.xaxis)
+    ax.legend(fontsize="small")
+    return ax
 
 
 def _states(rms: Mapping[str, Mapping[str, Any]]) -> list[str]:
@@ -267,23 +348,3 @@ def _name_rows(ax: Any, names: Sequence[str], totals: Sequence[float]) -> None:
             ax.text(0, row, reason, va="center", transform=ax.get_yaxis_transform())
     ax.set_yticks(range(len(names)), [plot_label(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
-
-
-def _step_axis(ax: Any, steps: int, legs: Sequence[Leg]) -> None:
-    """Tick whole steps, unless the caller chose a scale or ticks, and shade a schedule's legs."""
-    from matplotlib.ticker import AutoLocator
-
-    if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
-        locator.set_params(integer=True)
-    legs = [leg for leg in legs if leg.first <= steps]
-    modes = list(dict.fromkeys(leg.mode for leg in legs))
-    for leg in legs:
-        left, right = leg.first - 0.5, (steps if leg is legs[-1] else leg.last) + 0.5
-        shade = 0.22 * modes.index(leg.mode) / len(modes)
-        ax.axvspan(left, right, color="black", alpha=shade, linewidth=0, zorder=0)
-        if len(legs) <= _MOST_NAMED_LEGS:
-            place = ax.get_xaxis_transform()
-            style = {"ha": "center", "va": "top", "rotation": 90, "fontsize": "x-small"}
-            ax.text(
-                (left + right) / 2, 0.98, plot_label(leg.mode), transform=place, alpha=0.6, **style
-            )

@@ -109,7 +109,9 @@ def test_a_plot_has_lines_for_predictions_and_bars_for_simulation():
         r" _\$a^ (exact)",
         "imm (simulated)",
     ]
-    assert len(result.plot_budget().axes[0].collections) == 4
+    stack = result.plot_budget().axes[0]
+    top = stack.collections[-1].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((result["_$a^"].bias ** 2 + result["_$a^"].variance)[1:, 0].max())
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from symslds.model import chain as model_chain
 from symslds.model.rewrites import readings, widening
 from symslds.numeric import problem
 from symslds.numeric.kernels import dense
+from symslds.numeric.recursion import smoother
 from symslds.simulation import best_linear, chain, filters, linear, path_gain, steady_gain
 
 MAY_IMPORT = {
@@ -112,6 +113,36 @@ def test_a_fault_in_a_rewrite_is_reported(monkeypatch, spec, owner, name, change
     assert ss.compare(model, spec, 8, runs=4000).agreement.agrees
     spoil(monkeypatch, owner, name, change)
     assert ss.compare(model, spec, 8, runs=4000).agreement.agrees is False
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        ss.Switching(0.8),
+        ss.Switching(0.8, gain="path"),
+        ss.Kalman(0, lag=2),
+        ss.Kalman(0, ahead=1, gain=0.4),
+    ],
+)
+def test_a_fault_in_the_nis_or_the_nees_is_reported(spec):
+    result = ss.compare(MODEL, {"f": spec}, 5, runs=5_000, consistency=True)
+    assert result.agreement.agrees
+    for name in ("nis", "nees"):
+        wrong = replace(result["f"], **{name: 1.3 * getattr(result["f"], name)})
+        assert agreement({"f": wrong}, result.simulated).agrees is False
+
+
+def test_a_fault_in_the_fixed_interval_smoother_is_reported(monkeypatch):
+    model = ss.SLDS(
+        A=[[1, 1], [0, 0.8]], Q=[0, 1], H=[1, 0], R=2, M=[0, 0.9], x0=[1, 2], P0=[1e8, 0]
+    )
+    filters = {"f": ss.Kalman(lag="all", A=[[1, 1], [0, 0.5]]), "imm": ss.IMM()}
+    result = ss.compare(model, filters, 12, runs=5_000, consistency=True)
+    assert result.agreement.agrees
+    claims = (each["f"].claimed_variance for each in (result, result.simulated))
+    np.testing.assert_allclose(*claims, 1e-6, 1e-12)
+    spoil(monkeypatch, smoother, "right_divide", lambda weight: 0.7 * weight)
+    assert ss.compare(model, filters, 12, runs=5_000).agreement.agrees is False
 
 
 def doubled_gain(form):
