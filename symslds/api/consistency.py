@@ -8,6 +8,7 @@ import numpy as np
 
 from symslds.api.result import ErrorMoments
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.products import constant
 from symslds.numeric.best_linear import stacked_work
 from symslds.numeric.consistency_series import ConsistencySeries
 from symslds.numeric.paths import enumeration
@@ -22,6 +23,12 @@ from symslds.support.linalg import Array
 READ_OUTS = ("nis", "nees", "gain", "predicted_covariance")
 
 
+def without_outputs(resolved: ResolvedFilter) -> ResolvedFilter:
+    """Outputs follow from the states, so with them its covariance would be singular."""
+    weights = constant(np.ones((resolved.tracks.shape[0], 1)))
+    return replace(resolved, weights=weights, scored_outputs=())
+
+
 def result_fields(values: Mapping[str, Array], resolved: ResolvedFilter) -> dict[str, Any]:
     """From the engine's matrices, by the fields of `Consistency`, to those of a result."""
     fields: dict[str, Any] = {name: values[name] for name in READ_OUTS if name in values}
@@ -34,7 +41,7 @@ def result_fields(values: Mapping[str, Array], resolved: ResolvedFilter) -> dict
 
 
 def with_consistency(result: ErrorMoments, read: Reader, resolved: ResolvedFilter) -> ErrorMoments:
-    """`read` must give dense matrices."""
+    """`read` must give dense matrices, for the filter `without_outputs`."""
     system, filter = read(DOUBLES)
     if not resolved.claims:
         return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.budget import TOO_MANY, by_source
-from symslds.api.consistency import with_consistency
+from symslds.api.consistency import with_consistency, without_outputs
 from symslds.api.long_run import divergence, read_with_gains
 from symslds.api.result import ErrorMoments, Method
 from symslds.filters.base import Filter
@@ -139,9 +139,8 @@ def predict(
     if options.budget and result.method in ("exact", "enumerated"):
         result = _with_budget(result, prediction, model, resolved)
     if options.consistency:
-        result = with_consistency(
-            result, read_with_gains(model, resolved, steps, False)[0], resolved
-        )
+        read, _ = read_with_gains(model, without_outputs(resolved), steps, False)
+        result = with_consistency(result, read, resolved)
     if long_run and not result.diverging and (reason := divergence(model, resolved, result)):
         return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))
     return result

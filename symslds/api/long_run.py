@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from symslds.api.budget import TOO_MANY, by_source
-from symslds.api.consistency import result_fields
+from symslds.api.consistency import result_fields, without_outputs
 from symslds.api.result import UNDERSTATEMENT, ErrorMoments, OutputError
 from symslds.filters.average import Average
 from symslds.filters.base import resolve
@@ -208,7 +208,7 @@ def with_steady_consistency(
     if not (is_decided and resolved.claims) or model.states > _MOST_STATES_FOR_GAIN:
         return limit
     try:
-        truth, resolved, period = as_cycle(model, resolved)
+        truth, resolved, period = as_cycle(model, without_outputs(resolved))
     except SymsldsError:
         return limit
     read, _ = _with_gains(truth, resolved, model.parameters, period + 1, False)

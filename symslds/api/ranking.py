@@ -9,6 +9,7 @@ from symslds.api.result import ErrorMoments
 from symslds.filters.study import Study, with_weights
 from symslds.model.outputs import picked_states
 from symslds.model.resolved_filter import ResolvedFilter
+from symslds.model.rewrites.noise_sources import numbered
 from symslds.model.system import SLDS
 from symslds.numeric.series import mean_square, weighted
 from symslds.support.linalg import Array, Mask
@@ -17,7 +18,7 @@ from symslds.support.linalg import Array, Mask
 def comparable(model: SLDS, resolved: ResolvedFilter) -> bool:
     """Whether its MSE is of the present, and of all that has a weight in the model."""
     has_weight = model._truth.weights.entries[0, :, 0] != 0
-    return not resolved.offset and np.array_equal(_scored_on(model, resolved), has_weight)
+    return resolved.is_filtering and np.array_equal(_scored_on(model, resolved), has_weight)
 
 
 def _scored_on(model: SLDS, resolved: ResolvedFilter) -> Mask:
@@ -35,7 +36,7 @@ def scored_on_shared_states(study: Study, filters: Mapping[str, ResolvedFilter])
     """With weights on only what all the filters that can be run estimate; None if that is all."""
     model, truth = study.model, study.model._truth
     scored = {name: _scored_on(model, each) for name, each in filters.items()}
-    rivals = [n for n, f in filters.items() if f.operations and not f.offset and scored[n].any()]
+    rivals = [n for n, f in filters.items() if f.operations and f.is_filtering and scored[n].any()]
     shared = np.all([scored[name] for name in rivals], axis=0)
     if not shared.any() or all(comparable(model, filters[name]) for name in rivals):
         return None
@@ -47,7 +48,7 @@ def scored_on_shared_states(study: Study, filters: Mapping[str, ResolvedFilter])
 
 def weighted_names(model: SLDS) -> list[str]:
     """Those of the states and outputs that have a weight. Unnamed states are x1, x2, ..."""
-    states = model.state_names or [f"x{index + 1}" for index in range(model.states)]
+    states = model.state_names or numbered("x", model.states)
     names = (*states, *model._truth.scored_outputs)
     return [names[index] for index in np.flatnonzero(model._truth.weights.entries)]
 

@@ -48,11 +48,6 @@ class Consistency(NamedTuple):
         return Consistency(*means, *(M[..., 0, :, :, :] for M in self[3:]))
 
 
-def present_states(problem: Problem) -> slice:
-    """Where the filter's estimate of the present state is, among the entries that it stacks."""
-    return slice(problem.size - len(problem.filter.weights), problem.size)
-
-
 def normalised_square(problem: Problem, mean: Array, cov: Array, claimed: Array) -> Array:
     """E[v' inv(claimed) v] for the first entries of v. It is NaN if there is no inverse.
 
@@ -70,20 +65,20 @@ def normalised_square(problem: Problem, mean: Array, cov: Array, claimed: Array)
 
 def read_step(step: Step) -> Consistency:
     problem, gains = step.error_step.problem, step.error_step.gains
-    now, nothing = present_states(problem), np.zeros((*step.K.shape[:-2], 0, 0))
+    k, nothing = len(problem.filter.weights), np.zeros((*step.K.shape[:-2], 0, 0))
 
     def expected(letters: Letters[Array], claimed: Array) -> Array:
         _, _, J, G, c, _, _, N = step.coefficients(letters)
         _, mean, cov = problem.kernels.propagate_error(*step.moments, J, G, c, N)
         return normalised_square(problem, mean, cov, claimed)
 
-    k = now.stop - now.start
     nees = expected(gains.letters(step.K, step.own), step.P_next[..., :k, :k])
     if not gains.can_double:
         return Consistency(nothing, nees, *[nothing] * 4)
     ahead, S, kept, letters = innovations(step)
     own = [nothing] * 3
     if problem.members == 1:
+        now = slice(problem.filter.present, problem.filter.present + k)
         own = [step.K[..., now, :], ahead[..., now, now], S.diagonal(0, -2, -1)[..., None, :]]
     sensors = kept.sum(axis=-1)[..., None, None]
     return Consistency(expected(letters, S), nees, sensors, *map(as_doubles, own))
@@ -92,7 +87,7 @@ def read_step(step: Step) -> Consistency:
 def read_stacked_step(step: StackedStep) -> Consistency:
     """For `best-linear`. Its gain is of the stacked state, so none is given."""
     _, problem, before, own, true, after = step
-    kernels, z = problem.kernels, problem.size
+    kernels, z = problem.kernels, len(problem.filter.weights)
     ahead = problem.perturbed(kernels.predicted_covariance(before.P, own.A, own.Q))
     S = problem.perturbed(kernels.innovation_covariance(ahead, own.H, own.R, own.M))
     kept = informative_sensors(problem, ahead, S, own)

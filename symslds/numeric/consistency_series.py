@@ -11,7 +11,6 @@ from symslds.numeric.best_linear import stacked_steps
 from symslds.numeric.consistency import (
     Consistency,
     normalised_square,
-    present_states,
     read_history,
     read_stacked_step,
     read_step,
@@ -39,8 +38,7 @@ class ConsistencySeries:
         self.stages, self.negligible, problem = stages, negligible, stages.first
         self.values: dict[str, Array] = {}
         self.errors: dict[str, Array] = defaultdict(lambda: np.zeros(problem.system.steps + 1))
-        whole, now = np.ones(problem.system.x0.shape[-2], dtype=bool), present_states(problem)
-        k = now.stop - now.start
+        whole, k = np.ones(problem.system.x0.shape[-2], dtype=bool), len(negligible)
         P, start = Recursion(problem, Coupling(whole[None], whole)).start()
         self._put(
             "nees", slice(1), normalised_square(problem, start.me, start.Cee, P[:1, :, :k, :k])

@@ -83,7 +83,7 @@ def _gain(
         when = f" at step {step:,}"
     columns = ", ".join(every[j] for j in resolved.sensors)
     lines = [f"{name}{when}: estimate = prediction + gain * innovation of [{columns}]"]
-    if not (resolved.is_filtering or resolved.ahead):
+    if any(resolved.delay) or not (resolved.is_filtering or resolved.ahead):
         lines.append("It also estimates past states, so it needs more than this gain.")
     for key in ("gain", "predicted_covariance"):
         if (series := getattr(result, key)) is not None:

@@ -20,7 +20,8 @@ _MOST_UNNAMED = 36
 def state_labels(filters: Mapping[str, ResolvedFilter]) -> StateNames:
     """Unnamed states are x1, x2, ..., or Tx1, Tx2, ... under `tracks`. Too many are left out."""
     return {
-        name: f.state_names or numbered("x" if f.full_state else "Tx", f.tracks.shape[0])
+        name: f.state_names
+        or (*numbered("x" if f.full_state else "Tx", f.tracks.shape[0]), *f.scored_outputs)
         for name, f in filters.items()
         if f.state_names or f.tracks.shape[0] <= _MOST_UNNAMED
     }

@@ -172,7 +172,7 @@ def _smoothed(experiment: Experiment, records: Callable[[], Iterator[Record]]) -
             if record.expected is not None:
                 own.gap[t], record.expected[t, f] = own.error[t], record.squared[t, f]
             if own.normalised is not None:
-                own.normalised[t, 1:] = P.normalised_square(own.error[t])
+                own.normalised[t, 1:] = P.normalised_square(own.error[t, experiment.own_states[f]])
         first += len(record.x)
         yield record
 

@@ -81,6 +81,10 @@ class Experiment:
         self.steps, self.modes, self.full = system.steps, len(chain.prior), full
         self.truth, self.filters, self.known_mode = Truth(system, chain), filters, known_mode
         self.estimators = estimators
+        # Where each filter's states are in its error, before any outputs.
+        self.own_states = [
+            slice(None if e.outputs is None else -len(e.outputs)) for e in estimators
+        ]
         self.states, self.sensors = len(system.x0), self.truth.normals - len(system.x0)
         scoring = tuple(_Scoring(e.tracks, e.weights[None]) for e in estimators)
         self.series = _Parts(
@@ -166,9 +170,8 @@ class Experiment:
                 expected.append(times(weights, variances + gap * gap))
             r, normalised = output.innovation, None
             if self.estimators[f].checks_consistency and output.S and output.P and r is not None:
-                normalised = join(
-                    [output.S.normalised_square(r), output.P.normalised_square(error)], -2
-                )
+                nees = output.P.normalised_square(error[self.own_states[f]])
+                normalised = join([output.S.normalised_square(r), nees], -2)
             own = output.member_gaps, r if self.filters[f].backward else None, normalised
             filters.append(RunErrors(error, output.claimed, cell, gap, variances, *own))
         covariance = None

@@ -11,6 +11,7 @@ import numpy as np
 
 from symslds.model.mode import Linear
 from symslds.model.numeric import NumericFilter
+from symslds.simulation.factors import Factors
 from symslds.simulation.running import FilterOutput, RunningFilter
 from symslds.simulation.truth import SampledStep
 from symslds.support import limits
@@ -36,6 +37,7 @@ class StackedFilter(RunningFilter):
         )
         self.inner = inner = run(stacked)
         self.start, self.series, self.notes = inner.start, inner.series, inner.notes
+        self.backward = inner.backward
         self.numbers, self.operations = inner.numbers, inner.operations
         self.lag, self.shown = lag, slice(lag * len(scored), (lag + 1) * len(scored))
         self.first = inner.first and self._shown_part(inner.first)
@@ -47,7 +49,8 @@ class StackedFilter(RunningFilter):
     def _shown_part(self, whole: FilterOutput) -> FilterOutput:
         assert whole.claimed is not None
         estimate, claimed = whole.estimate[self.shown], whole.claimed[self.shown]
-        return whole._replace(estimate=estimate, claimed=claimed)
+        P = whole.P and Factors(whole.P.L[self.shown], whole.P.D)
+        return whole._replace(estimate=estimate, claimed=claimed, P=P)
 
 
 def scored_entries(estimator: NumericFilter) -> Array:

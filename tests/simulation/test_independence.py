@@ -132,6 +132,35 @@ def test_a_fault_in_the_nis_or_the_nees_is_reported(spec):
         assert agreement({"f": wrong}, result.simulated).agrees is False
 
 
+@pytest.mark.parametrize("lag", [0, 1, "all"])
+def test_the_read_outs_of_a_driven_filter_with_a_late_sensor_and_a_scored_output(lag):
+    model = ss.SLDS(
+        states=["angle", "rate", "bias"],
+        sensors=["gyro", "camera"],
+        A=[[1, 0.1, 0], [0, 0.9, 0], [0, 0, 1]],
+        Q=[0, 1, 0.01],
+        H=[[0, 1, 1], [1, 0, 0]],
+        R=[0.2, 0.5],
+        x0=0,
+        P0=1,
+        delay=[0, 2],
+        outputs={"lead": [1, 0, -1]},
+        weights={"lead": 1},
+    )
+    own = {"A": [[1, -0.1], [0, 1]], "B": [0.1, 0], "Q": [0.01, 0.01], "lag": lag}
+    spec = ss.Kalman(states=["angle", "bias"], driven_by="gyro", **own)
+    result = ss.compare(model, {"f": spec}, 6, runs=4_000, consistency=True, budget=True)
+    found, simulated = result["f"], result.simulated["f"]
+    assert result.agreement.agrees
+    np.testing.assert_allclose(
+        [simulated.nis[6], simulated.nees[6]], [found.nis[6], found.nees[6]], 0.1
+    )
+    parts = [part for group in found.sources.values() for part in group.values()]
+    np.testing.assert_allclose(sum(parts), found.bias**2 + found.variance)
+    assert found.gain.shape == (7, 2, 1)
+    assert "needs more than this gain" in str(result)
+
+
 def test_a_fault_in_the_fixed_interval_smoother_is_reported(monkeypatch):
     model = ss.SLDS(
         A=[[1, 1], [0, 0.8]], Q=[0, 1], H=[1, 0], R=2, M=[0, 0.9], x0=[1, 2], P0=[1e8, 0]
