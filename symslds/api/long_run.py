@@ -143,9 +143,7 @@ def divergence(model: SLDS, resolved: ResolvedFilter, result: ErrorMoments) -> s
     if rising and resolved.has_recursion and result.method != "pruned":
         limit = _by_its_own_method(model, resolved, _CHECKING_SECONDS, only_mse=True)
         if limit.bounded is False:
-            return "its error has no bound in the long run; " + limit.note.removeprefix(
-                "diverges: "
-            )
+            return "its error has no bound in the long run; " + limit.note
     return ""
 
 
@@ -179,10 +177,8 @@ def steady_filter(
 ) -> SteadyFilter:
     result = _by_its_own_method(model, resolved, most_seconds)
     if result.bounded is None and _above_unbounded_floor(model, resolved, most_seconds):
-        return replace(
-            result, bounded=False, mse=np.inf, method="exact", note=f"diverges: {ABOVE_FLOOR}"
-        )
-    return result
+        result = replace(result, bounded=False, mse=np.inf, method="exact", note=ABOVE_FLOOR)
+    return replace(result, note=f"diverges: {result.note}") if result.bounded is False else result
 
 
 def with_steady_budget(limit: SteadyFilter, model: SLDS, resolved: ResolvedFilter) -> SteadyFilter:

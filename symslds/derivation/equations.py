@@ -147,7 +147,7 @@ Nxx, Nex, Nee = symmetric("Nxx", z), MatrixSymbol("Nex", k, z), symmetric("Nee",
 
 
 @dataclass(frozen=True)
-class Recursion:
+class DerivedRecursion:
     """The moments of [x; e], given the true mode and the filter's model.
 
     `coefficients` defines the letters of `error`, which is e_n, and then the N that the noise adds
@@ -161,7 +161,7 @@ class Recursion:
 
 
 @cache
-def recursion(correlated: bool = False, general: bool = False) -> Recursion:
+def recursion(correlated: bool = False, general: bool = False) -> DerivedRecursion:
     """That of a Kalman filter; with `general`, that of any filter, in its LETTERS.
 
     For a general filter, `start` holds with s0 in place of x0d and Lambda T in place of T.
@@ -179,7 +179,7 @@ def recursion(correlated: bool = False, general: bool = False) -> Recursion:
 
     first_state = x0 + noise("deviation", P0)
     start = recursions({x: first_state, e: T * first_state - x0d})
-    return Recursion(coefficients, error, step, start)
+    return DerivedRecursion(coefficients, error, step, start)
 
 
 # A mixture: each case (a mode, or a detector's pick) has a probability and its own MOMENTS.

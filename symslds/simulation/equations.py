@@ -15,7 +15,7 @@ import numpy as np
 
 from symslds.model.numeric import NumericFilter, at
 from symslds.simulation.arrays import join, select, selected_times, thresholds
-from symslds.simulation.lines import Evaluation
+from symslds.simulation.lines import PassOverLines
 from symslds.simulation.running import FilterOutput, RunningFilter, detected
 from symslds.simulation.stacked import scored_entries
 from symslds.simulation.truth import SampledStep
@@ -103,7 +103,7 @@ def _passes(estimator: NumericFilter, steps: int) -> Iterator[tuple[Array, Array
     for n in range(steps + 1):
         given = {lines.given[k]: number(at(M, max(n, 1))[:, None]) for k, M in series.items()}
         given[lines.given["n"]] *= n > 0
-        evaluation = Evaluation(given | carried | probes, lines.sizes, number, sensors_pause)
+        evaluation = PassOverLines(given | carried | probes, lines.sizes, number, sensors_pause)
         with decimal.localcontext(_DECIMALS):
             evaluation.run(lines.step if n else lines.start)
             last = lines.after if n else lines.carried

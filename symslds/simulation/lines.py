@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 SINGULAR = "it inverts a singular matrix, or divides by zero"
 
 
-class Evaluation:
+class PassOverLines:
     """One pass over some lines. `number` turns an array of doubles into the arithmetic in use.
 
     What has no value is NaN, and `faults` holds the place and the cause of each.

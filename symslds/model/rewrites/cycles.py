@@ -30,7 +30,7 @@ def _remainder(divisor: Entry) -> Expression:
 
 
 @dataclass(frozen=True)
-class Cycle(Computed):
+class CycleEntry(Computed):
     """Entry k of `entries`, counted from 1, at steps k, k + len(entries), and so on."""
 
     entries: tuple[Entry, ...]
@@ -66,7 +66,7 @@ def cycled(matrix: Matrix) -> Matrix:
     for row, column in np.ndindex(entries.shape[1:]):
         series = tuple(matrix.entries[:, row, column].tolist())
         if len(set(series)) > 1:
-            entries[0, row, column] = Cycle(series)
+            entries[0, row, column] = CycleEntry(series)
     return replace(matrix, entries=entries, per_step=False).compact()
 
 

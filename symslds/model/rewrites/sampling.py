@@ -1,7 +1,7 @@
 """`time = "continuous"`: the A, b and Q of the model that is sampled every `dt`.
 
-Each entry that the pattern of zeros does not fix becomes a `Sampled` node. It keeps the parameters,
-gives numbers in any arithmetic, and gives a formula to the symbolic tools when they ask.
+Each entry that the pattern of zeros does not fix becomes a `SampledEntry` node. It keeps the
+parameters, gives numbers in any arithmetic, and gives a formula to the symbolic tools when asked.
 """
 
 from collections.abc import Mapping
@@ -97,7 +97,7 @@ class Subsystem:
 
 
 @dataclass(frozen=True)
-class Sampled(Computed):
+class SampledEntry(Computed):
     """One entry of a subsystem's sampled A, b or Q."""
 
     subsystem: Subsystem
@@ -164,8 +164,12 @@ def _as_nodes(part: Part, A: Matrix, dt: Matrix, forcing: Matrix, uncoupled: boo
     @cache
     def scalar(a: Entry, interval: Entry, source: Entry) -> Entry:
         if part == "A":
-            return 1.0 if a == 0 else Sampled(Subsystem(part, ((a,),), interval, _NO_FORCING), 0, 0)
-        return source and Sampled(Subsystem(part, ((a,),), interval, ((source,),)), 0, 0)
+            return (
+                1.0
+                if a == 0
+                else SampledEntry(Subsystem(part, ((a,),), interval, _NO_FORCING), 0, 0)
+            )
+        return source and SampledEntry(Subsystem(part, ((a,),), interval, ((source,),)), 0, 0)
 
     inputs = aligned(A, dt, forcing, dense=not uncoupled)
     if uncoupled:
@@ -197,14 +201,16 @@ def _coupled(part: Part, A: Entries, dt: Entry, forcing: Entries) -> Entries:
     def entry(i: int, j: int) -> Entry:
         if part == "b":
             states = np.flatnonzero(reaches[i] & driven).tolist()
-            return Sampled(subsystem(*states), states.index(i), 0)
+            return SampledEntry(subsystem(*states), states.index(i), 0)
         if part == "Q":
             states = np.flatnonzero(correlated[i] & driven).tolist()
-            return Sampled(subsystem(*states), states.index(min(i, j)), states.index(max(i, j)))
+            return SampledEntry(
+                subsystem(*states), states.index(min(i, j)), states.index(max(i, j))
+            )
         states = np.flatnonzero(reaches[i] & reaches[:, j]).tolist()
         if states == [i] and A[i, i] == 0:
             return 1.0
-        return Sampled(subsystem(*states), states.index(i), states.index(j))
+        return SampledEntry(subsystem(*states), states.index(i), states.index(j))
 
     result = np.full(pattern.shape, 0.0, dtype=object)
     for i, j in np.argwhere(pattern).tolist():

@@ -36,7 +36,7 @@ _ENSEMBLES = 32
 _LARGEST_ENSEMBLE = 4096
 
 
-class Sampled(NamedTuple):
+class SampledPaths(NamedTuple):
     """`by_ensemble` (N + 1, ensembles) holds independent estimates of the MSE."""
 
     series: Series
@@ -56,7 +56,7 @@ class Sampled(NamedTuple):
 
 def sample_paths(
     stages: Stages, full: bool, negligible: Array, samples: int, seed: int, progress: bool
-) -> Sampled:
+) -> SampledPaths:
     """About `samples` paths are carried from step to step, and at least one for each pair."""
     problem, moments = stages.rest, PathMoments(stages)
     steps, pairs = problem.system.steps, int(problem.filter.detection.any(axis=0).sum())
@@ -82,7 +82,7 @@ def sample_paths(
 
     for _ in track(work(), len(firsts) * (steps + 1), "paths", progress):
         pass
-    return Sampled(sums.series(count), by_ensemble)
+    return SampledPaths(sums.series(count), by_ensemble)
 
 
 def _followed(

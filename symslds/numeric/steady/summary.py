@@ -93,7 +93,7 @@ def _growth(rates: Array, reach: Array, length: int, claim_grows: bool) -> str:
     elif (shortest := reach.min(initial=_FOLLOWED_TO_THE_END)) < _FOLLOWED_TO_THE_END:
         how += f" for at least {length * 2.0**shortest:.0e} steps"
     why = ", and so does its claim: part of the state is undetectable" if claim_grows else ""
-    return f"diverges: its mean square grows {how}{why}"
+    return f"its mean square grows {how}{why}"
 
 
 def _caution(reach: Array, forgotten: Array, length: int) -> str:
