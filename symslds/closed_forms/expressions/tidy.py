@@ -13,7 +13,7 @@ from sympy.polys.fields import FracElement
 from sympy.polys.rings import PolyElement
 
 from symslds.closed_forms.expressions.lifting import Abs
-from symslds.closed_forms.expressions.time_limit import run_within
+from symslds.support.time_limit import run_within
 
 # An expression past these sizes is left as it is, so the output is the same on every machine. The
 # time limit catches the few small ones that are slow all the same.

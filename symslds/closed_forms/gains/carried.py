@@ -24,13 +24,13 @@ from symslds.closed_forms.expressions.tidy import (
     square_root,
     tidy,
 )
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.derivation import equations as d
 from symslds.derivation.model_in_algebra import Values
 from symslds.derivation.specialised import Specialised
 from symslds.model.blocks import Block
 from symslds.support.linalg import Array
+from symslds.support.time_limit import run_within
 
 _INSTEAD = "ask for the MSE at a given step, or use steady for the numbers"
 

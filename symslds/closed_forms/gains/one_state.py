@@ -18,13 +18,13 @@ from symslds.closed_forms.expressions.matrices import (
     substitutions,
 )
 from symslds.closed_forms.expressions.tidy import shortest_form, size, square_root, tidy
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.transient.powers import DividedDifferences
 from symslds.derivation import equations as d
 from symslds.derivation.model_in_algebra import filter_values
 from symslds.model.mode import Linear
 from symslds.support.linalg import Array
+from symslds.support.time_limit import run_within
 
 _P = sympy.Dummy("P")
 

@@ -18,12 +18,12 @@ from symslds.closed_forms.expressions.tidy import (
     tidy,
     unknowns_of,
 )
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.closed_forms.limit import stability
 from symslds.closed_forms.limit.one_state import NEVER_DECAYS
 from symslds.closed_forms.moments import Moment, MomentEquations
 from symslds.support.linalg import Array
+from symslds.support.time_limit import run_within
 
 # A solution in the parameters is not tried with more of them than this in F and G.
 _MOST_PARAMETERS = 6

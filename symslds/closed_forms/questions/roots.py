@@ -18,9 +18,9 @@ from symslds.closed_forms.expressions.tidy import (
     size,
     square_root,
 )
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Formula, written_out
 from symslds.support.text import unused
+from symslds.support.time_limit import run_within
 from symslds.support.tolerances import ACCURACY
 
 # Past this size, a polynomial's coefficients get names.

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from symslds.closed_forms.expressions.tidy import inequalities, tidy
-from symslds.closed_forms.expressions.time_limit import run_within
+from symslds.support.time_limit import run_within
 
 a, k, q, r = sympy.symbols("a k q r")
 expressions = st.recursive(
