@@ -14,6 +14,7 @@ from typing import Any
 import sympy
 from sympy import KroneckerDelta, KroneckerProduct, Transpose
 
+from symslds.algebra import limits
 from symslds.algebra.evaluate import FullEvaluator
 from symslds.algebra.indices import SLOT, Index, IndexSum, free_indices, opened, renamed, summed
 from symslds.algebra.measure import checked
@@ -51,8 +52,8 @@ class _Expansion(FullEvaluator):
 class NormalForms(Rewriting):
     """Expands expressions; also the `Arithmetic` in which that is done."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, limit: int = limits.TERMS) -> None:
+        super().__init__(limit)
         self._expand = _Expansion(self, {}, {})
         self._constant_sums: dict[Any, Polynomial] = {}
         self._exchanging = False

@@ -13,7 +13,6 @@ from typing import Any
 
 import sympy
 
-from symslds.algebra import limits
 from symslds.algebra.indicators import Indicator
 from symslds.algebra.operators import contains, subexpressions, times
 from symslds.algebra.polynomial import (
@@ -42,10 +41,10 @@ class TooManyTerms(SymsldsError):
 class Rewriting(ABC):
     """The letters, the rules and the count of work that one calculation shares."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int) -> None:
         self.letters: dict[Any, Letter] = {}
         self.assumed: list[Rule] = []  # polynomials that are taken to be zero
-        self.spent = 0
+        self.spent, self.limit = 0, limit
         self._traces: dict[Word, Scalars] = {}
         self._rotating: set[Scalars] = set()
 
@@ -59,9 +58,9 @@ class Rewriting(ABC):
 
     def spend(self, products: int) -> None:
         self.spent += products
-        if self.spent > limits.TERMS:
+        if self.spent > self.limit:
             raise TooManyTerms(
-                f"expanding this takes more than {limits.TERMS:,} terms, which is the limit; "
+                f"expanding this takes more than {self.limit:,} terms, which is the limit; "
                 "declare a repeated part as a matrix of its own"
             )
 

@@ -1,10 +1,12 @@
 """A verdict in sentences."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
+from symslds.claims.text.verdicts import RowVerdict
 from symslds.claims.verdict import Verdict
 
+_COUNTED = ("suspect", "conditional", "proved", "tested", "given", "open", "unreadable")
 _SHOWN_TERMS = 8
 
 
@@ -32,6 +34,24 @@ def explanation(claim: Verdict) -> Iterator[str]:
         yield f"  corrected, and {claim.correction.verdict}: {claim.correction.statement}"
 
 
+def row_explanation(row: RowVerdict) -> Iterator[str]:
+    """An entry as a linter would print it: the place, the verdict, and what to look at."""
+    said = row.suggestion or row.reason or (row.assumes and f"if {'; '.join(row.assumes)}")
+    yield f"{row.file}:{row.line}: {row.verdict}" + (f": {said}" if said else "")
+    if row.reading or row.statement:
+        yield f"  {row.reading or row.statement}"
+    if row.suggestion and row.assumes:
+        yield f"  it then follows if {'; '.join(row.assumes)}"
+    if row.uses:
+        yield f"  uses {', '.join(row.uses)}"
+
+
+def counts(rows: Sequence[RowVerdict]) -> str:
+    found = Counter(str(row.verdict) for row in rows)
+    listed = ", ".join(f"{found[v]} {v}" for v in _COUNTED if found[v] or v == "suspect")
+    return f"{len(rows)} row{'s' * (len(rows) > 1)}: {listed}."
+
+
 def _evidence(claim: Verdict) -> str:
     names = claim.sizes[0] if claim.sizes else {}
     ranges = [
@@ -45,7 +65,7 @@ def _evidence(claim: Verdict) -> str:
     return f"Equal on random matrices in {where}."
 
 
-def _listed(values: Mapping[str, Any]) -> str:
+def _listed(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in values.items())
 
 

@@ -19,7 +19,7 @@ Values = dict[Any, Exact]
 
 
 @dataclass(frozen=True)
-class Style:
+class Spread:
     """How values are drawn.
 
     Entries come from `entries`, and each symbol is then scaled by 10^k, with k up to `decades`
@@ -37,7 +37,7 @@ class Style:
 
 
 class Sampler:
-    def __init__(self, source: random.Random, field: Field, sizes: Sizes, style: Style) -> None:
+    def __init__(self, source: random.Random, field: Field, sizes: Sizes, style: Spread) -> None:
         self.random, self.field, self.sizes, self.style = source, field, sizes, style
         self.size = FullEvaluator(field, {}, sizes).size
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, cycle, islice
+from itertools import chain, combinations, cycle, islice
 from typing import Any
 
 import sympy
@@ -12,21 +12,21 @@ from symslds.algebra.measure import height
 from symslds.algebra.operators import substituted
 from symslds.algebra.vectors import SymmetricSymbol
 from symslds.claims.exact import PRIME, Field
-from symslds.claims.sampling import Sizes, Style
+from symslds.claims.sampling import Sizes, Spread
 from symslds.claims.trials import Trial, Trials
 
 _RATIONALS, _MODULAR = Field(), Field(PRIME)
-_ANY_RESIDUE = Style(range(PRIME))
+_ANY_RESIDUE = Spread(range(PRIME))
 _LARGEST = 12  # no identity of degree below 24 holds for all matrices this large and not for larger
-_SIMPLE = [Style(range(2)), Style(range(3)), Style(range(-2, 3))]
+_SIMPLE = [Spread(range(2)), Spread(range(3)), Spread(range(-2, 3))]
 _USUAL = [
-    Style(range(-9, 10)),
-    Style(range(-3, 4), stable=True),
-    Style(range(-3, 4), decades=1),
-    Style(range(-3, 4), decades=2, ill_conditioned=True),
-    Style(range(-9, 10), decades=3, ill_conditioned=True),
+    Spread(range(-9, 10)),
+    Spread(range(-3, 4), stable=True),
+    Spread(range(-3, 4), decades=1),
+    Spread(range(-3, 4), decades=2, ill_conditioned=True),
+    Spread(range(-9, 10), decades=3, ill_conditioned=True),
 ]
-_ANY_SIGN = [Style(range(-2, 3), any_sign=True), Style(range(-3, 4), decades=1, any_sign=True)]
+_ANY_SIGN = [Spread(range(-2, 3), any_sign=True), Spread(range(-3, 4), decades=1, any_sign=True)]
 # Trials in rationals, over all sizes. An inequality may fail in a small region only.
 _FOR_AN_EQUATION, _FOR_AN_INEQUALITY = 60, 400
 
@@ -63,6 +63,20 @@ def any_trial(trials: Trials) -> Trial | None:
     return next(filter(None, (trials.run(s, _RATIONALS, style) for s, style in attempts)), None)
 
 
+def equal_sizes(trials: Trials) -> list[tuple[sympy.Symbol, sympy.Symbol]]:
+    """The pairs of sizes that must be equal for the relation's inverses to exist."""
+    inverts = any(isinstance(part, sympy.MatPow) and part.exp < 0 for part in trials.parts)
+    names = [name for name in trials.size_names if inverts and name not in trials.lengths]
+    pairs = list(combinations(names, 2))
+    field, style = (_MODULAR, _ANY_RESIDUE) if trials.is_rational else (_RATIONALS, _USUAL[0])
+    for sizes in [*trials.sizes_from(2), *trials.small_sizes()] if pairs else ():
+        still_equal = [(m, n) for m, n in pairs if sizes[m] == sizes[n]]
+        attempts = (trials.run(sizes, field, style) for _ in range(trials.cases))
+        if still_equal != pairs and any(attempts):
+            pairs = still_equal
+    return pairs
+
+
 def holds_for_scalars(trials: Trials) -> bool | None:
     """Whether it passes with every matrix 1 x 1; None if that is not a case of it."""
     names = [name for name in trials.size_names if name not in trials.lengths]
@@ -70,7 +84,7 @@ def holds_for_scalars(trials: Trials) -> bool | None:
         return None
     sizes = trials.small_sizes()[-1] | dict.fromkeys(names, 1)
     count = 4 * trials.cases if trials.relation.is_equation else 100
-    styles = islice(cycle([Style(range(-999, 1000)), *_USUAL[1:]]), count)
+    styles = islice(cycle([Spread(range(-999, 1000)), *_USUAL[1:]]), count)
     done = [trial for style in styles if (trial := trials.run(sizes, _RATIONALS, style))]
     return all(trial.holds for trial in done) if done else None
 
@@ -129,7 +143,7 @@ def _simplest(trials: Trials, sizes: Sizes, known: Trial | None = None) -> Trial
     def failures() -> Iterator[Trial]:
         # What fails modulo a prime fails for most integers, so widening the range soon finds it.
         for attempt in range(60 if known else 400):
-            wide = Style(range(-attempt // 30, attempt // 30), decades=attempt // 200)
+            wide = Spread(range(-attempt // 30, attempt // 30), decades=attempt // 200)
             trial = trials.run(sizes, _RATIONALS, _SIMPLE[attempt % 2] if attempt < 60 else wide)
             if trial and not trial.holds:
                 yield trial
@@ -149,7 +163,7 @@ def _in_rationals(trials: Trials) -> Evidence:
     large = [sizes for sizes in trials.sizes_from(3)[-3:] if sizes not in small]
     # Values must be able to outweigh any number in the claim, whatever its units.
     digits = max((len(str(height(part))) for part in trials.parts if part.is_Rational), default=0)
-    extreme = Style(range(-3, 4), decades=2 * digits + 6)
+    extreme = Spread(range(-3, 4), decades=2 * digits + 6)
     plan = [(sizes, [*_USUAL, *_SIMPLE[1:], extreme], each) for sizes in small]
     plan += [(sizes, _USUAL, max(each // 8, 3)) for sizes in large]
     if any(part in trials.size_names for part in trials.parts) or trials.lengths:

@@ -26,7 +26,7 @@ from symslds.algebra.operators import operands, subexpressions
 from symslds.claims import assumptions
 from symslds.claims.claim import Relation
 from symslds.claims.exact import Exact, Field, Undefined
-from symslds.claims.sampling import Sampler, Sizes, Style, Values
+from symslds.claims.sampling import Sampler, Sizes, Spread, Values
 from symslds.support.errors import SymsldsError
 
 _MOST_TERMS = 300  # of sums within sums, written out
@@ -152,7 +152,7 @@ class Trials:
             done[part] = own * max((self._terms(p, sizes, done) for p in operands(part)), default=1)
         return done[part]
 
-    def run(self, sizes: Sizes, field: Field, style: Style) -> Trial | None:
+    def run(self, sizes: Sizes, field: Field, style: Spread) -> Trial | None:
         """None if the values drawn miss an assumption, or leave a side undefined.
 
         Modulo a prime nothing is positive, so there the assumptions are left out.

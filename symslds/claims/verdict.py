@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, get_args
 
 from symslds.algebra.normal_form import NormalForms
 from symslds.algebra.operators import substituted
@@ -16,7 +16,11 @@ from symslds.claims.proof import is_proved
 from symslds.claims.trials import Counterexample, Trial, Trials
 from symslds.support.errors import SymsldsError, quoted
 
-WEAKEST_FIRST = ("unreadable", "refuted", "tested", "proved")
+# Claims files have four of these verdicts, and the rows of texts have all but "refuted".
+Outcome = Literal[
+    "suspect", "unreadable", "refuted", "open", "conditional", "tested", "proved", "given"
+]
+WEAKEST_FIRST: tuple[Outcome, ...] = get_args(Outcome)
 _FEWEST_TRIALS = 10  # for a verdict of "tested" under assumed equations
 
 
@@ -46,7 +50,7 @@ class Verdict:
         In the paper's audit, the verdict on a refuted equation's corrected form.
     """
 
-    verdict: Literal["proved", "tested", "refuted", "unreadable"]
+    verdict: Outcome
     statement: str
     reading: str | None = None
     reason: str | None = None
@@ -79,9 +83,8 @@ def judge(claim: Claim | Unreadable) -> Verdict:
         if verdict.verdict in ("refuted", "unreadable"):
             break
     weakest = min(verdicts, key=lambda verdict: WEAKEST_FIRST.index(verdict.verdict))
-    return replace(
-        weakest, statement=claim.statement, reading=claim.reading, notes=claim.notes + weakest.notes
-    )
+    notes = dict.fromkeys([*claim.notes, *(note for verdict in verdicts for note in verdict.notes)])
+    return replace(weakest, statement=claim.statement, reading=claim.reading, notes=tuple(notes))
 
 
 def _judge_link(link: Relation, claim: Claim) -> Verdict:
@@ -91,7 +94,7 @@ def _judge_link(link: Relation, claim: Claim) -> Verdict:
     # One trial also spares most false claims a long attempt at a proof.
     trial = search.any_trial(trials)
     if trial and trial.holds and is_proved(link, assumed):
-        return Verdict(verdict="proved", statement="")
+        return Verdict(verdict="proved", statement="", notes=_notes_on_sizes(trials))
     if not trial and any(assumption.is_equation for assumption in assumed):
         raise _states_nothing(trials)
     evidence = search.gather(trials)
@@ -109,7 +112,13 @@ def _judge_link(link: Relation, claim: Claim) -> Verdict:
         sizes=tuple({str(named): named for named in sizes}.values()),
         trials=len(evidence.passed),
         is_search=not link.is_equation,
+        notes=_notes_on_sizes(trials),
     )
+
+
+def _notes_on_sizes(trials: Trials) -> tuple[str, ...]:
+    equal = " and ".join(f"{m} = {n}" for m, n in search.equal_sizes(trials))
+    return (f"Its inverses exist only if {equal}, so it says nothing otherwise.",) if equal else ()
 
 
 def _states_nothing(trials: Trials) -> SymsldsError:

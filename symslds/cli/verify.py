@@ -15,26 +15,40 @@ from symslds.support.output import document
 
 def verify(
     claims: Annotated[
-        Path | None, Argument(help="A claims file. Default: the paper's equations.")
+        Path | None,
+        Argument(
+            help="A text (.tex, .md, .rst, .py) or a claims file. Default: the paper's equations."
+        ),
     ] = None,
+    preamble: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE.tex", help="Read a text's macros from this file, such as a book's root."
+        ),
+    ] = None,
+    lists_all: Annotated[bool, Option("--all", help="List every row of a text.")] = False,
     draft: Annotated[
         Path | None,
-        Option(metavar="FILE.tex", help="Print a claims file to edit, with this file's equations."),
+        Option(metavar="TEXT", help="Print a claims file to edit, with this text's equations."),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Prove, test or refute matrix equations and inequalities."""
+    """Check the rows of a text, or prove, test or refute the equations of a claims file."""
     if draft:
         if claims:
             raise SymsldsError("expected a claims file or --draft, not both")
-        text = ss.verify(draft=draft)
+        text = ss.verify(draft=draft, preamble=preamble or ())
         if as_json:
             common.print_json(document(draft=text))
         else:
             sys.stdout.write(text)
         return
-    result = ss.verify(claims, keep_going=True)
+    from symslds.api.verify import TextVerification
+
+    result = ss.verify(claims, keep_going=True, preamble=preamble or (), all=lists_all)
     common.emit(result, as_json)
+    if isinstance(result, TextVerification):
+        raise Exit(1 if result.verdict == "suspect" else 0)
     for name, verdict in result.claims.items():
         if verdict.reason:
             error = SymsldsError(verdict.reason, dotted("claims", name), str(claims))

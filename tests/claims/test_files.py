@@ -1,9 +1,7 @@
-"""Claims files as wholes: their sections, the LaTeX files that they cite, and drafts."""
+"""Claims files as wholes: their sections, and the LaTeX files that they cite."""
 
 import json
-import tomllib
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +12,6 @@ import symslds as ss
 from symslds.claims.file import build_claims
 from symslds.claims.verdict import judge
 
-NOTE = Path(__file__).parents[2] / "examples" / "update.tex"
 SQUARE = '[matrices]\nA = ["z", "z"]\nB = ["z", "z"]\n'
 PAPER = r"""
 \input{macros} \input{../outside} A price of 5\$, a \verb|$|, and a stray $ sign.
@@ -62,34 +59,15 @@ def test_an_unreadable_claim_does_not_stop_the_others(cli, file):
     assert not ss.verify(path, keep_going=True).holds
 
 
-def test_the_draft_of_a_note_runs_as_it_is(cli, file):
-    status, text, _ = cli("verify", "--draft", NOTE)
-    assert (status, text) == (0, ss.verify(draft=NOTE))
-    tables = tomllib.loads(text)
-    assert (tables["matrices"]["$K$"], tables["matrices"]["$H$"]) == (["n", "m"], ["m", "n"])
-    assert tables["noises"] == {"$e^-$": "$P^-$", "$v$": "$R$"}
-    claim = ss.verify(file(text))["eq_covariance"]
-    assert (claim.verdict, claim.link[:6], claim.holds_for_scalars) == ("refuted", "2 of 2", True)
-
-
-def test_a_draft_passes_over_what_it_cannot_read(file):
-    paper = r"""
-        \[ \E[x] = \int x p(x) dx \]  \[ y = \frac{1}{1 - \omega} H x \]  \[ \E[y] = (H \]
-        \begin{equation} \E[y] = H \E[x] / (1 - \omega) \label{it's} \end{equation}
+def test_a_verdict_says_when_inverses_force_two_sizes_to_be_equal(file):
+    text = """
+        matrices.H = ["m", "n"]
+        claims.forced = "inv(H'*H)*H' == H'*inv(H*H')"
+        claims.free = "inv(H'*H)*H'*H == I"
     """
-    text = ss.verify(draft=file(paper, "paper.tex"))
-    assert (text.count("\n# display"), tomllib.loads(text)["scalars"]) == (2, [r"$\omega$"])
-    assert ss.verify(file(text))["it_s"].verdict == "proved"
-
-
-def test_a_draft_finds_indices_scalars_and_definitions_by_an_inverse(file):
-    paper = r"""
-        \[ P^{-1} = \sum_{i=1}^N w_i P_i^{-1} \]  \[ \sum_{i=1}^N w_i P P_i^{-1} = I \]
-        \[ \begin{pmatrix} 1 & \Delta t \\ 0 & 1 \end{pmatrix}^2
-           = \begin{pmatrix} 1 & 2 \Delta t \\ 0 & 1 \end{pmatrix} \]
-    """
-    result = ss.verify(file(ss.verify(draft=file(paper, "paper.tex"))))
-    assert [claim.verdict for claim in result.claims.values()] == ["proved", "proved"]
+    result = ss.verify(file(text))
+    assert (result.verdict, result["free"].notes) == ("proved", ())
+    assert "exist only if m = n" in result["forced"].notes[0]
 
 
 def test_a_refutation_says_when_symmetry_is_all_that_it_lacks(file):

@@ -1,6 +1,7 @@
 """Trees to SymPy expressions, with shape errors in the user's own words."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -40,13 +41,12 @@ def build_formula(chain: Chain, names: Mapping[str, Any]) -> Any:
     """`names` maps each name to a SymPy expression, an `Index`, a `Family` or an `Unsized`."""
     if chain.relations:
         raise SymsldsError(f"{quoted(chain.relations[0])} belongs in a claim, not here")
-    return _Builder(names).settled(lambda builder: [builder.build(chain.sides[0])])[0]
+    return FormulaBuilder(names).settled(lambda builder: [builder.build(chain.sides[0])])[0]
 
 
 def build_sides(left: Node, sign: str, right: Node, names: Mapping[str, Any]) -> list[Any]:
     """The two sides of a relation, as two scalars or as two matrices of one shape."""
-    sides = _Builder(names).settled(lambda builder: builder.same_shape(sign, [left, right]))
-    return [side.factor if isinstance(side, Unsized) else side for side in sides]
+    return FormulaBuilder(names).sides(left, sign, right)
 
 
 def size_symbols(names: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def size_symbols(names: Mapping[str, Any]) -> dict[str, Any]:
     return {symbol.name: symbol for size in sizes for symbol in size.free_symbols}
 
 
-class _Builder:
+class FormulaBuilder:
     def __init__(self, names: Mapping[str, Any]) -> None:
         self.names, self.sizes = names, Sizes()
 
@@ -65,17 +65,23 @@ class _Builder:
     def size_symbols(self) -> dict[str, Any]:
         return size_symbols(self.names)
 
-    def settled(self, build: Callable[["_Builder"], list[Any]]) -> list[Any]:
+    def sides(self, left: Node, sign: str, right: Node) -> list[sympy.Expr]:
+        sides = self.settled(lambda builder: builder.same_shape(sign, [left, right]))
+        return [side.factor if isinstance(side, Unsized) else side for side in sides]
+
+    def settled(self, build: Callable[["FormulaBuilder"], list[Any]]) -> list[Any]:
         while True:
-            try:
+            with suppress(SizeSettled):
                 values = build(self)
-            except SizeSettled:
-                continue
-            if any(size.has(OpenSize) for size in self.sizes.by_place.values()):
-                raise SymsldsError(
-                    "nothing settles the size of an I or a 0 in it; write eye(n) or zeros(m, n)"
-                )
-            return values
+                for size in self.sizes.by_place.values():
+                    if size.has(OpenSize):
+                        self.leave_open(min(size.atoms(OpenSize), key=sympy.default_sort_key))
+                return values
+
+    def leave_open(self, size: sympy.Expr) -> None:
+        raise SymsldsError(
+            "nothing settles the size of an I or a 0 in it; write eye(n) or zeros(m, n)"
+        )
 
     def build(self, tree: Node) -> Any:
         value = self.evaluate(tree)

@@ -15,11 +15,12 @@ TRANSPOSES = ("'", "^T", "prime")
 
 @dataclass(frozen=True)
 class Token:
-    """`kind` is number, name, function, operator, power or sign. `place` starts any message.
+    """`kind` is number, name, function, operator, power, tree or sign. `place` starts any message.
 
     A function has its arguments in brackets. An operator, such as LaTeX's sum sign, acts on the
     product after it. `operands` are the indices of a name or a sum, or a derivative's variable.
-    A power is a superscript, with its exponent for its text.
+    A power is a superscript, with its exponent for its text. A tree is a factor that has been
+    parsed already, and is its own one operand.
     """
 
     kind: str
@@ -157,6 +158,8 @@ class _Parser:
                 return self.number(token)
             case "name":
                 return Node("name", token.operands, token.text)
+            case "tree":
+                return token.operands[0]
             case "function":
                 return self.call(token)
             case "operator":

@@ -35,6 +35,7 @@ class Node:
     | power | | the base and the exponent |
     | group | | what is in the brackets |
     | blocks | | nodes of the kind `row` |
+    | given | the condition | a call of E or Cov; only a text has these |
 
     A factor of the kind `after_divisor` follows a division with no sign between, as c in a/b c.
     """
@@ -67,6 +68,8 @@ class Node:
                 return f"(({parts[0]})'*({parts[0]}))"
             case "call":
                 return f"{'det' if self.text == BARS else self.text}({', '.join(parts)})"
+            case "given":
+                return f"{parts[0][:-1]} | {self.text})"
             case "sum":
                 return parts[0] + "".join(
                     f" - {part[1:]}" if part.startswith("-") else f" + {part}" for part in parts[1:]

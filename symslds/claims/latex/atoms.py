@@ -12,7 +12,7 @@ from itertools import pairwise
 from symslds.algebra import limits
 from symslds.algebra.text.tree import RELATIONS
 from symslds.claims.latex import commands
-from symslds.claims.latex.macros import Stream, source_of
+from symslds.claims.latex.macros import Stream, line_of, source_of
 from symslds.support.errors import SymsldsError, quoted
 
 
@@ -24,7 +24,8 @@ class Atom:
     space, label, fraction, root, matrix, and unknown (`text` says what is wrong).
 
     `above` has a list for each superscript or prime. `braced` counts the atoms in the braces
-    that this one closes, if a superscript follows them.
+    that this one closes, if a superscript follows them. `line` is its line in the source, and `row`
+    its printed row in a display.
     """
 
     kind: str
@@ -35,6 +36,8 @@ class Atom:
     above: list[list[Atom]] = field(default_factory=list)
     parts: list[list[Atom]] = field(default_factory=list)
     braced: int = 1
+    line: int = 0
+    row: int = 0
 
     def is_sign(self, *signs: str) -> bool:
         return self.kind == "sign" and self.text in signs
@@ -71,7 +74,9 @@ class _Reader:
 
     def read(self) -> list[Atom]:
         while self.stream.peek():
-            self.atoms += self.atoms_of(self.stream.pop())
+            for atom in self.atoms_of(token := self.stream.pop()):
+                atom.line = atom.line or line_of(token)
+                self.atoms.append(atom)
         return self.atoms
 
     def inner(self, tokens: list[str], font: str | None = None) -> list[Atom]:
@@ -104,6 +109,8 @@ class _Reader:
             return [Atom("letter" if is_name else "number", token, self.font)]
         elif token == ":" and stream.take("="):
             return [Atom("sign", "==")]
+        elif token == ":" and stream.stack[-2:] == ["=", "&"]:
+            pass  # the colon of :&=
         elif token in commands.SIGNS:
             if token == r"\\" and stream.stack[-1:] == ["["]:  # as in \\[2pt]
                 self.skip_length()
@@ -242,7 +249,12 @@ class _Reader:
         if name.startswith("multline"):  # its rows are one equation
             return [atom for atom in atoms if not atom.is_sign(r"\\")]
         has_relation = any(atom.is_sign(*RELATIONS) for atom in atoms)
-        if name in commands.ALIGNMENTS or (name == "array" and has_relation):
+        before = [atom.text for atom in self.atoms if atom.kind not in ("space", "label")]
+        is_system = has_relation and not set(before) & set(RELATIONS)
+        if is_system and before[-1:] == [r"\{"]:  # the brace only gathers the equations
+            self.atoms = [atom for atom in self.atoms if not atom.is_sign(r"\{")]
+        is_rows = (name == "array" and has_relation) or (name.endswith("cases") and is_system)
+        if name in commands.ALIGNMENTS or is_rows:
             return [*atoms, Atom("sign", r"\\")] if name in commands.DISPLAYS else atoms
         if name in (*commands.MATRICES, "array"):
             return [Atom("matrix", "vmatrix" if name == "vmatrix" else "bmatrix", parts=[atoms])]

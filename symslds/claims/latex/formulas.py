@@ -11,7 +11,7 @@ from symslds.algebra.text.parser import TRANSPOSES, Token, parse
 from symslds.algebra.text.tree import BARS, RELATIONS, SQUARED_NORM, Chain, Node
 from symslds.claims.latex.atoms import Atom, closing_of, source
 from symslds.claims.latex.commands import FUNCTIONS, OPENING
-from symslds.claims.latex.names import Candidate, Vocabulary, peeled
+from symslds.claims.latex.names import NameReading, Vocabulary, peeled
 from symslds.claims.latex.rows import split
 from symslds.support.errors import SymsldsError
 
@@ -29,10 +29,10 @@ def read_chain(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, An
 
 
 def tokens(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, Any]) -> list[Token]:
-    return _Translator(atoms, vocabulary, names, 0).run()
+    return Translator(atoms, vocabulary, names, 0).run()
 
 
-class _Translator:
+class Translator:
     def __init__(
         self, atoms: Sequence[Atom], vocabulary: Vocabulary, names: Mapping[str, Any], depth: int
     ) -> None:
@@ -56,7 +56,7 @@ class _Translator:
         self.tokens += (Token(kind, text, self.place, operands) for text in texts)
 
     def inner(self, atoms: Sequence[Atom]) -> list[Token]:
-        return _Translator(atoms, self.vocabulary, self.names, self.depth + 1).run()
+        return type(self)(atoms, self.vocabulary, self.names, self.depth + 1).run()
 
     def bracketed(self, *arguments: Sequence[Atom], function: str = "") -> None:
         self.emit(*filter(None, [function]), kind="function")
@@ -209,7 +209,7 @@ class _Translator:
         else:
             self.fail(unknown)
 
-    def name(self, match: Candidate) -> None:
+    def name(self, match: NameReading) -> None:
         indices = tuple(Node("name", text=index) for index in match.spelling.indices)
         self.emit(str(self.vocabulary.name(match.spelling)), kind="name", operands=indices)
         self.at += len(match.atoms)
@@ -231,7 +231,7 @@ class _Translator:
         if len(sizes) > 1 or not all(
             part.isdecimal() or part in size_symbols(self.names) for part in parts[::2]
         ):
-            return self.vocabulary.is_open and self.identity(Atom("letter", "I"))
+            return False
         self.emit("eye", kind="function")
         self.emit("(")
         for part in parts:

@@ -7,20 +7,47 @@ from dataclasses import dataclass
 from symslds.support.errors import SymsldsError, quoted
 
 MOST_TOKENS = 50_000  # in one equation, counting all that its macros produce
-_TOKEN = re.compile(r"%[^\n]*\n?[ \t]*|\\[A-Za-z]+|\\.|\s+|.", re.DOTALL)
+# TeX gives % no meaning in a web address or in verbatim text, so each of those is one match.
+_UNREAD = (
+    r"\\(?:url|href)\{[^}\n]*\}|\\(?:verb\*?|lstinline)(?P<mark>[^A-Za-z\s\[{]).{0,200}?(?P=mark)"
+    r"|\\begin\{(?P<name>[vV]erbatim\*?|comment|lstlisting|minted)\}.*?(?:\\end\{(?P=name)\}|\Z)"
+)
+_TOKEN = re.compile(rf"(?P<unread>%[^\n]*\n?[ \t]*|{_UNREAD})|\\[A-Za-z]+|\\.|\s+|.", re.DOTALL)
 _NEW_COMMAND = (r"\newcommand", r"\renewcommand", r"\providecommand", r"\DeclareRobustCommand")
-_DEF = (r"\def", r"\gdef")
-DEFINERS = (*_NEW_COMMAND, *_DEF, r"\let", r"\DeclareMathOperator", r"\DeclarePairedDelimiter")
+_DEF = (r"\def", r"\gdef", r"\edef", r"\xdef")
+_ENVIRONMENT = (r"\newenvironment", r"\renewenvironment")
+_DECLARE = (r"\DeclareMathOperator", r"\DeclarePairedDelimiter")
+DEFINERS = (*_NEW_COMMAND, *_DEF, *_ENVIRONMENT, *_DECLARE, r"\let")
+
+
+class _Placed(str):
+    """A token that knows the line on which it stands."""
+
+    line: int
+
+
+def _on_line(text: str, line: int) -> str:
+    token = _Placed(text)
+    token.line = line
+    return token
+
+
+def line_of(token: str) -> int:
+    """0 for a token that no source holds."""
+    return token.line if isinstance(token, _Placed) else 0
 
 
 def tokenised(source: str) -> list[str]:
-    """Commands and single characters, without comments. White space is one ' '."""
-    tokens = (match[0] for match in _TOKEN.finditer(source))
-    return [
-        " " if token.isspace() else "\\ " if token[1:].isspace() else token
-        for token in tokens
-        if token[0] != "%"
-    ]
+    """Commands and single characters, without comments or verbatim text. White space is one ' '."""
+    tokens, line = [], 1
+    for match in _TOKEN.finditer(source):
+        text = match[0]
+        if text.isspace():
+            tokens.append(" ")
+        elif not match["unread"]:
+            tokens.append(_on_line("\\ " if text[1:].isspace() else text, line))
+        line += text.count("\n")
+    return tokens
 
 
 def source_of(tokens: Iterable[str]) -> str:
@@ -58,6 +85,7 @@ class Stream:
         depth = 0
         while (token := self.pop()) != closing or depth:
             if not token:
+                self.push(tokens)
                 near = quoted(source_of(tokens[:40]))
                 missing = "}" if depth > 0 else closing
                 raise SymsldsError(f"expected a {missing!r} to close what starts at {near}")
@@ -77,6 +105,11 @@ class Stream:
     def word(self, of: str) -> str:
         return "".join(self.argument(of)).strip()
 
+    def next_word(self) -> str:
+        """What is in the next braces, if it is short. It is left in the stream."""
+        self.peek()
+        return "".join(self.stack[:-40:-1]).partition("}")[0].removeprefix("{").strip()
+
     def environment(self, name: str) -> list[str]:
         """The tokens up to the matching \\end."""
         tokens: list[str] = []
@@ -90,6 +123,7 @@ class Stream:
             if not depth:
                 return tokens
             tokens += [token, "{", *inner, "}"]
+        self.push(tokens)
         raise SymsldsError(rf"\begin{{{name}}} has no \end")
 
 
@@ -110,9 +144,11 @@ def read_definition(definer: str, stream: Stream, known: Macros) -> dict[str, Ma
     """The macro that a command in DEFINERS defines, read from just after that command."""
     stream.take("*")
     name = stream.word(definer)
-    if definer in _NEW_COMMAND:
+    if definer in (*_NEW_COMMAND, *_ENVIRONMENT):
         count, default = "".join(stream.optional() or "0").strip(), stream.optional()
         body = tuple(stream.argument(definer))
+        if definer in _ENVIRONMENT:  # its two halves are kept under names without a backslash
+            return {name: Macro(body), f"end{name}": Macro(tuple(stream.argument(definer)))}
         if definer == r"\providecommand" and name in known:
             return {}
         if not re.fullmatch("[0-9]", count):
@@ -139,7 +175,7 @@ def expanded(tokens: Iterable[str], macros: Macros) -> list[str]:
     stream, result, produced = Stream(tokens), [], 0
     while token := stream.pop():
         if token not in macros:
-            result.append(token.removeprefix(_FROZEN))
+            result.append(token[1:] if token.startswith(_FROZEN) else token)
             continue
         replacement = _replacement(token, macros[token], stream)
         produced += 1 + len(replacement)
@@ -171,7 +207,7 @@ def _replacement(name: str, macro: Macro, stream: Stream) -> list[str]:
     body, result = iter(macro.body), []
     for token in body:
         if token != "#":
-            result.append(token)
+            result.append(_on_line(token, line_of(name)))
         elif (number := next(body, "")) in map(str, range(1, len(arguments) + 1)):
             result += arguments[int(number) - 1]
         else:

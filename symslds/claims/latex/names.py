@@ -31,13 +31,12 @@ class Spelling:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class NameReading:
     """A way to read `atoms`: a name, and then operations such as "^T" and "-1" (a power)."""
 
     spelling: Spelling
     operations: tuple[str, ...]
     atoms: tuple[Atom, ...]
-    name_atoms: tuple[Atom, ...]
 
 
 def letter_of(name: str) -> str:
@@ -80,8 +79,6 @@ def peeled(above: list[list[Atom]]) -> Iterator[tuple[list[list[Atom]], tuple[st
 class Vocabulary:
     """The names of a claims file. `indices` are the letters that stand for an index in a script."""
 
-    is_open = False  # whether any symbol is taken for a name, declared or not
-
     def __init__(self, indices: Collection[str] = ()) -> None:
         self.indices = indices
         self.fonts: dict[str, set[str]] = {}
@@ -113,7 +110,7 @@ class Vocabulary:
     def script(self, atoms: Sequence[Atom]) -> str:
         return self._script(atoms, [])
 
-    def match(self, atoms: Sequence[Atom], start: int) -> Candidate | None:
+    def match(self, atoms: Sequence[Atom], start: int) -> NameReading | None:
         """The longest declared name at `start`, with as much as possible counted as the name."""
         known = [c for c in self.candidates(atoms, start) if self.name(c.spelling)]
         if not known:
@@ -134,7 +131,7 @@ class Vocabulary:
             )
         return best
 
-    def candidates(self, atoms: Sequence[Atom], start: int) -> Iterator[Candidate]:
+    def candidates(self, atoms: Sequence[Atom], start: int) -> Iterator[NameReading]:
         """Longest first. A name may end in an argument, as P(k|k) does."""
         stop = start
         while stop < min(len(atoms), start + _LONGEST) and atoms[stop].is_symbol:
@@ -152,7 +149,7 @@ class Vocabulary:
 
     def _candidates(
         self, letters: list[Atom], above: list[list[Atom]], argument: list[Atom]
-    ) -> Iterator[Candidate]:
+    ) -> Iterator[NameReading]:
         bare = [*argument[:-1], replace(argument[-1], above=[])] if argument else []
         if any(atom.kind == "unknown" for atom in bare):
             return
@@ -165,7 +162,7 @@ class Vocabulary:
                 key = f"{slots[1]}[{','.join(slots[2])}]"
             font = letters[-1].font if letters[-1].font not in ("rm", "it") else ""
             spelling = Spelling(key, font, tuple(indices))
-            yield Candidate(spelling, operations, (*letters, *argument), (*name_atoms, *bare))
+            yield NameReading(spelling, operations, (*letters, *argument))
 
     def _key(self, atom: Atom, indices: list[str], base: str | None = None) -> str:
         if atom.kind == "unknown":
@@ -216,34 +213,3 @@ class Vocabulary:
         hint = f"unknown name '{spelling}'; did you mean '{nearest[0]}'?"
         is_raised = str(spelling).startswith(nearest[0] + "^")
         return f"{hint} A power must be a number." if is_raised else hint
-
-
-class OpenVocabulary(Vocabulary):
-    """Takes each letter with its scripts for a name, and keeps its LaTeX in `sources`."""
-
-    is_open = True
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sources: dict[str, str] = {}
-
-    def declares(self, atoms: Sequence[Atom], start: int) -> bool:
-        return False
-
-    def match(self, atoms: Sequence[Atom], start: int) -> Candidate | None:
-        if atoms[start].text in ("I", "1") and not atoms[start].accents:
-            return None
-        likely = [c for c in self.candidates(atoms, start) if _is_likely_name(c.atoms)]
-        best = [c for c in likely if len(c.atoms) == len(likely[0].atoms)][-1]
-        self.declare(replace(best.spelling, font=""))
-        bare = [replace(atom, font="") for atom in best.name_atoms]
-        self.sources.setdefault(best.spelling.key, source(bare))
-        return best
-
-
-def _is_likely_name(atoms: Sequence[Atom]) -> bool:
-    """One letter, or two as in \\Delta t; then perhaps a time in brackets, as in P(k+1|k)."""
-    opens = next((at for at, atom in enumerate(atoms) if atom.nesting), len(atoms))
-    time = "".join(atom.text for atom in atoms[opens + 1 : -1])
-    is_time = opens == len(atoms) or re.fullmatch(r"([-+|,0-9]*[jkntN])+[-+|0-9]*|0(\|0)?", time)
-    return bool(is_time) and (opens == 1 or (opens == 2 and atoms[0].text == "Delta"))

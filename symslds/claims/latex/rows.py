@@ -42,6 +42,8 @@ def chains(atoms: list[Atom]) -> list[Printed]:
     result: list[Printed] = []
     touched: list[Printed] = []
     for number, row in enumerate(rows):
+        for atom in row:
+            atom.row = number
         labels = [atom.text for atom in row if atom.kind == "label"]
         row = [atom for atom in row if atom.kind != "label"]
         pieces, remark = _pieces(row, _open_brackets(result[-1].atoms) if result else 0)
@@ -62,10 +64,11 @@ def chains(atoms: list[Atom]) -> list[Printed]:
             chain.labels += labels
             chain.remarks += [source(remark)] if remark else []
     # A derivation that repeats its left side on each row is one chain.
+    shared: dict[str, dict[str, None]] = {}
     for chain in result:
-        for other in result:
-            if chain.left and other.left == chain.left:
-                chain.labels = list(dict.fromkeys(chain.labels + other.labels))
+        shared.setdefault(chain.left, {}).update(dict.fromkeys(chain.labels))
+    for chain in result:
+        chain.labels = list(shared[chain.left]) if chain.left else chain.labels
     return result
 
 

@@ -1,0 +1,281 @@
+"""The equations of a text in order, each with the printed row on which it stands."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+from symslds.algebra.text.tree import RELATIONS, Node
+from symslds.claims.latex.atoms import Atom, closing_of, read_atoms, source
+from symslds.claims.latex.documents import Document, Mathematics
+from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
+from symslds.claims.latex.rows import Printed, chains, split
+from symslds.claims.text.notation import Notation
+from symslds.claims.text.trees import is_moment, is_symbol, parts, plain, symbols_in
+from symslds.support.errors import SymsldsError
+
+_RELATIONS = (*RELATIONS, r"\approx", r"\simeq", r"\propto", r"\neq", r"\ne", r"\sim")
+# What these macros usually mean, for a text that uses one and does not define it.
+_USUAL = {
+    rf"\{name}": (meaning, Macro(tuple(tokenised(body)), body.count("#")))
+    for names, meaning, body in (
+        ("E EE Exp", "a mean", r"\mathbb{E}"),
+        ("C Cov cov Var var", "a covariance", r"\operatorname{Cov}"),
+        ("Tr tr trace", "a trace", r"\operatorname{tr}"),
+        ("T tran transpose", "a transpose", r"^\top"),
+        ("mat mtx vect", "a bold font", r"\mathbf{#1}"),
+    )
+    for name in names.split()
+}
+_EXPLAINS = re.compile(r"\b(where|with|here|in which)\b[^.]{0,60}$", re.IGNORECASE)
+# A remark limits an equation if it has one of these words or a relation, unless it is a range.
+_CONDITION = re.compile(r"\b(if|when|whenever|provided|otherwise|unless|at|w\.p)\b|[=<>]|\\[lg]e")
+_NO_CONDITION = re.compile(r"\\dots|\\forall|\b(all|where|with)\b|[knt] (\\ge|>) \d")
+_SUPPOSES = re.compile(r"\b(if|when|whenever|unless|suppose|case|not)\b[^.]{0,40}$", re.IGNORECASE)
+_SYMMETRY = r"(symmetric|variance|definite)"
+
+
+@dataclass(eq=False)
+class Row:
+    """A printed row, or an inline formula. `labels` are those that stand for it."""
+
+    file: str
+    line: int
+    last_line: int
+    latex: str = ""
+    labels: list[str] = field(default_factory=list)
+    is_inline: bool = False
+
+    def __str__(self) -> str:
+        return f"({self.labels[0]})" if self.labels else f"line {self.line}"
+
+
+@dataclass(eq=False)
+class Equation:
+    """One link of a chain a = b = c. If it cannot be read, `problem` says why.
+
+    Attributes
+    ----------
+    continues : bool
+        Its left side is the right side of the link before it.
+    explains : bool
+        It stands after a "where", and so may define a name in the equation before it.
+    is_limited : bool
+        A condition stands beside it.
+    assumes : tuple of str
+        What must hold for it to be used. At first these are the guesses made in reading it.
+    weights : set
+        Each of its names, and whether that is bold.
+    is_given, is_doubtful, uses
+        Its standing once it has been checked. It is doubtful if it rests on an unchecked step.
+    is_instance : bool
+        It is the one equation in `uses`, at another time or with other arguments.
+    """
+
+    row: Row
+    left: Node
+    right: Node
+    sign: str = "=="
+    problem: str = ""
+    continues: bool = False
+    explains: bool = False
+    is_limited: bool = False
+    assumes: tuple[str, ...] = ()
+    weights: frozenset[tuple[str, bool]] = frozenset()
+    is_given: bool = False
+    is_doubtful: bool = False
+    uses: tuple["Equation", ...] = ()
+    is_instance: bool = False
+
+    @cached_property
+    def symbols(self) -> list[Node]:
+        return symbols_in(self.left, self.right)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(symbol.text for symbol in self.symbols))
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        return [*parts(self.left), *parts(self.right)]
+
+    @cached_property
+    def has_moments(self) -> bool:
+        return any(map(is_moment, self.nodes))
+
+    @cached_property
+    def subject(self) -> Node | None:
+        """The name that it defines, if it has the form X = ... or X^-1 = ... with no other X."""
+        is_inverse = self.left.kind == "power" and self.left.operands[1].text == "-1"
+        left = self.left.operands[0] if is_inverse else self.left
+        is_alone = all(symbol.text != left.text for symbol in symbols_in(self.right))
+        return left if is_symbol(left) and is_alone else None
+
+    @cached_property
+    def text(self) -> str:
+        return f"{plain(self.left)} {self.sign.replace('==', '=')} {plain(self.right)}"
+
+
+_NOTHING = Node("number", text="0")
+
+
+def read_equations(document: Document) -> tuple[list[Equation], set[str]]:
+    """The equations, and the names that the prose calls symmetric."""
+    formulas = [_formula(document, mathematics) for mathematics in document.mathematics]
+    notation = Notation(
+        chain.atoms
+        for formula in formulas
+        for chain in formula.chains
+        if not formula.source.is_inline or any(atom.is_sign("==") for atom in chain.atoms)
+    )
+    equations: list[Equation] = []
+    symmetric: set[str] = set()
+    explains = False
+    for formula, following in pairwise([*formulas, None]):
+        assert formula
+        prose = formula.source.prose
+        explains = bool(_EXPLAINS.search(prose)) or (explains and not re.search(r"\. ", prose))
+        found = list(formula.equations(notation))
+        equations += (replace(e, explains=explains or e.explains) for e in found)
+        after = following.source.prose if following else ""
+        is_called = re.search(rf"{_SYMMETRY}s?( \w+)?( is| by)?\W*$", prose)
+        if is_called or re.match(
+            rf"\W*(is|are|be|being|denotes?) [^.,;]{{0,40}}{_SYMMETRY}", after
+        ):
+            with suppress(SymsldsError, IndexError):
+                first = split(formula.chains[0].atoms, *_RELATIONS, r"\in")[0]
+                symmetric.add(notation.read(first).text)
+    return equations, symmetric
+
+
+@dataclass(frozen=True)
+class _Side:
+    tree: Node
+    problem: str
+    guesses: tuple[str, ...] = ()
+    weights: frozenset[tuple[str, bool]] = frozenset()
+
+
+@dataclass
+class _Formula:
+    """A display or an inline formula, cut into chains. `guesses` are about its macros."""
+
+    source: Mathematics
+    chains: list[Printed] = field(default_factory=list)
+    labels: list[Atom] = field(default_factory=list)
+    guesses: tuple[str, ...] = ()
+    problem: str = ""
+
+    @cached_property
+    def is_special_case(self) -> bool:
+        """As in "if $K = H$, then", or in x_k = 0, k = 0."""
+        is_supposed = self.source.is_inline and bool(_SUPPOSES.search(self.source.prose))
+        return is_supposed or any(
+            re.fullmatch(r"[knt] = \d+", source(chain.atoms)) for chain in self.chains[1:]
+        )
+
+    def equations(self, notation: Notation) -> Iterator[Equation]:
+        display = self.source
+        if self.problem and not display.is_inline:
+            last = max(display.line, *map(line_of, display.tokens))
+            row = Row(display.file, display.line, last, labels=display.labels)
+            yield Equation(row, _NOTHING, _NOTHING, problem=self.problem)
+        for chain in self.chains:
+            yield from self._links(chain, notation)
+            for remark in chain.remarks:  # as in "where v ~ N(0, R)"
+                with suppress(SymsldsError):
+                    atoms = read_atoms(tokenised(remark))
+                    aside = _Formula(replace(display, is_inline=True), guesses=self.guesses)
+                    aside.chains = chains([replace(a, line=chain.atoms[-1].line) for a in atoms])
+                    if re.match(r"\\text\{\s*(where|with)", remark):
+                        yield from (replace(e, explains=True) for e in aside.equations(notation))
+
+    def _links(self, chain: Printed, notation: Notation) -> Iterator[Equation]:
+        atoms, depth, cuts = chain.atoms, 0, list[int]()
+        for at, atom in enumerate(atoms):
+            depth += atom.nesting
+            # A bracket that is never closed must not hide the relations of the rows below it.
+            if atom.is_sign(*_RELATIONS) and (depth <= 0 or atom.row > atoms[at - 1].row):
+                cuts, depth = [*cuts, at], 0
+        bounds = [-1, *cuts, len(atoms)]
+        sides = [atoms[start + 1 : stop] for start, stop in pairwise(bounds)]
+        is_limited = self.is_special_case or any(
+            _CONDITION.search(text) and not _NO_CONDITION.search(text) for text in chain.remarks
+        )
+        rows: dict[int, Row] = {}
+        left = self._side(sides[0], notation)
+        continues = False
+        for number, at in enumerate(cuts):
+            row = self._row(atoms[at if number else 0 : bounds[number + 2]], rows)
+            sign, right = atoms[at].text, self._side(sides[number + 1], notation)
+            pairs = [(left, right)]
+            if sign == r"\sim" and (moments := _normal_moments(sides[number + 1])):
+                sign, names = "==", ("E", "Cov")
+                calls = [replace(left, tree=Node("call", (left.tree,), name)) for name in names]
+                pairs = [(c, self._side(m, notation)) for c, m in zip(calls, moments, strict=True)]
+            for one, other in pairs:
+                unknown = "" if sign in RELATIONS else f"a relation by {sign} cannot be checked"
+                yield Equation(
+                    row,
+                    one.tree,
+                    other.tree,
+                    sign,
+                    problem=unknown or other.problem or one.problem,
+                    continues=continues,
+                    is_limited=is_limited,
+                    assumes=tuple(dict.fromkeys((*self.guesses, *one.guesses, *other.guesses))),
+                    weights=one.weights | other.weights,
+                )
+            # In a = b = c, if b cannot be read, then c is held against a.
+            continues = atoms[at].text == "==" and not left.problem
+            left = left if continues and right.problem else right
+
+    def _side(self, atoms: list[Atom], notation: Notation) -> _Side:
+        notation.guesses, notation.weights = [], set()
+        try:
+            tree = notation.read(atoms)
+        except SymsldsError as error:
+            return _Side(_NOTHING, error.problem)
+        return _Side(tree, "", tuple(notation.guesses), frozenset(notation.weights))
+
+    def _row(self, atoms: list[Atom], rows: dict[int, Row]) -> Row:
+        """The links of a chain that start on one printed row share it."""
+        display = self.source
+        lines = [atom.line for atom in _all_atoms(atoms) if atom.line] or [display.line]
+        row = rows.setdefault(atoms[0].row, Row(display.file, min(lines), 0))
+        row.last_line, row.is_inline = max(row.last_line, *lines), display.is_inline
+        row.latex = f"{row.latex} {source(atoms)}".strip()
+        span = range(atoms[0].row, atoms[-1].row + 1)
+        own = [label.text for label in self.labels if label.row in span or not display.numbers_rows]
+        row.labels = list(dict.fromkeys(row.labels + own))
+        return row
+
+
+def _formula(document: Document, mathematics: Mathematics) -> _Formula:
+    try:
+        tokens = document.expanded(mathematics)
+        usual = {name: _USUAL[name] for name in dict.fromkeys(tokens) if name in _USUAL}
+        atoms = read_atoms(expanded(tokens, {name: macro for name, (_, macro) in usual.items()}))
+    except SymsldsError as error:
+        return _Formula(mathematics, problem=error.problem)
+    guesses = tuple(f"{name} is {meaning}" for name, (meaning, _) in usual.items())
+    labels = [atom for atom in atoms if atom.kind == "label"]
+    # An arrow parts two equations, as a comma does.
+    atoms = [replace(a, text=",") if a.is_sign(r"\implies", r"\iff") else a for a in atoms]
+    return _Formula(mathematics, chains(atoms), labels, guesses)
+
+
+def _all_atoms(atoms: list[Atom]) -> Iterator[Atom]:
+    for atom in atoms:
+        yield atom
+        for part in atom.parts:
+            yield from _all_atoms(part)
+
+
+def _normal_moments(atoms: list[Atom]) -> list[list[Atom]]:
+    """m and P, if the atoms are N(m, P)."""
+    is_normal = atoms[2:] and atoms[0].text == "N" and closing_of(atoms, 1) == len(atoms) - 1
+    moments = split(atoms[2:-1], ",", ";")
+    return moments if is_normal and len(moments) == 2 else []
