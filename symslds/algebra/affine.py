@@ -2,10 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
-from sympy import BlockMatrix, Identity, MatAdd, MatMul, MatrixExpr, Mul, Transpose, ZeroMatrix
+from sympy import (
+    BlockMatrix,
+    Expr,
+    Identity,
+    MatAdd,
+    MatMul,
+    MatrixExpr,
+    Mul,
+    Transpose,
+    ZeroMatrix,
+)
 
 from symslds.algebra.indices import Index, IndexSum, opened, summed
 from symslds.algebra.operators import (
@@ -67,7 +76,7 @@ def affine(vector: MatrixExpr) -> Affine:
     raise SymsldsError(f"{quoted(vector)} is not affine in the random vectors")
 
 
-def has_vectors(expression: Any) -> bool:
+def has_vectors(expression: Expr) -> bool:
     return contains(expression, VectorSymbol)
 
 
@@ -115,7 +124,7 @@ def _flipped(matrix: MatrixExpr) -> MatrixExpr | None:
     return matrix if matrix.shape == (1, 1) else None
 
 
-def _scalar_as_column(scalar: Any) -> MatrixExpr | None:
+def _scalar_as_column(scalar: Expr) -> MatrixExpr | None:
     """A scalar as a 1 x 1 matrix whose random factors are matrices, where that can be done."""
     if not has_vectors(scalar):
         return as_matrix(scalar)

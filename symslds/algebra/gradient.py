@@ -4,10 +4,9 @@ SymPy's own `diff` gives 0 for the trace of the Joseph form, so it cannot be use
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import sympy
-from sympy import Identity, Inverse, Transpose
+from sympy import Expr, Identity, Inverse, Transpose
 
 from symslds.algebra.indicators import Indicator, same_member
 from symslds.algebra.indices import IndexSum, Scalar, family_of, opened, summed
@@ -17,7 +16,7 @@ from symslds.algebra.vectors import SymmetricSymbol
 from symslds.support.errors import SymsldsError, quoted
 
 
-def gradient(scalar: Any, X: Any) -> Any:
+def gradient(scalar: Expr, X: Expr) -> Expr:
     """The derivatives of a scalar by the entries of X, in the shape of X.
 
     For a symmetric X it is the symmetric G for which d(scalar) = trace(G dX).
@@ -36,11 +35,11 @@ def gradient(scalar: Any, X: Any) -> Any:
     return times(sympy.S.Half, plus([G, Transpose(G)])) if isinstance(X, SymmetricSymbol) else G
 
 
-def _is_member(part: Any, X: Any) -> bool:
+def _is_member(part: Expr, X: Expr) -> bool:
     return type(part) is type(X) and family_of(part) == family_of(X)
 
 
-def _terms(part: Any, G: Any, X: Any) -> Iterator[Any]:
+def _terms(part: Expr, G: Expr, X: Expr) -> Iterator[Expr]:
     """What `part` adds to the gradient by X, if G is the gradient of the whole by `part`."""
     if not any(_is_member(inner, X) for inner in subexpressions(part)):
         return
@@ -54,7 +53,7 @@ def _terms(part: Any, G: Any, X: Any) -> Iterator[Any]:
             yield from _terms(operand, inner, X)
 
 
-def _by_operand(part: Any, G: Any) -> list[tuple[Any, Any]]:
+def _by_operand(part: Expr, G: Expr) -> list[tuple[Expr, Expr]]:
     """Each operand, with the gradient of the whole by that operand."""
     first = part.args[0]
     if isinstance(part, sympy.Add):
@@ -80,8 +79,8 @@ def _by_operand(part: Any, G: Any) -> list[tuple[Any, Any]]:
     raise SymsldsError(f"cannot differentiate {quoted(part)}; write it without kron and vec")
 
 
-def _by_factor(factors: tuple[Any, ...], G: Any) -> list[tuple[Any, Any]]:
-    def turned(others: tuple[Any, ...]) -> list[Any]:
+def _by_factor(factors: tuple[Expr, ...], G: Expr) -> list[tuple[Expr, Expr]]:
+    def turned(others: tuple[Expr, ...]) -> list[Expr]:
         return [Transpose(f) if f.is_Matrix else f for f in reversed(others)]
 
     pairs = []

@@ -1,9 +1,9 @@
 """Random scalars that are 0 or 1, and the averages over them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import sympy
+from sympy import Basic, Expr
 from sympy.core.symbol import Str
 
 from symslds.algebra import limits
@@ -39,7 +39,7 @@ class Indicator(Scalar):
     """
 
     @property
-    def probability(self) -> Any:
+    def probability(self) -> Expr:
         return renamed(self.args[1], dict(zip(self.args[2:], indices_of(self), strict=True)))
 
     def any_member(self) -> "Indicator":
@@ -52,7 +52,7 @@ class ModeIndicator(Indicator):
     """A member of a family of which exactly one is 1. The family is independent of all else."""
 
 
-def indicator(name: str, probability: Any) -> Any:
+def indicator(name: str, probability: Expr) -> Expr:
     """A random scalar that is 1 with this probability and else 0, independent of all else.
 
     A `sympy.stats.Bernoulli` may be used in its place.
@@ -72,27 +72,27 @@ def indicator(name: str, probability: Any) -> Any:
     return Indicator(Str(name), probability)
 
 
-def _is_from_sympy_stats(part: Any) -> bool:
+def _is_from_sympy_stats(part: Expr) -> bool:
     return hasattr(part, "pspace")  # importing sympy.stats to ask would slow every start
 
 
-def is_random(expression: Any) -> bool:
+def is_random(expression: Expr) -> bool:
     return any(
         isinstance(part, VectorSymbol | Indicator) or _is_from_sympy_stats(part)
         for part in subexpressions(expression)
     )
 
 
-def with_indicators(expression: Any) -> Any:
+def with_indicators(expression: Expr) -> Expr:
     """With each Bernoulli variable of sympy.stats as an indicator. Its others are refused."""
 
-    def replacement(part: Any) -> Any:
+    def replacement(part: Expr) -> Expr:
         if isinstance(part, NoiseSymbol) and is_random(part.covariance):
             raise SymsldsError("the covariance of a noise cannot be random", part.name)
         if not _is_from_sympy_stats(part):
             return None
         is_alone = type(part.pspace).__name__ == "SingleFinitePSpace"  # not part of a process
-        distribution: Any = part.pspace.distribution if is_alone else None
+        distribution: Basic = part.pspace.distribution if is_alone else None
         if type(distribution).__name__ != "BernoulliDistribution" or any(
             map(is_random, distribution.args)
         ):
@@ -106,7 +106,7 @@ def with_indicators(expression: Any) -> Any:
     return substituted(expression, replacement)
 
 
-def indicators_in(*expressions: Any) -> list[Indicator]:
+def indicators_in(*expressions: Expr) -> list[Indicator]:
     """Families of modes come first."""
     present = [part for part in subexpressions(*expressions) if isinstance(part, Indicator)]
     if len(set(map(family_of, present))) > limits.INDICATORS:
@@ -116,17 +116,17 @@ def indicators_in(*expressions: Any) -> list[Indicator]:
     return sorted(present, key=lambda g: (not isinstance(g, ModeIndicator), g.name))
 
 
-def is_single(g: Indicator, *expressions: Any) -> bool:
+def is_single(g: Indicator, *expressions: Expr) -> bool:
     """Whether g is the only member of its family there, so that the cases 0 and 1 cover it."""
     members = [other for other in indicators_in(*expressions) if family_of(other) == family_of(g)]
     free = frozenset().union(*map(free_indices, expressions))
     return members == [g] and not isinstance(g, ModeIndicator) and free_indices(g) <= free
 
 
-def with_family(expression: Any, g: Indicator, value: Callable[[Indicator], Any]) -> Any:
+def with_family(expression: Expr, g: Indicator, value: Callable[[Indicator], Expr]) -> Expr:
     """With each member of g's family replaced by its `value`."""
 
-    def replacement(part: Any) -> Any:
+    def replacement(part: Expr) -> Expr:
         if isinstance(part, IndexSum) and any(_is_like(p, g) for p in subexpressions(part)):
             index, term = opened(part)  # summing anew drops the terms that have become zero
             return summed([index], substituted(term, replacement))
@@ -138,21 +138,21 @@ def with_family(expression: Any, g: Indicator, value: Callable[[Indicator], Any]
     return result
 
 
-def given(expression: Any, g: Indicator, value: int) -> Any:
+def given(expression: Expr, g: Indicator, value: int) -> Expr:
     return with_family(expression, g, lambda _: sympy.Integer(value))
 
 
-def given_mode(expression: Any, mode: Indicator) -> Any:
+def given_mode(expression: Expr, mode: Indicator) -> Expr:
     """The expression when `mode` is the member of its family that is 1."""
     return with_family(expression, mode, lambda member: same_member(member, mode))
 
 
-def same_member(first: Any, second: Any) -> Any:
+def same_member(first: Expr, second: Expr) -> Expr:
     """1 if these members of a family have the same indices, and else 0."""
     return sympy.Mul(*map(sympy.KroneckerDelta, indices_of(first), indices_of(second)))
 
 
-def mean_over_family(expression: Any, g: Indicator) -> Any:
+def mean_over_family(expression: Expr, g: Indicator) -> Expr:
     """The mean over all the independent members of g's family.
 
     For f of degree two, E f = f(p) + sum_k p_k (1 - p_k) f_kk / 2, and a central difference of
@@ -163,7 +163,7 @@ def mean_over_family(expression: Any, g: Indicator) -> Any:
         raise SymsldsError(f"a mean is known only for products of up to two members of {quoted(g)}")
     k = g.any_member()
 
-    def moved(step: int) -> Any:
+    def moved(step: int) -> Expr:
         return with_family(expression, g, lambda h: h.probability + step * same_member(h, k))
 
     if degree < 2:
@@ -173,5 +173,5 @@ def mean_over_family(expression: Any, g: Indicator) -> Any:
     return plus([moved(0), summed(indices_of(k), times(variance, curvature))])
 
 
-def _is_like(part: Any, g: Indicator) -> bool:
+def _is_like(part: Expr, g: Indicator) -> bool:
     return isinstance(part, Indicator) and family_of(part) == family_of(g)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from itertools import count
-from typing import Any
 
 import sympy
+from sympy import Expr
 from sympy.core.symbol import Str
+from sympy.printing.printer import Printer
 
 from symslds.algebra.operators import (
     LinearOperation,
@@ -25,7 +26,7 @@ class Index(sympy.Expr):
 
     is_commutative = True
 
-    def __new__(cls, name: Any, length: Any) -> Any:
+    def __new__(cls, name: str | Str, length: Expr) -> Expr:
         return sympy.Expr.__new__(cls, Str(str(name)), length)
 
     @property
@@ -33,24 +34,24 @@ class Index(sympy.Expr):
         return self.args[0].name
 
     @property
-    def length(self) -> Any:
+    def length(self) -> Expr:
         return self.args[1]
 
-    def _sympystr(self, _: Any) -> str:
+    def _sympystr(self, _: Printer) -> str:
         return self.name.lstrip(SLOT)
 
 
 class MemberName(sympy.Basic):
     """The name of a member of a family. It stands where a SymPy symbol keeps its plain name."""
 
-    def __new__(cls, family: Any, *indices: Any) -> Any:
+    def __new__(cls, family: str | Str, *indices: Expr) -> Expr:
         return sympy.Basic.__new__(cls, Str(str(family)), *indices)
 
     @property
     def name(self) -> str:
         return filled(self.args[0].name, map(str, self.args[1:]))
 
-    def _sympystr(self, _: Any) -> str:
+    def _sympystr(self, _: Printer) -> str:
         return self.name
 
 
@@ -63,7 +64,7 @@ class Scalar(sympy.Expr):
     def name(self) -> str:
         return self.args[0].name
 
-    def _sympystr(self, _: Any) -> str:
+    def _sympystr(self, _: Printer) -> str:
         return self.name
 
     _latex = _sympystr
@@ -72,7 +73,7 @@ class Scalar(sympy.Expr):
 class IndexSum(LinearOperation):
     """The sum of `args[1]` over the index `args[0]`. Make one with `summed`."""
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"sum({self.args[0]}, {printer._print(self.args[1])})"
 
 
@@ -82,7 +83,7 @@ class ScalarSum(IndexSum):
 
 class MatrixSum(IndexSum, sympy.MatrixExpr):
     @property
-    def shape(self) -> tuple[Any, Any]:
+    def shape(self) -> tuple[Expr, Expr]:
         return self.args[1].shape
 
 
@@ -93,18 +94,18 @@ def filled(family: str, indices: Iterable[str]) -> str:
     return family
 
 
-def family_of(symbol: Any) -> str:
+def family_of(symbol: Expr) -> str:
     """What all members of a symbol's family share; for any other symbol, its name."""
     return symbol.args[0].args[0].name if indices_of(symbol) else symbol.name
 
 
-def indices_of(symbol: Any) -> tuple[Any, ...]:
+def indices_of(symbol: Expr) -> tuple[Expr, ...]:
     is_member = symbol.args and isinstance(symbol.args[0], MemberName)
     return symbol.args[0].args[1:] if is_member else ()
 
 
 @lru_cache(maxsize=50_000)
-def free_indices(expression: Any) -> frozenset[Index]:
+def free_indices(expression: Expr) -> frozenset[Index]:
     """The indices that no sum in the expression runs over."""
     if isinstance(expression, Index):
         return frozenset([expression])
@@ -114,15 +115,15 @@ def free_indices(expression: Any) -> frozenset[Index]:
     return inner - {expression.args[0]} if isinstance(expression, IndexSum) else inner
 
 
-def fresh_index(length: Any) -> Index:
+def fresh_index(length: Expr) -> Index:
     return Index(f"{SLOT}k{next(_UNUSED)}", length)
 
 
-def renamed(expression: Any, indices: Mapping[Any, Any]) -> Any:
+def renamed(expression: Expr, indices: Mapping[Expr, Expr]) -> Expr:
     """With free indices replaced by other indices, or by numbers."""
-    done: dict[Any, Any] = {}
+    done: dict[Expr, Expr] = {}
 
-    def visit(part: Any) -> Any:
+    def visit(part: Expr) -> Expr:
         if part in indices:
             return indices[part]
         if free_indices(part).isdisjoint(indices):
@@ -141,7 +142,7 @@ def renamed(expression: Any, indices: Mapping[Any, Any]) -> Any:
     return visit(expression)
 
 
-def summed(indices: Iterable[Index], term: Any) -> Any:
+def summed(indices: Iterable[Index], term: Expr) -> Expr:
     """The sum over each index, the first outermost.
 
     The index is renamed i1, i2, ... by how deep sums nest inside, so equal sums look the same.
@@ -157,7 +158,7 @@ def summed(indices: Iterable[Index], term: Any) -> Any:
     return term
 
 
-def _only_nonzero_at(index: Index, term: Any) -> Any:
+def _only_nonzero_at(index: Index, term: Expr) -> Expr:
     """k, if the term has the factor KroneckerDelta(index, k)."""
     for factor in term.args if isinstance(term, sympy.Mul) else [term]:
         if isinstance(factor, sympy.KroneckerDelta) and index in factor.args:
@@ -165,20 +166,20 @@ def _only_nonzero_at(index: Index, term: Any) -> Any:
     return None
 
 
-def opened(total: IndexSum, index: Index | None = None) -> tuple[Index, Any]:
+def opened(total: IndexSum, index: Index | None = None) -> tuple[Index, Expr]:
     """An index that is used nowhere else, and the sum's term at that index."""
     index = fresh_index(total.args[0].length) if index is None else index
     return index, renamed(total.args[1], {total.args[0]: index})
 
 
-def positions(index: Index, lengths: Mapping[Any, int]) -> list[Any]:
+def positions(index: Index, lengths: Mapping[Expr, int]) -> list[Expr]:
     return [sympy.Integer(i + 1) for i in range(int(lengths.get(index.length, index.length)))]
 
 
-def written_out(expression: Any, lengths: Mapping[Any, int]) -> Any:
+def written_out(expression: Expr, lengths: Mapping[Expr, int]) -> Expr:
     """With each sum replaced by its terms, for these numbers of them."""
 
-    def terms(part: Any) -> Any:
+    def terms(part: Expr) -> Expr:
         if not isinstance(part, IndexSum):
             return None
         index, term = part.args

@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import sympy
+from sympy import Expr
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
 from symslds.algebra.printing import moment_vectors, signed_sum
@@ -19,24 +19,24 @@ class _Latex(LatexPrinter):
         self._settings["mul_symbol_latex_numbers"] = r" \cdot "
         self.names = names
 
-    def _as_ordered_terms(self, expression: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, expression: Expr, order: str | None = None) -> list[Expr]:
         return plus_first(expression.as_ordered_terms())
 
-    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+    def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         return self.names.get(symbol.name) or _name(symbol.name)
 
     _print_MatrixSymbol = _print_Symbol
 
-    def _print_Indexed(self, entry: Any) -> str:
+    def _print_Indexed(self, entry: Expr) -> str:
         return self.names[str(entry)]
 
-    def _print_MomentSymbol(self, moment: Any) -> str:
+    def _print_MomentSymbol(self, moment: Expr) -> str:
         operator = "E" if moment.name.startswith("E") else "Cov"
         return (
             rf"\operatorname{{{operator}}}({', '.join(map(self._print, moment_vectors(moment)))})"
         )
 
-    def _print_Transpose(self, expression: Any) -> str:
+    def _print_Transpose(self, expression: Expr) -> str:
         if moment_vectors(expression):
             return (
                 rf"\operatorname{{Cov}}({', '.join(map(self._print, moment_vectors(expression)))})"
@@ -45,14 +45,14 @@ class _Latex(LatexPrinter):
         plain = isinstance(expression.arg, sympy.MatrixSymbol) and "^" not in inner
         return inner + r"^{\top}" if plain else rf"\left({inner}\right)^{{\top}}"
 
-    def _print_Identity(self, _: Any) -> str:
+    def _print_Identity(self, _: Expr) -> str:
         return "I"
 
-    def _print_MatAdd(self, expression: Any) -> str:
+    def _print_MatAdd(self, expression: Expr) -> str:
         return signed_sum(map(self._print, expression.args))
 
 
-def latex(expression: Any, names: dict[str, str] | None = None) -> str:
+def latex(expression: Expr, names: dict[str, str] | None = None) -> str:
     """`names` gives the LaTeX for some symbols' names."""
     return _Latex(names or {}).doprint(expression)
 
@@ -66,7 +66,7 @@ def distinct_names(names: Iterable[str]) -> dict[str, str]:
     return written
 
 
-def plus_first(terms: list[Any]) -> list[Any]:
+def plus_first(terms: list[Expr]) -> list[Expr]:
     """The terms of a sum in the order 4 - 2 a - b, where SymPy has -2 a - b + 4."""
     first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
     return [first, *(term for term in terms if term is not first)]

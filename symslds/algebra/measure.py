@@ -2,9 +2,10 @@
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra import limits
 from symslds.algebra.indicators import with_indicators
@@ -13,7 +14,7 @@ from symslds.algebra.operators import Embedding, Vec, operands
 from symslds.support.errors import SymsldsError, quoted
 from symslds.support.limits import NUMBER_DIGITS
 
-_NONE: frozenset[Any] = frozenset()
+_NONE: frozenset[Expr] = frozenset()
 _SQUARE_ONLY = sympy.MatPow | sympy.Trace | sympy.Determinant
 _ANY_SHAPE = (
     sympy.Transpose
@@ -35,22 +36,22 @@ class Measure(NamedTuple):
     parts: int
     depth: int
     degree: int
-    symbols: frozenset[Any]
-    sizes: frozenset[Any]
+    symbols: frozenset[Expr]
+    sizes: frozenset[Expr]
 
 
-def height(number: Any) -> int:
+def height(number: Expr) -> int:
     """The larger of a Rational's numerator and denominator, which sets the cost of exact work."""
     return max(abs(number.p), number.q)
 
 
-def shape_text(expression: Any) -> str:
+def shape_text(expression: Expr) -> str:
     if not expression.is_Matrix:
         return "a scalar"
     return " x ".join(str(size) if size.is_Atom else f"({size})" for size in expression.shape)
 
 
-def checked(expression: Any) -> Any:
+def checked(expression: Expr) -> Expr:
     """A caller's expression in this algebra's own symbols, if it is one that it can work with."""
     if not isinstance(expression, sympy.Expr):
         raise SymsldsError(f"expected a SymPy expression, got {quoted(expression)}")
@@ -59,7 +60,7 @@ def checked(expression: Any) -> Any:
 
 
 @lru_cache(maxsize=50_000)
-def measure(expression: Any) -> Measure:
+def measure(expression: Expr) -> Measure:
     if isinstance(expression, sympy.MatrixSymbol):
         return Measure(1, 1, 1, frozenset({expression}), _sizes(expression))
     if isinstance(expression, sympy.Identity | sympy.ZeroMatrix | Embedding):
@@ -96,7 +97,7 @@ def measure(expression: Any) -> Measure:
     return result
 
 
-def _sizes(matrix: Any) -> frozenset[Any]:
+def _sizes(matrix: Expr) -> frozenset[Expr]:
     """Blocks and Kronecker products make sums and products of sizes."""
     most = limits.SIZE if isinstance(matrix, sympy.MatrixSymbol) else limits.SIZE**2
     for size in matrix.shape:
@@ -108,7 +109,7 @@ def _sizes(matrix: Any) -> frozenset[Any]:
     return _NONE.union(*({size} if size.is_Atom else size.free_symbols for size in matrix.shape))
 
 
-def _check_operation(expression: Any) -> None:
+def _check_operation(expression: Expr) -> None:
     matrices = [part for part in operands(expression) if part.is_Matrix]
     if isinstance(expression, sympy.Add | sympy.Mul):
         adds = isinstance(expression, sympy.Add)

@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import combinations_with_replacement
-from typing import Any
 
 import sympy
-from sympy import BlockMatrix, Identity, MatMul, MatrixExpr, Mul, Transpose, ZeroMatrix
+from sympy import BlockMatrix, Expr, Identity, MatMul, MatrixExpr, Mul, Transpose, ZeroMatrix
 from sympy.matrices.exceptions import NonInvertibleMatrixError
 
 from symslds.algebra import indicators
@@ -29,7 +28,7 @@ from symslds.support.errors import SymsldsError, quoted
 __all__ = ["Affine", "Cov", "E", "affine", "is_random", "recursions", "total", "transposed"]
 
 
-def E(u: Any) -> Any:
+def E(u: Expr) -> Expr:
     """The mean: E(F x + c) = F E(x) + c, and E(x y') = Cov(x, y) + E(x) E(y)'.
 
     Parameters
@@ -42,7 +41,7 @@ def E(u: Any) -> Any:
         return _mean(_checked(u))
 
 
-def Cov(u: Any, v: Any = None) -> MatrixExpr:
+def Cov(u: Expr, v: Expr | None = None) -> MatrixExpr:
     """The covariance E[(u - E u)(v - E v)'], of shape (p, q).
 
     Parameters
@@ -68,18 +67,18 @@ def _existing_inverses() -> Iterator[None]:
         raise SymsldsError("this inverts a zero matrix, as when an indicator in it is 0") from None
 
 
-def _checked(u: Any) -> Any:
+def _checked(u: Expr) -> Expr:
     if not isinstance(u, sympy.Expr):
         raise SymsldsError(f"expected a SymPy expression, got {quoted(u)}")
     return indicators.with_indicators(u)
 
 
-def _weighted(*terms: tuple[Any, Any]) -> Any:
+def _weighted(*terms: tuple[Expr, Expr]) -> Expr:
     products = [weight * term for weight, term in terms]
     return total(products) if products[0].is_Matrix else sympy.Add(*products)
 
 
-def _mean(u: Any) -> Any:
+def _mean(u: Expr) -> Expr:
     """Condition on the indicators one by one, and then average over the vectors."""
     if not (present := indicators_in(u)):
         return _mean_over_vectors(u)
@@ -98,7 +97,7 @@ def _mean(u: Any) -> Any:
     return _mean(indicators.mean_over_family(u, g))
 
 
-def _mean_over_vectors(u: Any) -> Any:
+def _mean_over_vectors(u: Expr) -> Expr:
     degree = degree_in(u, lambda part: isinstance(part, VectorSymbol))
     if degree > 2:
         raise SymsldsError(
@@ -124,7 +123,7 @@ def _mean_over_vectors(u: Any) -> Any:
 _NOT_COLLECTED = IndexSum | BlockMatrix | Vec | sympy.KroneckerProduct | sympy.Trace | sympy.MatPow
 
 
-def _mean_of_product(factors: list[Any]) -> Any:
+def _mean_of_product(factors: list[Expr]) -> Expr:
     """For a product in which two factors are affine in the vectors and the others are fixed."""
     if scalars := [f for f in factors if not f.is_Matrix and has_vectors(f)]:
         fixed = [f for f in factors if not has_vectors(f)]

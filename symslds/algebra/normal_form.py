@@ -9,10 +9,9 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from itertools import count, permutations
 from operator import add, mul
-from typing import Any
 
 import sympy
-from sympy import KroneckerDelta, KroneckerProduct, Transpose
+from sympy import Expr, KroneckerDelta, KroneckerProduct, Transpose
 
 from symslds.algebra import limits
 from symslds.algebra.evaluate import FullEvaluator
@@ -23,7 +22,7 @@ from symslds.algebra.polynomial import Letter, Polynomial, Term, Word, sort_key
 from symslds.algebra.rewriting import ONE, Rewriting
 
 
-def normal_form(expression: Any) -> Any:
+def normal_form(expression: Expr) -> Expr:
     """The expression as a sum of products of symbols, transposes and inverses, in a fixed order.
 
     Its value is unchanged wherever its inverses exist. Equal forms mean equal expressions.
@@ -38,7 +37,7 @@ def normal_form(expression: Any) -> Any:
 class _Expansion(FullEvaluator):
     arithmetic: "NormalForms"
 
-    def _compute(self, expression: Any) -> Polynomial:
+    def _compute(self, expression: Expr) -> Polynomial:
         forms = self.arithmetic
         if isinstance(expression, sympy.MatrixSymbol):
             return forms.letter(expression)
@@ -55,13 +54,13 @@ class NormalForms(Rewriting):
     def __init__(self, limit: int = limits.TERMS) -> None:
         super().__init__(limit)
         self._expand = _Expansion(self, {}, {})
-        self._constant_sums: dict[Any, Polynomial] = {}
+        self._constant_sums: dict[Expr, Polynomial] = {}
         self._exchanging = False
 
-    def of(self, expression: Any) -> Polynomial:
+    def of(self, expression: Expr) -> Polynomial:
         return self._expand(expression)
 
-    def assume_zero(self, expression: Any) -> None:
+    def assume_zero(self, expression: Expr) -> None:
         """Replace the expression's greatest word, or a sum of constant value, from now on."""
         polynomial = self.of(expression)
         if any(word for _, word in polynomial.terms):
@@ -79,15 +78,15 @@ class NormalForms(Rewriting):
                 self._constant_sums[_for_any_index(next(iter(scalars))[0])] = self.number(value)
         self._expand.values.clear()
 
-    def _total(self, shape: tuple[Any, ...], parts: Iterable[Polynomial]) -> Polynomial:
+    def _total(self, shape: tuple[Expr, ...], parts: Iterable[Polynomial]) -> Polynomial:
         return reduce(add, parts, Polynomial(self, shape, {}))
 
-    def _written(self, word: Word, size: Any) -> Any:
+    def _written(self, word: Word, size: Expr) -> Expr:
         return self.word(word, size).expression()
 
     # Blocks, Kronecker products and vec
 
-    def embedding(self, sizes: list[Any], position: int) -> Polynomial:
+    def embedding(self, sizes: list[Expr], position: int) -> Polynomial:
         return self.letter(embedding(sizes, position))
 
     def kron(self, left: Polynomial, right: Polynomial) -> Polynomial:
@@ -179,7 +178,7 @@ class NormalForms(Rewriting):
     def log(self, scalar: Polynomial) -> Polynomial:
         return self.scalar(sympy.log(scalar.expression(), evaluate=False))
 
-    def trace(self, word: Word, size: Any) -> Polynomial:
+    def trace(self, word: Word, size: Expr) -> Polynomial:
         for i, letter in enumerate(word):
             if isinstance(letter.expression, IndexSum):
                 rest = self.word(word[i + 1 :] + word[:i], letter.expression.cols)
@@ -196,7 +195,7 @@ class NormalForms(Rewriting):
         return self.sum_of(total, lambda term: (term @ rest).trace(), rest.expression())
 
     def sum_of(
-        self, total: IndexSum, change: Callable[[Polynomial], Polynomial], *beside: Any
+        self, total: IndexSum, change: Callable[[Polynomial], Polynomial], *beside: Expr
     ) -> Polynomial:
         """The sum of the changed terms. `beside` is whatever else the change brings in."""
         # The same name each time, since the order of letters goes by their names.
@@ -212,7 +211,7 @@ class NormalForms(Rewriting):
             ),
         )
 
-    def _in_least_order(self, index: Index, term: Term, shape: tuple[Any, ...]) -> Polynomial:
+    def _in_least_order(self, index: Index, term: Term, shape: tuple[Expr, ...]) -> Polynomial:
         """Of the two orders of a double sum, the one that is shorter to write."""
         result = self._summed(index, term, shape)
         factors = [a for a, power in term[0] if power == 1] + [a.expression for a in term[1]]
@@ -230,7 +229,7 @@ class NormalForms(Rewriting):
             self._exchanging = False
         return min(result, exchanged, key=lambda p: (len(key := sort_key(p.expression())), key))
 
-    def _summed(self, index: Index, term: Term, shape: tuple[Any, ...]) -> Polynomial:
+    def _summed(self, index: Index, term: Term, shape: tuple[Expr, ...]) -> Polynomial:
         """What does not depend on the index moves out; the rest is a new scalar or letter."""
         scalars, word = term
         varying = frozenset(item for item in scalars if index in free_indices(item[0]))
@@ -258,7 +257,7 @@ def _is_entry(word: Word) -> bool:
     return not word or (isinstance(E := word[0].expression, Embedding) and set(E.sizes) == {1})
 
 
-def _for_any_index(scalar: Any) -> Any:
+def _for_any_index(scalar: Expr) -> Expr:
     """With one name for its free index, so that a rule for Z[i, j] applies to Z[k, j]."""
     free = free_indices(scalar)
     return renamed(scalar, {i: Index(SLOT, i.length) for i in free}) if len(free) == 1 else scalar

@@ -4,10 +4,11 @@ SymPy's constructors are called directly, never its operators, so that nothing i
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from types import UnionType
 
 import sympy
-from sympy import BlockMatrix, MatAdd, MatMul, MatrixExpr, Transpose
+from sympy import BlockMatrix, Expr, MatAdd, MatMul, MatrixExpr, Transpose
+from sympy.printing.printer import Printer
 
 from symslds.algebra.vectors import MomentSymbol, covariance_symbol, mean_symbol
 from symslds.support.errors import SymsldsError, quoted
@@ -21,13 +22,13 @@ class Vec(LinearOperation, MatrixExpr):
     """The columns of a matrix, stacked."""
 
     @property
-    def shape(self) -> tuple[Any, Any]:
+    def shape(self) -> tuple[Expr, Expr]:
         return self.args[0].rows * self.args[0].cols, sympy.S.One
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"vec({printer._print(self.args[0])})"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         return rf"\operatorname{{vec}}\left({printer._print(self.args[0])}\right)"
 
 
@@ -38,7 +39,7 @@ class Embedding(MatrixExpr):
     """
 
     @property
-    def sizes(self) -> tuple[Any, ...]:
+    def sizes(self) -> tuple[Expr, ...]:
         return tuple(self.args[0])
 
     @property
@@ -46,16 +47,16 @@ class Embedding(MatrixExpr):
         return int(self.args[1])
 
     @property
-    def shape(self) -> tuple[Any, Any]:
+    def shape(self) -> tuple[Expr, Expr]:
         return sympy.Add(*self.sizes), self.sizes[self.position]
 
     def _cells(self) -> list[str]:
         return ["I" if i == self.position else "0" for i in range(len(self.sizes))]
 
-    def _sympystr(self, _: Any) -> str:
+    def _sympystr(self, _: Printer) -> str:
         return f"[{'; '.join(self._cells())}]"
 
-    def _latex(self, _: Any) -> str:
+    def _latex(self, _: Printer) -> str:
         return r"\begin{bmatrix}" + r" \\ ".join(self._cells()) + r"\end{bmatrix}"
 
 
@@ -72,7 +73,7 @@ def vec(matrix: MatrixExpr) -> MatrixExpr:
     return Vec(matrix)
 
 
-def embedding(sizes: Sequence[Any], position: int) -> MatrixExpr:
+def embedding(sizes: Sequence[Expr], position: int) -> MatrixExpr:
     return Embedding(sympy.Tuple(*sizes), position) if len(sizes) > 1 else sympy.Identity(sizes[0])
 
 
@@ -86,7 +87,7 @@ def block_sum(matrix: BlockMatrix) -> MatrixExpr:
     )
 
 
-def plus(terms: Iterable[Any]) -> Any:
+def plus(terms: Iterable[Expr]) -> Expr:
     """The sum of one or more scalars, or matrices."""
     first, *others = terms
     if not others:
@@ -94,7 +95,7 @@ def plus(terms: Iterable[Any]) -> Any:
     return (MatAdd if first.is_Matrix else sympy.Add)(first, *others)
 
 
-def times(*factors: Any) -> Any:
+def times(*factors: Expr) -> Expr:
     """The product of scalars and matrices, with the scalars in front."""
     flat = [p for f in factors for p in (f.args if isinstance(f, MatMul) else [f])]
     scalar = sympy.Mul(*(factor for factor in flat if not factor.is_Matrix))
@@ -106,25 +107,25 @@ def times(*factors: Any) -> Any:
     return MatMul(*matrices) if len(matrices) > 1 else matrices[0]
 
 
-def minus(left: Any, right: Any) -> Any:
+def minus(left: Expr, right: Expr) -> Expr:
     return plus([left, times(sympy.S.NegativeOne, right)])
 
 
-def zero_like(expression: Any) -> Any:
+def zero_like(expression: Expr) -> Expr:
     return sympy.ZeroMatrix(*expression.shape) if expression.is_Matrix else sympy.S.Zero
 
 
-def as_matrix(value: Any) -> MatrixExpr:
+def as_matrix(value: Expr) -> MatrixExpr:
     """A scalar as a 1 x 1 matrix."""
     return value if value.is_Matrix else times(value, sympy.Identity(1))
 
 
-def as_scalar(value: Any) -> Any:
+def as_scalar(value: Expr) -> Expr:
     """A 1 x 1 matrix as a scalar; anything else as it is."""
     return sympy.Trace(value) if value.is_Matrix and value.shape == (1, 1) else value
 
 
-def operands(expression: Any) -> tuple[Any, ...]:
+def operands(expression: Expr) -> tuple[Expr, ...]:
     """What an operation acts on. A symbol has no operands, whatever SymPy keeps in its `args`."""
     if isinstance(expression, BlockMatrix):
         return tuple(expression.blocks)
@@ -133,7 +134,7 @@ def operands(expression: Any) -> tuple[Any, ...]:
     return () if constant or is_symbol else expression.args
 
 
-def subexpressions(*expressions: Any) -> Iterator[Any]:
+def subexpressions(*expressions: Expr) -> Iterator[Expr]:
     """Each distinct part once, in a fixed order."""
     seen, waiting = set(), list(reversed(expressions))
     while waiting:
@@ -143,11 +144,11 @@ def subexpressions(*expressions: Any) -> Iterator[Any]:
             waiting += reversed(operands(part))
 
 
-def contains(expression: Any, kind: Any) -> bool:
+def contains(expression: Expr, kind: type | UnionType) -> bool:
     return any(isinstance(part, kind) for part in subexpressions(expression))
 
 
-def with_arguments(expression: Any, change: Callable[[Any], Any]) -> Any:
+def with_arguments(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
     """The same operation or symbol, with `change` applied to each of its arguments."""
     if isinstance(expression, BlockMatrix):
         return BlockMatrix([list(map(change, row)) for row in expression.blocks.tolist()])
@@ -160,11 +161,11 @@ def with_arguments(expression: Any, change: Callable[[Any], Any]) -> Any:
     return times(*arguments) if isinstance(expression, MatMul) else expression.func(*arguments)
 
 
-def substituted(expression: Any, replacement: Callable[[Any], Any]) -> Any:
+def substituted(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
     """Each part for which `replacement` gives something other than None is replaced by that."""
-    done: dict[Any, Any] = {}
+    done: dict[Expr, Expr] = {}
 
-    def visit(part: Any) -> Any:
+    def visit(part: Expr) -> Expr:
         if part not in done:
             new = replacement(part)
             if new is None:
@@ -175,11 +176,11 @@ def substituted(expression: Any, replacement: Callable[[Any], Any]) -> Any:
     return visit(expression)
 
 
-def degree_in(expression: Any, is_variable: Callable[[Any], bool]) -> float:
+def degree_in(expression: Expr, is_variable: Callable[[Expr], bool]) -> float:
     """The degree as a polynomial in the symbols that `is_variable` picks; inf if it is not one."""
-    done: dict[Any, float] = {}
+    done: dict[Expr, float] = {}
 
-    def degree(part: Any) -> float:
+    def degree(part: Expr) -> float:
         if part not in done:
             inner = [degree(operand) for operand in operands(part)]
             if not any(inner):

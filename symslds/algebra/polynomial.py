@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache, reduce
 from operator import matmul
-from typing import Any, Protocol
+from typing import Protocol
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.operators import operands, times
 
@@ -32,14 +33,14 @@ class Rules(Protocol):
 
     def transposed(self, letter: Letter) -> Polynomial: ...
 
-    def trace(self, word: Word, size: Any) -> Polynomial: ...
+    def trace(self, word: Word, size: Expr) -> Polynomial: ...
 
 
 @dataclass(eq=False)
 class Letter:
     """A matrix that is not expanded further, or the inverse of `inverts`. Each has one object."""
 
-    expression: Any
+    expression: Expr
     inverts: Polynomial | None = None
     transposed: Polynomial | None = field(default=None, repr=False)
 
@@ -50,7 +51,7 @@ class Letter:
 
 
 Word = tuple[Letter, ...]
-Scalars = frozenset[tuple[Any, int]]
+Scalars = frozenset[tuple[Expr, int]]
 Term = tuple[Scalars, Word]
 Terms = list[tuple[Term, Fraction]]
 NO_SCALARS: Scalars = frozenset()
@@ -65,7 +66,7 @@ class Rule:
 
 
 @lru_cache(maxsize=50_000)
-def sort_key(expression: Any) -> str:
+def sort_key(expression: Expr) -> str:
     """Like `str`, which takes minutes for inverses within inverses."""
     if not (parts := operands(expression)):
         return f"{expression}{getattr(expression, 'sizes', '')}"
@@ -74,12 +75,12 @@ def sort_key(expression: Any) -> str:
     return f"{type(expression).__name__}({' '.join(map(sort_key, parts))})"
 
 
-def word_order(word: Word) -> tuple[Any, ...]:
+def word_order(word: Word) -> tuple[int, list[tuple[bool, str]]]:
     """Longer is greater, so replacing a word by lesser ones always ends."""
     return len(word), [letter.order for letter in word]
 
 
-def term_order(term: Term) -> tuple[Any, ...]:
+def term_order(term: Term) -> tuple[object, ...]:
     return word_order(term[1]), sorted((sort_key(atom), power) for atom, power in term[0])
 
 
@@ -103,7 +104,7 @@ class Polynomial:
     """`shape` is () for a scalar. The empty word is the identity."""
 
     forms: Rules
-    shape: tuple[Any, ...]
+    shape: tuple[Expr, ...]
     terms: dict[Term, Fraction]
 
     def __add__(self, other: Polynomial) -> Polynomial:
@@ -160,7 +161,7 @@ class Polynomial:
             return None
         return Rule(lead, [item for item in self.terms.items() if item[0][1] != lead])
 
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[Expr]:
         """Each term as a SymPy expression, shortest first."""
         parts = []
         for scalars, word in sorted(self.terms, key=term_order):
@@ -173,7 +174,7 @@ class Polynomial:
             parts.append(factor)
         return parts
 
-    def expression(self) -> Any:
+    def expression(self) -> Expr:
         parts = self.parts()
         if not self.shape:
             return sympy.Add(*parts)
@@ -181,7 +182,7 @@ class Polynomial:
             return sympy.MatAdd(*parts)
         return parts[0] if parts else sympy.ZeroMatrix(*self.shape)
 
-    def _times(self, other: Polynomial, shape: tuple[Any, ...]) -> Polynomial:
+    def _times(self, other: Polynomial, shape: tuple[Expr, ...]) -> Polynomial:
         self.forms.spend(len(self.terms) * len(other.terms))
         terms = (
             ((joined(s, t), u + v), a * b)

@@ -5,13 +5,14 @@ inv(S) S = S inv(S) = I, applied wherever the greatest word of S stands beside i
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from fractions import Fraction
 from functools import reduce
 from itertools import pairwise
 from operator import matmul
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.indicators import Indicator
 from symslds.algebra.operators import contains, subexpressions, times
@@ -42,14 +43,14 @@ class Rewriting(ABC):
     """The letters, the rules and the count of work that one calculation shares."""
 
     def __init__(self, limit: int) -> None:
-        self.letters: dict[Any, Letter] = {}
+        self.letters: dict[Expr, Letter] = {}
         self.assumed: list[Rule] = []  # polynomials that are taken to be zero
         self.spent, self.limit = 0, limit
         self._traces: dict[Word, Scalars] = {}
         self._rotating: set[Scalars] = set()
 
     @abstractmethod
-    def of(self, expression: Any) -> Polynomial:
+    def of(self, expression: Expr) -> Polynomial:
         """The expression, expanded."""
 
     @abstractmethod
@@ -67,22 +68,22 @@ class Rewriting(ABC):
     def number(self, value: Fraction) -> Polynomial:
         return Polynomial(self, (), {(NO_SCALARS, ()): value} if value else {})
 
-    def scalar(self, expression: Any, power: int = 1) -> Polynomial:
+    def scalar(self, expression: Expr, power: int = 1) -> Polynomial:
         """A power of a scalar that is not expanded further."""
         return Polynomial(self, (), {(frozenset({(expression, power)}), ()): ONE})
 
-    def identity(self, size: Any) -> Polynomial:
+    def identity(self, size: Expr) -> Polynomial:
         return self.word((), size)
 
-    def zeros(self, rows: Any, columns: Any) -> Polynomial:
+    def zeros(self, rows: Expr, columns: Expr) -> Polynomial:
         return Polynomial(self, (sympy.S.One * rows, sympy.S.One * columns), {})
 
-    def word(self, word: Word, size: Any) -> Polynomial:
+    def word(self, word: Word, size: Expr) -> Polynomial:
         """`size` is that of the identity, which the empty word stands for."""
         shape = (word[0].expression.rows, word[-1].expression.cols) if word else (size, size)
         return Polynomial(self, tuple(sympy.S.One * n for n in shape), {(NO_SCALARS, word): ONE})
 
-    def letter(self, expression: Any, inverts: Polynomial | None = None) -> Polynomial:
+    def letter(self, expression: Expr, inverts: Polynomial | None = None) -> Polynomial:
         if expression not in self.letters:
             self.letters[expression] = Letter(expression, inverts)
         return self.reduced(self.word((self.letters[expression],), None))
@@ -142,7 +143,7 @@ class Rewriting(ABC):
             sympy.Inverse(letter.expression), self.letter(letter.expression)
         )
 
-    def trace(self, word: Word, size: Any) -> Polynomial:
+    def trace(self, word: Word, size: Expr) -> Polynomial:
         if not word:
             return self.of(size)
         least = self._least_trace(word)
@@ -190,7 +191,7 @@ class Rewriting(ABC):
     def _rewritten(self, word: Word) -> Terms | None:
         """The word after one use of a rule; None if no rule applies."""
 
-        def spliced(start: int, stop: int, terms: Any) -> Terms:
+        def spliced(start: int, stop: int, terms: Iterable[tuple[Term, Fraction]]) -> Terms:
             return [((s, word[:start] + w + word[stop:]), n) for (s, w), n in terms]
 
         for i, letter in enumerate(word):
@@ -219,7 +220,7 @@ class Rewriting(ABC):
         return scalars, word[: cuts[0]] + word[cuts[-1] :] if cuts else word
 
 
-def cancelled(scalar: Any) -> Any:
+def cancelled(scalar: Expr) -> Expr:
     """A scalar as one fraction in lowest terms. Traces and the like count as variables."""
     kept = sympy.Add | sympy.Mul | sympy.Pow | sympy.Rational | sympy.Symbol
     opaque = sorted((p for p in subexpressions(scalar) if not isinstance(p, kept)), key=sort_key)

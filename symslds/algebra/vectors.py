@@ -1,8 +1,6 @@
 """Random vectors as SymPy matrix symbols, and the moments that stand for them."""
 
-from typing import Any
-
-from sympy import Basic, MatrixExpr, MatrixSymbol, S
+from sympy import Basic, Expr, MatrixExpr, MatrixSymbol, S
 
 from symslds.support.errors import SymsldsError
 
@@ -25,7 +23,7 @@ class VectorSymbol(MatrixSymbol):
 class NoiseSymbol(VectorSymbol):
     """A random vector of zero mean that is uncorrelated with every other."""
 
-    def __new__(cls, name: Any, rows: Any, columns: Any, covariance: MatrixExpr) -> Any:
+    def __new__(cls, name: str | Basic, rows: Expr, columns: Expr, covariance: MatrixExpr) -> Expr:
         return Basic.__new__(cls, *MatrixSymbol(name, rows, columns).args, covariance)
 
     @property
@@ -36,7 +34,7 @@ class NoiseSymbol(VectorSymbol):
 class MomentSymbol(MatrixSymbol):
     """E(u), Cov(u) or Cov(u, v) of vector symbols, which `of` lists."""
 
-    def __new__(cls, name: Any, rows: Any, columns: Any, *of: VectorSymbol) -> Any:
+    def __new__(cls, name: str | Basic, rows: Expr, columns: Expr, *of: VectorSymbol) -> Expr:
         return Basic.__new__(cls, *MatrixSymbol(name, rows, columns).args, *of)
 
     @property
@@ -48,7 +46,7 @@ class VarianceSymbol(MomentSymbol, SymmetricSymbol):
     """Cov(u), which is symmetric."""
 
 
-def symmetric(name: Any, size: Any) -> MatrixExpr:
+def symmetric(name: str | Basic, size: int | Expr) -> MatrixExpr:
     """A symbol for a symmetric matrix: X' = X.
 
     Parameters
@@ -60,7 +58,7 @@ def symmetric(name: Any, size: Any) -> MatrixExpr:
     return SymmetricSymbol(name, size, size)
 
 
-def positive(name: Any, size: Any) -> MatrixExpr:
+def positive(name: str | Basic, size: int | Expr) -> MatrixExpr:
     """A symbol for a symmetric, positive definite matrix, for use in inequalities.
 
     Parameters
@@ -72,7 +70,7 @@ def positive(name: Any, size: Any) -> MatrixExpr:
     return PositiveSymbol(name, size, size)
 
 
-def random_vector(name: Any, size: Any) -> MatrixExpr:
+def random_vector(name: str | Basic, size: int | Expr) -> MatrixExpr:
     """A random vector whose mean, and covariance with any other, stay symbols.
 
     Parameters
@@ -84,7 +82,7 @@ def random_vector(name: Any, size: Any) -> MatrixExpr:
     return VectorSymbol(name, size, S.One)
 
 
-def noise(name: Any, covariance: MatrixExpr) -> MatrixExpr:
+def noise(name: str | Basic, covariance: MatrixExpr) -> MatrixExpr:
     """A random vector v with E(v) = 0 that is uncorrelated with every other.
 
     Parameters

@@ -11,10 +11,10 @@ from fractions import Fraction
 from functools import lru_cache
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr
 
 from symslds.algebra.evaluate import FullEvaluator
 from symslds.algebra.indicators import Indicator
@@ -35,7 +35,7 @@ _MOST_UNKNOWNS = 50
 class _Step:
     """Solve these assumptions for these symbols."""
 
-    unknowns: tuple[Any, ...]
+    unknowns: tuple[Expr, ...]
     assumptions: tuple[Relation, ...]
 
 
@@ -74,7 +74,7 @@ def holds(relation: Relation, gap: Exact) -> bool:
 
 
 def _steps(
-    waiting: list[Relation], fixed: set[Any], sampler: Sampler
+    waiting: list[Relation], fixed: set[Expr], sampler: Sampler
 ) -> tuple[list[_Step], list[Relation]]:
     """Planned from the last to the first, so that no step undoes an earlier one."""
     steps: list[_Step] = []
@@ -107,12 +107,12 @@ def _is_cheap(step: _Step, sampler: Sampler) -> bool:
 
 
 @lru_cache(maxsize=10_000)
-def _is_affine(gap: Any, unknowns: tuple[Any, ...]) -> bool:
+def _is_affine(gap: Expr, unknowns: tuple[Expr, ...]) -> bool:
     return degree_in(gap, lambda part: part in unknowns) == 1
 
 
 @lru_cache(maxsize=1_000)
-def _orthonormal_symbol(gap: Any) -> Any:
+def _orthonormal_symbol(gap: Expr) -> Expr | None:
     """U, if the equation says that U' U = I or U U' = I."""
     symbols = list(measure(gap).symbols)
     if list(map(type, symbols)) != [sympy.MatrixSymbol] or not gap.is_Matrix:
@@ -157,7 +157,7 @@ def _solve(step: _Step, values: Values, sampler: Sampler) -> None:
         values[symbol] = field.of(values[symbol].entries + direction * Fraction(amount))
 
 
-def _directions(symbol: Any, shape: tuple[int, ...]) -> list[Any]:
+def _directions(symbol: Expr, shape: tuple[int, ...]) -> list[np.ndarray]:
     directions = []
     for place in product(*map(range, shape)):
         direction = np.zeros(shape, dtype=object)
@@ -170,7 +170,7 @@ def _directions(symbol: Any, shape: tuple[int, ...]) -> list[Any]:
     return directions
 
 
-def _slack(assumption: Relation, gap: Any, sampler: Sampler) -> Any:
+def _slack(assumption: Relation, gap: np.ndarray, sampler: Sampler) -> np.ndarray:
     on_the_edge = sampler.style.any_sign and not assumption.is_strict
     if gap.ndim == 0:
         return np.array(0 if on_the_edge else sampler.fraction(), dtype=object)

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+
+from sympy import Expr
 
 from symslds.algebra.indicators import Indicator, ModeIndicator, is_random
 from symslds.algebra.indices import family_of, indices_of, summed
@@ -21,9 +22,9 @@ class Relation:
     positive definite. With a free index, the relation is meant for every value of it.
     """
 
-    left: Any
+    left: Expr
     sign: str
-    right: Any
+    right: Expr
     text: str = ""
 
     def __post_init__(self) -> None:
@@ -39,13 +40,13 @@ class Relation:
         return self.sign in ("<", ">")
 
     @cached_property
-    def gap(self) -> Any:
+    def gap(self) -> Expr:
         """The greater side minus the lesser."""
         sides = (self.right, self.left) if "<" in self.sign else (self.left, self.right)
         return sides[0] if sides[1] == 0 or getattr(sides[1], "is_ZeroMatrix", 0) else minus(*sides)
 
     @property
-    def symbols(self) -> frozenset[Any]:
+    def symbols(self) -> frozenset[Expr]:
         return measure(self.left).symbols | measure(self.right).symbols
 
     @property
@@ -65,7 +66,7 @@ class Claim:
     links: tuple[Relation, ...]
     statement: str
     reading: str
-    definitions: Mapping[str, Any] = field(default_factory=dict)
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
     assumptions: tuple[Relation, ...] = ()
     notes: tuple[str, ...] = ()
 

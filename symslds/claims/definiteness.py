@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.indices import IndexSum, opened
 from symslds.algebra.normal_form import NormalForms
@@ -32,17 +32,17 @@ class Definiteness:
             if not a.is_equation
         ]
 
-    def shows(self, gap: Any, relation: Relation) -> bool:
+    def shows(self, gap: Expr, relation: Relation) -> bool:
         needed = Sign.DEFINITE if relation.is_strict else Sign.SEMIDEFINITE
         return self.sign(gap) >= needed or self._expanded_sign(self.forms.of(gap)) >= needed
 
-    def sign(self, part: Any) -> Sign:
+    def sign(self, part: Expr) -> Sign:
         """From the way in which it is written, or from an assumption."""
         polynomial = self.forms.of(part)
         assumed = (sign for known, sign in self.known if self._equal(known, polynomial))
         return max([self._written_sign(part), *assumed])
 
-    def _written_sign(self, part: Any) -> Sign:
+    def _written_sign(self, part: Expr) -> Sign:
         if isinstance(part, PositiveSymbol | sympy.Identity):
             return Sign.DEFINITE
         if isinstance(part, VarianceSymbol | sympy.ZeroMatrix):
@@ -71,7 +71,7 @@ class Definiteness:
             return self.sign(opened(part)[1])
         return Sign.UNKNOWN
 
-    def _congruence(self, factors: list[Any]) -> Sign:
+    def _congruence(self, factors: list[Expr]) -> Sign:
         """Of X M X', or X X', where X may be a product."""
         if len(factors) < 2:
             return self.sign(factors[0]) if factors else Sign.DEFINITE

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from fractions import Fraction
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra import printing
 from symslds.algebra.normal_form import NormalForms
@@ -27,7 +28,7 @@ class Differences:
     extra: tuple[str, ...]
 
 
-def differences(equation: Relation, definitions: Mapping[str, Any]) -> Differences | None:
+def differences(equation: Relation, definitions: Mapping[str, Expr]) -> Differences | None:
     """None if the sides are too large to expand."""
     forms = NormalForms()
     try:
@@ -61,7 +62,7 @@ def _unmatched(side: Polynomial, other: Polynomial) -> list[str]:
     return list(map(printing.text, Polynomial(side.forms, side.shape, terms).parts()))
 
 
-def _expanded(forms: NormalForms, definitions: Mapping[str, Any]) -> Named:
+def _expanded(forms: NormalForms, definitions: Mapping[str, Expr]) -> Named:
     """Each matrix definition and its transpose, those with the most terms first."""
     named = []
     for name, definition in definitions.items():
@@ -85,7 +86,7 @@ def _in_names(polynomial: Polynomial, named: Named) -> Polynomial:
     return Polynomial(polynomial.forms, polynomial.shape, terms)
 
 
-def _fold_once(terms: dict[Term, Any], letter: Letter, definition: Polynomial) -> bool:
+def _fold_once(terms: dict[Term, Fraction], letter: Letter, definition: Polynomial) -> bool:
     scalars, lead = definition.lead()
     changed = False
     for term in list(terms) if scalars == NO_SCALARS and lead else ():
@@ -103,6 +104,8 @@ def _fold_once(terms: dict[Term, Any], letter: Letter, definition: Polynomial) -
                 for key in wanted:
                     del terms[key]
                 folded = own, (*before, letter, *after)
-                terms.update(collected([(folded, factor), (folded, terms.pop(folded, 0))]))
+                terms.update(
+                    collected([(folded, factor), (folded, terms.pop(folded, Fraction(0)))])
+                )
                 changed = True
     return changed

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.indicators import ModeIndicator, given, given_mode, indicators_in, is_single
 from symslds.algebra.indices import free_indices
@@ -36,7 +36,7 @@ def is_proved(relation: Relation, assumptions: Sequence[Relation]) -> bool:
     return False
 
 
-def _cases(expression: Any) -> Iterator[Any]:
+def _cases(expression: Expr) -> Iterator[Expr]:
     """The expression for each value of its indicators."""
     for g in indicators_in(expression):
         if isinstance(g, ModeIndicator):
@@ -49,7 +49,7 @@ def _cases(expression: Any) -> Iterator[Any]:
     yield expression
 
 
-def _by_rules(gap: Any, equations: list[Any]) -> tuple[NormalForms, Any]:
+def _by_rules(gap: Expr, equations: list[Expr]) -> tuple[NormalForms, Expr]:
     """Each assumption rewrites its own greatest word."""
     forms = NormalForms()
     for equation in equations:
@@ -57,10 +57,10 @@ def _by_rules(gap: Any, equations: list[Any]) -> tuple[NormalForms, Any]:
     return forms, gap
 
 
-def _by_elimination(gap: Any, equations: list[Any]) -> tuple[NormalForms, Any]:
+def _by_elimination(gap: Expr, equations: list[Expr]) -> tuple[NormalForms, Expr]:
     """An assumption in which a symbol stands alone, as Q in P = A P A' + Q, replaces it."""
     waiting = list(equations)
-    others: list[Any] = []
+    others: list[Expr] = []
     while waiting:
         equation = waiting.pop(0)
         if solution := _solved(equation):
@@ -72,7 +72,7 @@ def _by_elimination(gap: Any, equations: list[Any]) -> tuple[NormalForms, Any]:
     return _by_rules(gap, others)
 
 
-def _solved(equation: Any) -> dict[Any, Any]:
+def _solved(equation: Expr) -> dict[Expr, Expr]:
     forms = NormalForms()
     polynomial = forms.of(equation)
     for term, number in polynomial.terms.items():
@@ -113,7 +113,7 @@ def blocks(
     tall = [word[0].expression for word in words]
     wide = [w[-1].expression.arg for w in words if isinstance(w[-1].expression, sympy.Transpose)]
 
-    def selectors(candidates: list[Any], size: Any) -> list[Polynomial]:
+    def selectors(candidates: list[Expr], size: Expr) -> list[Polynomial]:
         sizes = next((e.sizes for e in candidates if isinstance(e, Embedding)), None)
         if sizes is None:
             return [forms.identity(size)]

@@ -4,9 +4,9 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from symslds.algebra.evaluate import FullEvaluator
 from symslds.algebra.indicators import Indicator, ModeIndicator
@@ -14,8 +14,8 @@ from symslds.algebra.indices import family_of
 from symslds.algebra.vectors import MomentSymbol, PositiveSymbol, SymmetricSymbol
 from symslds.claims.exact import Exact, Field
 
-Sizes = dict[Any, int]
-Values = dict[Any, Exact]
+Sizes = dict[Expr, int]
+Values = dict[Expr, Exact]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Sampler:
         self.random, self.field, self.sizes, self.style = source, field, sizes, style
         self.size = FullEvaluator(field, {}, sizes).size
 
-    def values(self, symbols: Sequence[Any]) -> Values:
+    def values(self, symbols: Sequence[Expr]) -> Values:
         values = self._covariances(symbols)
         modes = [symbol for symbol in symbols if isinstance(symbol, ModeIndicator)]
         for family in dict.fromkeys(map(family_of, modes)):
@@ -50,7 +50,7 @@ class Sampler:
             values |= {member: self.field.of(int(member == chosen)) for member in members}
         return {s: values[s] if s in values else self.field.of(self._value(s)) for s in symbols}
 
-    def _value(self, symbol: Any) -> Any:
+    def _value(self, symbol: Expr) -> np.ndarray | Fraction | int:
         if isinstance(symbol, Indicator):
             return self.random.randrange(2)
         if symbol in self.sizes:
@@ -69,14 +69,14 @@ class Sampler:
             return self.covariance(size, singular=True)
         return self._symmetric(size) * self._scale()
 
-    def _scalar(self, symbol: Any) -> Any:
+    def _scalar(self, symbol: Expr) -> Fraction | int:
         entry = self.random.choice(self.style.entries)
         if self.field.prime:
             return entry
         if self.style.any_sign or symbol.is_nonpositive:
-            value = entry * self._scale()
+            value = Fraction(entry * self._scale())
             if symbol.is_nonnegative or symbol.is_nonpositive:  # declared so in SymPy
-                value = (abs(value) or 1) * (1 if symbol.is_nonnegative else -1)
+                value = (abs(value) or Fraction(1)) * (1 if symbol.is_nonnegative else -1)
             return value
         return self.fraction()
 
@@ -85,19 +85,19 @@ class Sampler:
         small = Fraction(1, 2 + abs(self.random.choice(self.style.entries))) * min(self._scale(), 1)
         return 1 - small if self.style.decades and self.random.random() < 0.3 else small
 
-    def _scale(self) -> Any:
+    def _scale(self) -> Fraction | int:
         power = self.random.randint(-self.style.decades, self.style.decades)
         return 10**power if power >= 0 else Fraction(1, 10**-power)
 
-    def _matrix(self, rows: int, columns: int) -> Any:
+    def _matrix(self, rows: int, columns: int) -> np.ndarray:
         entries = [self.random.choice(self.style.entries) for _ in range(rows * columns)]
         return np.array(entries, dtype=object).reshape(rows, columns)
 
-    def _symmetric(self, size: int) -> Any:
+    def _symmetric(self, size: int) -> np.ndarray:
         lower = np.tril(self._matrix(size, size))
         return lower + np.tril(lower, -1).T
 
-    def covariance(self, size: int, singular: bool = False) -> Any:
+    def covariance(self, size: int, singular: bool = False) -> np.ndarray:
         if self.style.ill_conditioned or singular:
             L = np.tril(self._matrix(size, size), -1) + np.eye(size, dtype=int).astype(object)
             L = L[self.random.sample(range(size), size)]
@@ -116,7 +116,7 @@ class Sampler:
                 Q = Q - (Q @ v) @ v.T * Fraction(2, norm)
         return self.field.of(Q[:rows, :columns])
 
-    def _covariances(self, symbols: Sequence[Any]) -> Values:
+    def _covariances(self, symbols: Sequence[Expr]) -> Values:
         """Blocks of one joint covariance, so that some random vectors do have them."""
         rows = self.joint_rows(symbols)
         if not rows:
@@ -132,7 +132,7 @@ class Sampler:
             if is_covariance(s)
         }
 
-    def joint_rows(self, symbols: Sequence[Any]) -> dict[Any, slice]:
+    def joint_rows(self, symbols: Sequence[Expr]) -> dict[Expr, slice]:
         """Where each vector lies in the joint covariance."""
         rows, total = {}, 0
         for vector in dict.fromkeys(v for s in symbols if is_covariance(s) for v in s.of):
@@ -140,5 +140,5 @@ class Sampler:
         return rows
 
 
-def is_covariance(symbol: Any) -> bool:
+def is_covariance(symbol: Expr) -> bool:
     return isinstance(symbol, MomentSymbol) and len(symbol.of) == 2

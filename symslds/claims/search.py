@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, combinations, cycle, islice
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.indices import indices_of
 from symslds.algebra.measure import height
@@ -95,7 +95,7 @@ def symmetry_needed(trials: Trials) -> list[str]:
     if not relation.is_equation or trials.assumed or trials.cases > 1 or not trials.is_rational:
         return []
 
-    def holds_with(symbols: list[Any]) -> bool:
+    def holds_with(symbols: list[Expr]) -> bool:
         twins = {symbol: SymmetricSymbol(*symbol.args) for symbol in symbols}
         left, right = (substituted(side, twins.get) for side in (relation.left, relation.right))
         changed = Trials(replace(relation, left=left, right=right), [])

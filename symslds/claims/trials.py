@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from typing import Any
 
 import sympy
+from sympy import Expr
 
 from symslds.algebra.evaluate import FullEvaluator
 from symslds.algebra.indicators import Indicator, ModeIndicator
@@ -82,9 +82,9 @@ class Trials:
         self.largest_fixed = max((int(size) for size in sizes if size.is_Integer), default=1)
         self.degree = max(measure(side).degree for side in sides[:2])
         self.random = random.Random(0)
-        self._written: dict[Any, Any] = {}
+        self._written: dict[tuple[object, ...], tuple[Relation, list[Relation], list[Expr]]] = {}
 
-    def uses(self, kind: Any) -> bool:
+    def uses(self, kind: type) -> bool:
         return any(isinstance(part, kind) for part in self.parts)
 
     @property
@@ -146,7 +146,7 @@ class Trials:
                 kept.append(sizes)
         return kept
 
-    def _terms(self, part: Any, sizes: Sizes, done: dict[Any, int]) -> int:
+    def _terms(self, part: Expr, sizes: Sizes, done: dict[Expr, int]) -> int:
         if part not in done:
             own = len(positions(part.args[0], sizes)) if isinstance(part, IndexSum) else 1
             done[part] = own * max((self._terms(p, sizes, done) for p in operands(part)), default=1)
@@ -182,8 +182,8 @@ class Trials:
         )
 
     def _instance(
-        self, sizes: Sizes, chosen: dict[Any, Any]
-    ) -> tuple[Relation, list[Relation], list[Any]]:
+        self, sizes: Sizes, chosen: dict[Expr, Expr]
+    ) -> tuple[Relation, list[Relation], list[Expr]]:
         """The relation and the assumptions with their sums written out, and all their symbols."""
         key = *(sizes.get(length) for length in self.lengths), *chosen.values()
         if key not in self._written:
@@ -200,7 +200,7 @@ class Trials:
         return self._written[key]
 
 
-def _is_possible(symbol: Any, evaluate: FullEvaluator) -> bool:
+def _is_possible(symbol: Expr, evaluate: FullEvaluator) -> bool:
     """An indicator is never 0 if its probability is 1, nor 1 if that is 0."""
     if not isinstance(symbol, Indicator):
         return True
@@ -210,13 +210,13 @@ def _is_possible(symbol: Any, evaluate: FullEvaluator) -> bool:
     return bool(evaluate(p).entries.item() != 1 - evaluate(symbol).entries.item())
 
 
-def _every(expression: Any, sizes: Sizes) -> list[dict[Any, Any]]:
+def _every(expression: Expr, sizes: Sizes) -> list[dict[Expr, Expr]]:
     free = sorted(free_indices(expression), key=str)
     return [
         dict(zip(free, at, strict=True)) for at in product(*(positions(i, sizes) for i in free))
     ]
 
 
-def _at(relation: Relation, indices: dict[Any, Any], sizes: Sizes) -> Relation:
+def _at(relation: Relation, indices: dict[Expr, Expr], sizes: Sizes) -> Relation:
     left, right = (written_out(renamed(s, indices), sizes) for s in (relation.left, relation.right))
     return replace(relation, left=left, right=right)

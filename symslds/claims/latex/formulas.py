@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from symslds.algebra import limits
 from symslds.algebra.indices import Index
@@ -24,17 +24,17 @@ _REFUSED = {
 }
 
 
-def read_chain(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, Any]) -> Chain:
+def read_chain(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, object]) -> Chain:
     return parse(tokens(atoms, vocabulary, names), f"at the end of ${source(atoms[-6:])}$")
 
 
-def tokens(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, Any]) -> list[Token]:
+def tokens(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, object]) -> list[Token]:
     return Translator(atoms, vocabulary, names, 0).run()
 
 
 class Translator:
     def __init__(
-        self, atoms: Sequence[Atom], vocabulary: Vocabulary, names: Mapping[str, Any], depth: int
+        self, atoms: Sequence[Atom], vocabulary: Vocabulary, names: Mapping[str, object], depth: int
     ) -> None:
         self.atoms = _with_commas_between_blocks([a for a in atoms if a.kind != "label"])
         self.vocabulary, self.names, self.depth = vocabulary, names, depth
@@ -149,7 +149,7 @@ class Translator:
         plain = not any(letter.below or letter.above for letter in letters)
         if not (indices and plain and all(isinstance(index, Index) for index in indices)):
             self.fail("a sum must run over all values of letters that are declared in [indices]")
-        for index in filter(None, indices):
+        for index in (index for index in indices if isinstance(index, Index)):
             if list(map(source, start)) not in ([], ["1"]) or last not in ("", str(index.length)):
                 self.fail(f"{index} is declared to run from 1 to {index.length}")
         operands = tuple(Node("name", text=str(index)) for index in indices)
