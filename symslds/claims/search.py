@@ -68,7 +68,8 @@ def equal_sizes(trials: Trials) -> list[tuple[sympy.Symbol, sympy.Symbol]]:
     inverts = any(isinstance(part, sympy.MatPow) and part.exp < 0 for part in trials.parts)
     names = [name for name in trials.size_names if inverts and name not in trials.lengths]
     pairs = list(combinations(names, 2))
-    field, style = (_MODULAR, _ANY_RESIDUE) if trials.is_rational else (_RATIONALS, _USUAL[0])
+    is_modular = trials.is_rational and trials.relation.is_equation
+    field, style = (_MODULAR, _ANY_RESIDUE) if is_modular else (_RATIONALS, _USUAL[0])
     for sizes in [*trials.sizes_from(2), *trials.small_sizes()] if pairs else ():
         still_equal = [(m, n) for m, n in pairs if sizes[m] == sizes[n]]
         attempts = (trials.run(sizes, field, style) for _ in range(trials.cases))

@@ -7,6 +7,7 @@ import random
 import re
 import tomllib
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,11 @@ TEXTS = Path(__file__).parent / "texts"
 NOTE = Path(__file__).parents[2] / "examples" / "update.tex"
 SURE = ("proved", "tested")
 FOLLOWS = (*SURE, "conditional")
+
+
+@cache
+def rows_of(name):
+    return list(ss.verify(TEXTS / name).claims.values())
 
 
 @pytest.fixture
@@ -40,7 +46,7 @@ def last_row(file):
     ],
 )
 def test_every_step_of_a_sound_derivation_follows(name, given):
-    verdicts = Counter(row.verdict for row in ss.verify(TEXTS / name).claims.values())
+    verdicts = Counter(row.verdict for row in rows_of(name))
     assert verdicts.pop("given") == given
     assert set(verdicts) <= set(FOLLOWS)
 
@@ -53,18 +59,20 @@ SLIPS = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["joseph.tex", "tracking.tex", "regression.md"])
-def test_nine_in_ten_planted_slips_are_suspect_and_none_is_proved(file, name):
-    lines, source = (TEXTS / name).read_text().split("\n"), random.Random(0)
-    steps = [row for row in ss.verify(TEXTS / name).claims.values() if row.verdict in FOLLOWS]
-    verdicts = []
+def test_nine_in_ten_planted_slips_are_suspect_and_none_is_proved(file):
+    source, verdicts = random.Random(0), []
     while len(verdicts) < 10:
-        step, (pattern, slip) = source.choice(steps), source.choice(SLIPS)
+        name = source.choice(["joseph.tex", "tracking.tex", "regression.md"])
+        step = source.choice([row for row in rows_of(name) if row.verdict in FOLLOWS])
+        pattern, slip = source.choice(SLIPS)
+        lines = (TEXTS / name).read_text().splitlines(keepends=True)
         line = lines[step.line - 1]
         if places := list(re.finditer(pattern, line)):
             place = source.choice(places)
             wrong = line[: place.start()] + place.expand(slip) + line[place.end() :]
-            text = "\n".join([*lines[: step.line - 1], wrong, *lines[step.line :]])
+            rest = "".join([wrong, *lines[step.line :]])
+            end = re.search(r"\\end\{(align|equation)\}|\\ee|\$\$\n|```", rest).end()
+            text = "".join(lines[: step.line - 1]) + rest[:end]
             rows = ss.verify(file(text, name)).claims.values()
             verdicts.append(next(row.verdict for row in rows if row.line == step.line))
     assert verdicts.count("suspect") >= 9

@@ -38,19 +38,16 @@ def _signs(node: Node, around: str) -> Iterator[Node]:
 def _marks(inverted: set[str], node: Node, around: str) -> Iterator[Node]:
     """A transpose, an inverse or a square: dropped, added, or written for the other."""
     is_marked = node.kind in ("transpose", "power")
+    inside = node.operands[0] if is_marked else node
+    # The transpose of a rotation is its inverse, and no slip for it.
+    is_turned = "transpose" in (node.kind, around) and stem(inside.text) in _ROTATIONS - inverted
     if is_marked:
-        yield node.operands[0]
+        yield inside
     if is_marked or is_symbol(node) or node.kind in ("group", "call", "blocks", "given"):
-        for base in [node, node.operands[0]] if is_marked else [node]:
+        for base in dict.fromkeys([node, inside]):
             yield Node("transpose", (base,), "'")
-            powers = ["-1", "2"] if is_symbol(base) else ["-1"]
-            # The transpose of a rotation is its inverse, and no slip for it.
-            is_turned = (
-                node.kind == "transpose" and stem(node.operands[0].text) in _ROTATIONS - inverted
-            )
-            yield from (
-                () if is_turned else (Node("power", (base, _number(power))) for power in powers)
-            )
+            powers = [] if is_turned else ["-1", "2"] if is_symbol(base) else ["-1"]
+            yield from (Node("power", (base, _number(power))) for power in powers)
 
 
 def _orders(node: Node, around: str) -> Iterator[Node]:
