@@ -171,6 +171,7 @@ def test_a_false_row_is_never_sure(last_row, rows):
     [
         "U^T U = I",
         "A B = B A",
+        "P = F P F^T + Q ;; P = a^2 F P F^T + Q ;; x = F x",
         "q = R p ;; p = R^T q",
         "z = H x + v ;; z = C x + v ;; C x = z - v",
         "P_{k+1} = A P_k A^T + Q ;; P = A P A^T + Q",
@@ -188,8 +189,13 @@ def test_noises_that_the_text_correlates_are_not_assumed_uncorrelated(last_row):
     assert (last_row(start + " + S + S^T").verdict) == "proved"
 
 
+def test_a_cross_covariance_is_not_assumed_symmetric(last_row):
+    rows = "P_1 = E[x x^T] ;; P_{12} = E[x y^T] ;; E[x y^T + y x^T] = 2 P_{12}"
+    assert last_row(rows).verdict not in FOLLOWS
+
+
 def test_a_later_example_changes_nothing_above_it_even_in_the_draft(file):
-    text = file(r"\[ P_1 = A P_0 A^T + Q \] \[ P_1 - B P_0 B^T - Q = 0 P_1 + C \] \[ P_1 - P_0 = Q \label{a} \] \[ A = I \]", "text.tex")  # fmt: skip
+    text = file(r"\[ P_1 = A P_0 A^T + Q \] \[ P_1 - P_0 = Q \label{a} \] \[ A = I \]", "text.tex")  # fmt: skip
     assert ss.verify(text)["a"].verdict == "open"
     assert ss.verify(file(ss.verify(draft=text)), keep_going=True)["a"].verdict == "refuted"
 

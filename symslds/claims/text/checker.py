@@ -179,6 +179,8 @@ class Checker:
             has_constant_side = not (symbols_in(mended.left) and symbols_in(mended.right))
             if not derivation or (has_constant_side and not (derivation.uses or start)):
                 continue  # U' U = I is a premise, and no slip for inv(U) U = I
+            if claim.may_assign and any(premise.may_assign for premise in derivation.uses):
+                continue
             text = edits.suggestion(claim, mended)
             text += ", in the row above" if start and mended.left is not claim.left else ""
             mended = replace(mended, left=start.left) if start else mended
@@ -193,7 +195,7 @@ class Checker:
         lone = {s.text for s in left} ^ {s.text for s in right}
         lone -= {later.left.text for later in self.premises.ahead if later.explains}
         if new & lone or not equation.subject:
-            return bool(new & lone) or _states_a_moment(equation)
+            return bool(new & lone) or equation.may_assign or _states_a_moment(equation)
         # It defines a name that was free. A conditional mean says what a name is, not its value.
         setting = next(settings(equation, self.premises, self.deadline))
         settled = {name for name, e in setting.definitions.items() if e.right.kind != "given"}
@@ -267,7 +269,7 @@ def _provisos(premise: Equation) -> Iterator[str]:
     """The ways in which a premise may not mean what it seems to, or not for long."""
     if premise.is_limited:
         yield f"the condition beside {premise.row} holds"
-    if is_symbol(premise.left) and not premise.subject:
+    if premise.may_assign:
         yield f"{premise.row} is an equation, and not an assignment"
     if premise.subject and not symbols_in(premise.right):
         yield f"{premise.text} still holds"

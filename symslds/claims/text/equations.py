@@ -113,6 +113,11 @@ class Equation:
         is_alone = all(symbol.text != left.text for symbol in symbols_in(self.right))
         return left if is_symbol(left) and is_alone else None
 
+    @property
+    def may_assign(self) -> bool:
+        """Whether it has the form X = f(X), which in an algorithm gives X a new value."""
+        return is_symbol(self.left) and not self.subject
+
     @cached_property
     def text(self) -> str:
         return f"{plain(self.left)} {self.sign.replace('==', '=')} {plain(self.right)}"

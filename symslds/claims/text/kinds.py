@@ -108,8 +108,8 @@ class Kinds:
         return is_small(name) and is_voted and not self.is_scalar(name)
 
     def is_covariance(self, name: str) -> bool:
-        is_usual = letter_of(name) in _COVARIANCES and not _TWO_VECTORS.search(name)
-        return is_usual or family(name) in self.covariances
+        is_usual = letter_of(name) in _COVARIANCES or family(name) in self.covariances
+        return is_usual and not _TWO_VECTORS.search(name)
 
     def is_noise(self, name: str) -> bool:
         return stem(name.partition(" | ")[0]) in self.noises
