@@ -189,6 +189,11 @@ def test_noises_that_the_text_correlates_are_not_assumed_uncorrelated(last_row):
     assert (last_row(start + " + S + S^T").verdict) == "proved"
 
 
+def test_a_new_letter_at_the_start_of_a_chain_is_a_slip(last_row):
+    row = last_row("y = A x + b ;; z = y + c ;; z = B x + b + c = A x + c + b")
+    assert row.suggestion == "write A x in place of B x"
+
+
 def test_a_cross_covariance_is_not_assumed_symmetric(last_row):
     rows = "P_1 = E[x x^T] ;; P_{12} = E[x y^T] ;; E[x y^T + y x^T] = 2 P_{12}"
     assert last_row(rows).verdict not in FOLLOWS

@@ -53,12 +53,12 @@ class Checker:
         self.deadline = 0.0
         self.seen: set[str] = set()
         self.stated: dict[str, Equation] = {}
-        self.to_come = Counter(kin_of(symbol) for e in equations for symbol in e.symbols)
+        self.to_come = Counter(kin for equation in equations for kin in _printed_names(equation))
 
     def check(self, at: int) -> Finding:
         equation = self.equations[at]
         self.premises.ahead = self.equations[at + 1 : at + 20]
-        self.to_come.subtract(map(kin_of, equation.symbols))
+        self.to_come.subtract(_printed_names(equation))
         self.chain = self.chain if equation.continues else []
         if equation.problem:
             return Finding(equation, "unreadable", reason=equation.problem)
@@ -67,6 +67,11 @@ class Checker:
                 return Finding(equation, "given")
             return Finding(equation, "open", reason="inequalities are checked only in claims files")
         new = {symbol.text for symbol in equation.symbols if kin_of(symbol) not in self.seen}
+        # A sum that the text has not written before can cancel against nothing but itself.
+        is_out_of_reach = any(
+            is_verbatim(name) and [s.text for s in equation.symbols].count(name) == 1
+            for name in new
+        )
         new = {name for name in new if not is_verbatim(name)}
         self.seen.update(map(kin_of, equation.symbols))
         equation = equation if self.chain else _turned(equation, new)
@@ -74,6 +79,9 @@ class Checker:
         if earlier and self.premises.is_current(earlier) and not earlier.is_doubtful:
             self._add(replace(earlier, row=equation.row, uses=(earlier,)))
             return Finding(equation, "given")
+        if is_out_of_reach:
+            defines = equation.subject and equation.subject.text in new and not self.chain
+            return self._record(Finding(equation, "given" if defines else "open"))
         self.deadline = time.thread_time() + _SECONDS_FOR_A_ROW
         try:
             return self._record(self._judge(equation, new))
@@ -114,8 +122,9 @@ class Checker:
     def _steps(self, equation: Equation) -> list[tuple[Equation, Equation | None]]:
         """The claims of which any would show the row, each with the row that it starts from."""
         if self.chain:
-            sound = [link for link in self.chain if not link.is_doubtful]
-            starts = list(dict.fromkeys([*sound[-1:], None, self.chain[-1]]))
+            # After a doubtful row, first try the last sound one, or else the chain's first side.
+            sound = next((link for link in reversed(self.chain) if not link.is_doubtful), None)
+            starts = list(dict.fromkeys([sound, self.chain[-1]]))
         else:
             earlier = self.premises.by_left.get(plain(equation.left))
             is_usable = earlier and not earlier.subject and self.premises.is_current(earlier)
@@ -233,6 +242,11 @@ class Checker:
         self.chain.append(known)
         if known.is_given or known.uses or known.assumes:  # else it is an identity, and of no use
             self.premises.add(known, is_news)
+
+
+def _printed_names(equation: Equation) -> Iterator[str]:
+    """In a chain, the left side of a link is printed only once, in the link before it."""
+    return map(kin_of, symbols_in(equation.right) if equation.continues else equation.symbols)
 
 
 def _followed(equation: Equation, derivation: Derivation) -> Finding:

@@ -59,8 +59,10 @@ def settings(
     """One for each distinct way to choose the row's premises."""
     tried = set()
     for choice, allows in _ATTEMPTS[: 1 if row.row.is_inline else None]:
-        if choice.is_local and row.has_moments:
-            continue  # without the formulas for its vectors, any two might be assumed uncorrelated
+        # A row with moments needs the formulas for its vectors, or any two might be assumed
+        # uncorrelated. Its edits are slow to try, and get only the choices that are made for it.
+        if row.has_moments and (choice.is_local or (for_edits and not choice.takes_moments)):
+            continue
         chosen = premises.chosen_for(row, choice, is_wide=for_edits)
         if (key := (allows, *(premise.text for premise in chosen))) not in tried:
             tried.add(key)

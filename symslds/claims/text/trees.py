@@ -114,8 +114,8 @@ def kin_of(symbol: Node) -> str:
 @lru_cache(maxsize=10_000)
 def without_time(name: str) -> str:
     """P^- for P_{k+1}^-, as a text may write it for short."""
-    is_timed = any(letter for letter, _ in times_of(name))
-    return re.sub(rf"_\{{[{SLOT}|,]+\}}|\([{SLOT}|,]+\)", "", family(name)) if is_timed else name
+    short = re.sub(rf"_\{{[{SLOT}|,]+\}}|\([{SLOT}|,]+\)", "", family(name))
+    return short if any(letter for letter, _ in times_of(name)) and SLOT not in short else name
 
 
 def shifted(name: str, letter: str, new_letter: str, steps: int) -> str:
