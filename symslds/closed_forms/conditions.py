@@ -23,8 +23,8 @@ from symslds.closed_forms.expressions.tidy import (
     tidy,
     unknowns_of,
 )
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Formula, written_out
+from symslds.support.time_limit import run_within
 
 # All of these clauses hold, and a clause holds if any condition in it does. No clause means true.
 Clauses = set[frozenset[Boolean]]

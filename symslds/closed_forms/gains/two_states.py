@@ -19,12 +19,12 @@ from sympy import Expr, Interval, Symbol
 from symslds.closed_forms.definitions import NOT_NEGATIVE, Definitions
 from symslds.closed_forms.expressions.matrices import adjugate, each, solve_linear
 from symslds.closed_forms.expressions.tidy import size, square_root, tidy
-from symslds.closed_forms.expressions.time_limit import run_within
 from symslds.closed_forms.formula import Unsolved
 from symslds.derivation.determinants import determinant
 from symslds.derivation.entrywise import numbered
 from symslds.model.mode import Linear
 from symslds.support.linalg import Array
+from symslds.support.time_limit import run_within
 
 
 class TwoStateRiccati:
