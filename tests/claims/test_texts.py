@@ -158,6 +158,12 @@ FALSE = r"""
     x x^T = x^T x
     p(x, y) = p(x | y)
     A = 0 ;; A^{-1} B = B
+    I = H^T R^{-1} H ;; I P = P I
+    (f g)' = g' f'
+    2\frac{1}{2} = 1
+    \mathrm{x} - x = 0
+    x_\pi - x_{pi} = 0
+    A = B \quad \text{or} \quad A = C ;; A - C = 0
 """
 
 

@@ -12,7 +12,7 @@ from symslds.claims.latex.atoms import Atom, closing_of, read_atoms, source
 from symslds.claims.latex.documents import Document, Mathematics
 from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
 from symslds.claims.latex.rows import Printed, chains, split
-from symslds.claims.text.notation import Notation
+from symslds.claims.text.notation import Notation, PrintedName
 from symslds.claims.text.trees import is_moment, is_symbol, parts, plain, symbols_in
 from symslds.support.errors import SymsldsError
 
@@ -66,8 +66,8 @@ class Equation:
         A condition stands beside it.
     assumes : tuple of str
         What must hold for it to be used. At first these are the guesses made in reading it.
-    weights : set
-        Each of its names, and whether that is bold.
+    printed : set
+        Each of its names as it is printed.
     is_given, is_doubtful, uses
         Its standing once it has been checked. It is doubtful if it rests on an unchecked step.
     is_instance : bool
@@ -83,7 +83,7 @@ class Equation:
     explains: bool = False
     is_limited: bool = False
     assumes: tuple[str, ...] = ()
-    weights: frozenset[tuple[str, bool]] = frozenset()
+    printed: frozenset[PrintedName] = frozenset()
     is_given: bool = False
     is_doubtful: bool = False
     uses: tuple["Equation", ...] = ()
@@ -160,7 +160,7 @@ class _Side:
     tree: Node
     problem: str
     guesses: tuple[str, ...] = ()
-    weights: frozenset[tuple[str, bool]] = frozenset()
+    printed: frozenset[PrintedName] = frozenset()
 
 
 @dataclass
@@ -175,11 +175,11 @@ class _Formula:
 
     @cached_property
     def is_special_case(self) -> bool:
-        """As in "if $K = H$, then", or in x_k = 0, k = 0."""
+        """As in "if $K = H$, then", in "A = B or A = C", and in x_k = 0, k = 0."""
         is_supposed = self.source.is_inline and bool(_SUPPOSES.search(self.source.prose))
-        return is_supposed or any(
-            re.fullmatch(r"[knt] = \d+", source(chain.atoms)) for chain in self.chains[1:]
-        )
+        has_or = bool(re.search(r"\{\s*or\s*\}", "".join(self.source.tokens)))
+        sets_time = (re.fullmatch(r"[knt] = \d+", source(c.atoms)) for c in self.chains[1:])
+        return is_supposed or has_or or any(sets_time)
 
     def equations(self, notation: Notation) -> Iterator[Equation]:
         display = self.source
@@ -231,19 +231,19 @@ class _Formula:
                     continues=continues,
                     is_limited=is_limited,
                     assumes=tuple(dict.fromkeys((*self.guesses, *one.guesses, *other.guesses))),
-                    weights=one.weights | other.weights,
+                    printed=one.printed | other.printed,
                 )
             # In a = b = c, if b cannot be read, then c is held against a.
             continues = atoms[at].text == "==" and not left.problem
             left = left if continues and right.problem else right
 
     def _side(self, atoms: list[Atom], notation: Notation) -> _Side:
-        notation.guesses, notation.weights = [], set()
+        notation.guesses, notation.printed = [], set()
         try:
             tree = notation.read(atoms)
         except SymsldsError as error:
             return _Side(_NOTHING, error.problem)
-        return _Side(tree, "", tuple(notation.guesses), frozenset(notation.weights))
+        return _Side(tree, "", tuple(notation.guesses), frozenset(notation.printed))
 
     def _row(self, atoms: list[Atom], rows: dict[int, Row]) -> Row:
         """The links of a chain that start on one printed row share it."""

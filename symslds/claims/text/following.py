@@ -1,6 +1,7 @@
 """Whether a row follows from earlier equations, from which of them, and on what assumptions."""
 
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -142,8 +143,8 @@ def _derivation(setting: Setting) -> Derivation | None:
     # Solving a premise may have inverted a matrix that the text never inverts.
     if setting.divided and not is_proved(written, setting.constraints):
         assumes += (f"the coefficient of {symbol} has an inverse" for symbol in setting.divided)
-    weights = frozenset[tuple[str, bool]]().union(*(equation.weights for equation in equations))
-    both = sorted(name for name, is_bold in weights if is_bold and (name, False) in weights)
-    assumes += (f"{name} is the same in bold and in plain type" for name in both)
+    prints = Counter(printed.name for printed in {p for e in equations for p in e.printed})
+    varied = sorted(name for name, count in prints.items() if count > 1)
+    assumes += (f"{name} is the same in each way that it is printed" for name in varied)
     uses, granted = tuple(setting.premises), tuple(setting.granted)
     return Derivation(replace(verdict, notes=()), uses, tuple(dict.fromkeys(assumes)), granted)

@@ -45,7 +45,7 @@ def non_scalars(equation: Equation) -> set[str]:
     nodes = equation.nodes
     transposed = (bare(node.operands[0]) for node in nodes if node.kind == "transpose")
     names = {node.text for node in transposed if is_symbol(node)}
-    return names | {name for name, is_bold in equation.weights if is_bold}
+    return names | {printed.name for printed in equation.printed if printed.font == "bf"}
 
 
 class Kinds:

@@ -7,6 +7,7 @@ what holds for any matrix called P^2 also holds for the square of P.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from symslds.algebra.indices import SLOT
 from symslds.algebra.text.parser import Token, parse
@@ -22,6 +23,14 @@ _ONE_NAME = re.compile(r"(Delta|delta|d) \w+|(R )?[MS] [SA] E")  # the names of 
 _ALWAYS_FUNCTIONS = ("f", "g", "h")
 _OWN_ALPHABETS = ("cal", "scr", "bb", "frak", "sf", "tt")
 _NOT_READ = ("min", "max", "arg", "sup", "inf", "lim", "argmin", "argmax", "const", "constant")
+
+
+class PrintedName(NamedTuple):
+    """What a name does not keep of its print. Two that differ in this may be different things."""
+
+    name: str
+    font: str
+    subscript: str
 
 
 def _stem(atom: Atom) -> tuple[str, ...]:
@@ -53,20 +62,20 @@ def _outside_brackets(atoms: Sequence[Atom]) -> Iterator[tuple[int, Atom]]:
 class Notation(Vocabulary):
     """How one text uses its letters and marks.
 
-    Reading a formula fills `guesses` with the readings that it rests on, and `fonts` with each of
-    its names and whether that was bold.
+    Reading a formula fills `guesses` with the readings that it rests on, and `printed` with each
+    of its names as it is printed there.
     """
 
     def __init__(self, formulas: Iterable[list[Atom]]) -> None:
         super().__init__()
         self.guesses: list[str] = []
-        self.weights: set[tuple[str, bool]] = set()
+        self.printed: set[PrintedName] = set()
         self.marks: dict[tuple[str, ...], set[str]] = {}  # each letter's superscripts; "" for none
         self.unapplied: set[tuple[str, ...]] = set()  # letters that stand without an argument
         self.factors: set[tuple[str, ...]] = set()  # those of them that stand in a product
         self.functions: set[tuple[str, ...]] = set()
         self.primed: set[tuple[str, ...]] = set()  # letters whose prime is part of a name
-        self.defines_I = self.writes_T = False
+        self.defines_I = self.equates_I = self.writes_T = False
         for atoms in formulas:
             self._survey(_printed(atoms))
 
@@ -95,6 +104,7 @@ class Notation(Vocabulary):
                 self.functions.add(_stem(atom))
         if atoms[2:] and atoms[1].is_sign("=="):
             self.defines_I |= atoms[0].text == "I" and bool(atoms[0].below)
+            self.equates_I |= atoms[0].text == "I" and not (atoms[0].below or atoms[0].above)
             unprimed = {_stem(atom) for atom in atoms[2:] if not atom.above}
             if r"\prime" in _marks(atoms[0]):  # as in P' = A P A' + Q
                 self.primed |= {_stem(atoms[0])} & unprimed
@@ -150,7 +160,7 @@ class Notation(Vocabulary):
             self.guesses.append(f"{readings[0].spelling} is the transpose of {name.spelling}")
         if any(power.isdecimal() for power in name.operations) and self._labels_by_number:
             self.guesses.append(f"{readings[0].spelling} is a power")
-        self.weights.add((name.spelling.key, last.font == "bf"))
+        self.printed.add(PrintedName(name.spelling.key, last.font, source(last.below)))
         return name
 
     @property
@@ -200,13 +210,20 @@ class _OpenTranslator(Translator):
             return self.opaque_product()
         if atom.is_sign("×", "*") and self.may_be_vector_product():
             self.vocabulary.guesses.append("its products are not dot or cross products")
-        if atom.nesting < 0 and r"\prime" in _marks(atom) and self.vocabulary.writes_T:
+        if atom.nesting < 0 and r"\prime" in _marks(atom) and self.may_be_derivative():
             self.vocabulary.guesses.append("a prime on a bracket is a transpose")
+        after_number = self.at and self.atoms[self.at - 1].kind == "number"
+        if after_number and atom.kind == "fraction" and atom.parts[0][0].kind == "number":
+            self.vocabulary.guesses.append("a number before a fraction multiplies it")
         if atom.is_sign("|"):
             self.vocabulary.guesses.append("bars around a matrix are its determinant")
         if atom.is_sign("[") and sum(a.is_sign(",") for a in _bracket(self.atoms, self.at)) == 1:
             self.vocabulary.guesses.append("[A, B] is a row of blocks")
         return super().translate(atom)
+
+    def may_be_derivative(self) -> bool:
+        """Whether a prime may be one: the text writes transposes as ^T, or this has an f."""
+        return self.vocabulary.writes_T or any(a.text in _ALWAYS_FUNCTIONS for a in self.atoms)
 
     def may_be_vector_product(self) -> bool:
         """Whether a small letter stands before the sign, or a bracketed product by another sign."""
@@ -244,6 +261,8 @@ class _OpenTranslator(Translator):
             return True
         if atom.font in ("cal", "scr") or re.search(r"[A-Za-z]{2}|\|", self.subscript(atom)):
             return True
+        if self.vocabulary.equates_I and self.atoms[1:]:
+            self.vocabulary.guesses.append("I is an identity")
         if re.match(r"[ijktxyz01]\b", self.subscript(atom)) and not self.depth:
             self.vocabulary.guesses.append(f"I_{self.subscript(atom)} is an identity")
         return False
