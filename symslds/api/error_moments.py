@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.budget import TOO_MANY, by_source
+from symslds.api.budget import TOO_MANY, budget_fields
 from symslds.api.consistency import with_consistency, without_outputs
 from symslds.api.long_run import divergence, read_with_gains
 from symslds.api.result import ErrorMoments, Method
@@ -15,7 +15,7 @@ from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import SLDS
 from symslds.numeric.best_linear import best_linear_series, stacked_work
-from symslds.numeric.budget import ALL_NOISE, SOURCES, only
+from symslds.numeric.budget import only
 from symslds.numeric.paths import enumeration
 from symslds.numeric.paths.sampling import ACCEPTED_IN_ESTIMATES, sample_paths
 from symslds.numeric.problem import Reader
@@ -137,31 +137,19 @@ def predict(
     prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
     result = replace(prediction.result(), _dt=model._interval())
     if options.budget and result.method in ("exact", "enumerated"):
-        result = _with_budget(result, prediction, model, resolved)
+
+        def part(alone: SLDS, source: str) -> ErrorMoments:
+            read = read_with_gains(alone, resolved, steps, diagonal)
+            return _Prediction(*read, False, options).part(result, source)
+
+        result = replace(result, **budget_fields(model, resolved, part, options.progress))
+        result = replace(result, notes=result.notes + (() if result.sources else (TOO_MANY,)))
     if options.consistency:
         read, _ = read_with_gains(model, without_outputs(resolved), steps, False)
         result = with_consistency(result, read, resolved)
     if long_run and not result.diverging and (reason := divergence(model, resolved, result)):
         return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))
     return result
-
-
-def _with_budget(
-    result: ErrorMoments, whole: "_Prediction", model: SLDS, resolved: ResolvedFilter
-) -> ErrorMoments:
-    lumps = {source: whole.part(result, source) for source in SOURCES}
-    result = replace(result, budget={source: part.mse for source, part in lumps.items()})
-
-    def squares(part: ErrorMoments) -> Array:
-        return part.bias**2 + part.variance
-
-    def of_noise(alone: SLDS) -> Array:
-        read = read_with_gains(alone, resolved, whole.system.steps, whole.system.diagonal)
-        return squares(_Prediction(*read, False, whole.options).part(result, ALL_NOISE))
-
-    means = squares(lumps["means_and_offsets"])
-    sources = by_source(model, of_noise, means, whole.options.progress)
-    return replace(result, sources=sources, notes=result.notes + (() if sources else (TOO_MANY,)))
 
 
 class _Prediction:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.budget import TOO_MANY, by_source
+from symslds.api.budget import TOO_MANY, budget_fields
 from symslds.api.consistency import result_fields, without_outputs
 from symslds.api.result import UNDERSTATEMENT, ErrorMoments, OutputError
 from symslds.filters.average import Average
@@ -22,7 +22,6 @@ from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.known_inputs import without_known_inputs
 from symslds.model.rewrites.widening import widened_floor
 from symslds.model.system import SLDS, ResolvedSystem
-from symslds.numeric.budget import ALL_NOISE, SOURCES
 from symslds.numeric.problem import Problem, Reader, reader
 from symslds.numeric.series import weighted
 from symslds.numeric.steady.consistency import steady_consistency
@@ -184,17 +183,14 @@ def steady_filter(
 def with_steady_budget(limit: SteadyFilter, model: SLDS, resolved: ResolvedFilter) -> SteadyFilter:
     if limit.method != "exact" or not np.isfinite(limit.mse):
         return limit
-    seconds = limits.DECIMAL_SECONDS
-    lumps = {s: _by_its_own_method(model, resolved, seconds, s, only_mse=True).mse for s in SOURCES}
-
-    def squares(alone: SLDS, source: str = ALL_NOISE) -> Array:
-        part = _by_its_own_method(alone, resolved, seconds / model.states, source)
-        return part.bias**2 + part.variance
-
-    sources = by_source(model, squares, squares(model, "means_and_offsets"))
-    budget = lumps if np.isfinite(list(lumps.values())).all() else None
-    note = limit.note if sources else "; ".join(filter(None, [limit.note, TOO_MANY]))
-    return replace(limit, budget=budget, sources=sources, note=note)
+    seconds = limits.DECIMAL_SECONDS / min(model.states, 4)
+    fields = budget_fields(
+        model, resolved, lambda alone, source: _by_its_own_method(alone, resolved, seconds, source)
+    )
+    if not np.isfinite([*fields["budget"].values()]).all():
+        fields["budget"] = None
+    note = limit.note if fields["sources"] else "; ".join(filter(None, [limit.note, TOO_MANY]))
+    return replace(limit, **fields, note=note)
 
 
 def with_steady_consistency(
@@ -209,6 +205,8 @@ def with_steady_consistency(
         return limit
     read, _ = _with_gains(truth, resolved, model.parameters, period + 1, False)
     fields = result_fields(steady_consistency(read, period, _CHECKING_SECONDS), resolved)
+    # Doubles cannot tell growth from a very slow rise, so it needs the error's own verdict.
+    fields = {key: M for key, M in fields.items() if not limit.bounded or np.isfinite(M).all()}
     return replace(limit, **fields)
 
 

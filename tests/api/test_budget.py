@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import symslds as ss
+from symslds.api import budget
 from tests.strategies import make_case
 
 
@@ -71,10 +72,13 @@ def test_continuous_noises_stay_apart_though_sampling_correlates_the_states():
 @pytest.mark.parametrize(
     "spec", [ss.Switching(0.8), ss.Average(), ss.KnownMode(), ss.BestLinear(), ss.Kalman(1, lag=2)]
 )
-def test_each_group_sums_to_its_lump(spec):
-    result = ss.error_moments(make_case(5, m=2, diagonal=True).system(), spec, 3, budget=True)
+def test_each_group_sums_to_its_lump(spec, monkeypatch):
+    model = make_case(5, m=2, diagonal=True).system()
+    result = ss.error_moments(model, spec, 3, budget=True)
     assert_sums_to_the_whole(result)
-    for group, lump in zip(result.sources.values(), result.budget.values(), strict=True):
+    monkeypatch.setattr(budget, "_MOST_STATES_AND_SENSORS", 0)  # each lump gets a run of its own
+    lumps = ss.error_moments(model, spec, 3, budget=True).budget
+    for group, lump in zip(result.sources.values(), lumps.values(), strict=True):
         assert_allclose(sum(group.values()).sum(axis=1), lump, 1e-9, 1e-14)
 
 

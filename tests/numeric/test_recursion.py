@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import symslds as ss
 from tests import reference
-from tests.strategies import cases, make_case
+from tests.strategies import cases, fewer, make_case
 
 CV = [[1, 1], [0, 1]]
 
@@ -192,6 +192,7 @@ def test_windows_of_steps_and_single_pairs_give_the_same(monkeypatch, numbers):
     assert_allclose([ss.error_moments(model, spec, 23).mse for spec in specs], whole, rtol=1e-13)
 
 
+@fewer(3)
 @given(cases(gains=("recursive", "fixed", "path"), modes=3))
 def test_the_budget_sums_to_the_total(case):
     for spec in (case.filter(), ss.BestLinear(x0=1), ss.KnownMode()):

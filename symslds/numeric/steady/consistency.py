@@ -19,8 +19,7 @@ from symslds.numeric.steady.error import long_run
 from symslds.numeric.steady.gains import NeverSettles
 from symslds.numeric.steady.lines import LongerCycle
 from symslds.numeric.steady.sequences import LongRun
-from symslds.numeric.steady.verdicts import Fate, Verdicts, judge
-from symslds.support.arithmetic import as_doubles
+from symslds.numeric.steady.verdicts import CONVINCING, Fate, Verdicts, judge
 from symslds.support.linalg import Array
 from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY
 
@@ -59,9 +58,12 @@ def _follow(run: LongRun, finest: Array) -> Verdicts:
     samples = [_steps_from(run, carried, 1) for carried in milestones]
     values = np.array([_columns(each) for each in samples])
     sizes = np.array([_columns(each.natural_sizes(finest)) for each in samples])[:, :, 0]
-    is_singular, scale = np.isnan(values[-1, :, 0]), np.abs(values[:, :, 0]) + ACCURACY * sizes
+    sizes = np.nan_to_num(sizes, posinf=0.0)
+    scale = np.abs(values[:, :, 0]) + ACCURACY * sizes
     own_scale, in_decimals = sizes[:_LATE][-1], bool(run.problem.arithmetic.digits)
     verdicts = judge(values, scale, own_scale, np.array(forgets), in_decimals)
+    is_short = (verdicts.fate == Fate.SETTLES) & (verdicts.reach < CONVINCING) & (not forgets)
+    verdicts.fate[is_short], verdicts.value[is_short] = Fate.UNKNOWN, np.nan
 
     # Milestones show one step of a cycle. What is the same for 2k + 2 cycles has no longer one.
     settles = verdicts.fate == Fate.SETTLES
@@ -72,7 +74,9 @@ def _follow(run: LongRun, finest: Array) -> Verdicts:
     is_zero = np.abs(verdicts.value) <= ACCEPTED_ROUNDOFF * ACCURACY * own_scale
     stays = (change <= ACCURACY * np.where(is_zero, own_scale, scale[late])).all(axis=0)
     depends_on_start = np.isinf(run.gains.wait) or (run.skips_opening and not forgets)
-    has_none = (settles & ~stays) | is_singular | depends_on_start
+    has_none = (settles & ~stays) | depends_on_start
+    # The NEES follows the NIS. It is NaN only where P is known to be singular.
+    has_none[:, samples[-1].nis[0, 0].size] |= np.isnan(samples[-1].nees).all()
     verdicts.value[is_zero], verdicts.value[has_none] = 0.0, np.nan
     # More digits are worth trying only for what is still unknown.
     verdicts.forgotten[:] = has_none | (verdicts.fate != Fate.UNKNOWN)
@@ -80,10 +84,10 @@ def _follow(run: LongRun, finest: Array) -> Verdicts:
 
 
 def _milestones(run: LongRun) -> tuple[list[Carried], bool]:
-    """Those before the claim overflows, or only the one that has forgotten the start, if any."""
+    """Those before the claim overflows in doubles, or only the one that has forgotten the start, if any."""
     found: list[Carried] = []
     for milestone in run.milestones():
-        if found and (as_doubles(milestone.carried.P) >= OVERFLOW).any():
+        if found and not (run.problem.arithmetic.digits or (milestone.carried.P < OVERFLOW).all()):
             break
         if milestone.error_forgets.all() and milestone.claim_forgets.all():
             return [milestone.carried], True

@@ -59,6 +59,10 @@ def test_only_what_has_one_value_is_given():
     assert (found.gain, found.nis) == (pytest.approx((5**0.5 - 1) / 2), None)
 
 
+def test_an_unstable_state_with_no_process_noise():
+    assert limit(ss.SLDS(A=-1.25, Q=0, H=1, R=1, x0=0, P0=1e9)).gain == pytest.approx(0.36)
+
+
 def test_a_state_that_nothing_sees_and_that_explodes_leaves_the_gain():
     found = limit(ss.SLDS(A=[[1, 0], [0, 1.5]], Q=1, H=[1, 0], R=1, x0=[0, 0], P0=1))
     assert_allclose(found.gain, [[(5**0.5 - 1) / 2], [0]], 1e-6)
