@@ -84,7 +84,7 @@ def _follow(run: LongRun, finest: Array) -> Verdicts:
 
 
 def _milestones(run: LongRun) -> tuple[list[Carried], bool]:
-    """Those before the claim overflows in doubles, or only the one that has forgotten the start, if any."""
+    """Those before the claim overflows in doubles; or if one has forgotten the start, only that."""
     found: list[Carried] = []
     for milestone in run.milestones():
         if found and not (run.problem.arithmetic.digits or (milestone.carried.P < OVERFLOW).all()):
