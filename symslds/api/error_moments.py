@@ -28,7 +28,7 @@ from symslds.support import limits
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import SymsldsError, unknown
 from symslds.support.linalg import Array
-from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY
+from symslds.support.tolerances import ACCEPTED_ROUNDOFF, NEGLIGIBLE_PART
 
 METHODS = ("auto", "exact", "enumerated", "pruned", "sampled")
 _KEPT_BY_DEFAULT = 2**22
@@ -175,9 +175,9 @@ class _Prediction:
         return self._result(method, series, count=None if counts is None else int(counts[-1]))
 
     def part(self, whole: ErrorMoments, source: str) -> ErrorMoments:
-        # A part need only be right beside the whole.
+        # A part need only be right beside the whole, but the errors of many parts add up.
         least = np.fmin.reduce(whole.bias[1:] ** 2 + whole.variance[1:])
-        negligible = self.negligible + ACCURACY * np.nan_to_num(least, posinf=0.0)
+        negligible = self.negligible + NEGLIGIBLE_PART * np.nan_to_num(least, posinf=0.0)
         counts = self._path_counts(whole.method)
         return self._result(whole.method, self._exactly(counts, False, negligible, source))
 

@@ -21,6 +21,9 @@ PERTURBATION = 64
 # A variance this far below the finest one that the model gives a state is zero on that scale.
 NEGLIGIBLE_VARIANCE = 1e-18
 
+# In an error budget, a part this far below the whole may be given as 0.
+NEGLIGIBLE_PART = ACCURACY / 1000
+
 # In doubles, a pivot or an eigenvalue of a correlation matrix below this is taken for zero.
 RANK_TOLERANCE = 1e-13
 
