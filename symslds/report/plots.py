@@ -151,7 +151,7 @@ def _plain_numbers(axis: Any) -> None:
 
     if axis.get_scale() == "log":
         low, high = sorted(axis.get_view_interval())
-        if high < 1e3 * low:
+        if high < 1e3 * low and isinstance(axis.get_major_locator(), LogLocator):
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:,.10g}")
         axis.set_minor_formatter(NullFormatter())

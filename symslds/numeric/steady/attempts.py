@@ -12,7 +12,6 @@ from symslds.numeric.steady.cycle import Cycle, in_blocks
 from symslds.numeric.steady.verdicts import CONVINCING, Fate, Verdicts
 from symslds.support.linalg import Array
 
-# With more digits, round-off could pass from unseen to overflowing within one doubling.
 _DIGITS = (80, 240)
 
 Found = TypeVar("Found", bound=Verdicts)

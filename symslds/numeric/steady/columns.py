@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symslds.numeric.series import OVERFLOW
 from symslds.numeric.steady.verdicts import Fate, Verdicts, clip_overflow
+from symslds.support.arithmetic import as_doubles
 from symslds.support.linalg import Array, Mask
 from symslds.support.tolerances import NEGLIGIBLE_VARIANCE
 
@@ -63,7 +65,7 @@ class ColumnMaker:
     def values(self, mean: Array, cov: Array, claimed: Array) -> Array:
         k = self.weights.shape[1]
         bias, variance = mean[..., :k, 0], cov.diagonal(0, -2, -1)[..., :k]
-        bias, variance, square = map(clip_overflow, (bias, variance, bias * bias + variance))
+        bias, variance, square = map(_clip_if_agreed, (bias, variance, bias * bias + variance))
         parts = [bias, variance, square, clip_overflow(claimed.diagonal(0, -2, -1)[..., :k])]
         parts = list(np.broadcast_arrays(*parts))
         mse = np.where(self.weights[:, None] > 0, self.weights[:, None] * parts[2], 0.0)
@@ -80,3 +82,15 @@ class ColumnMaker:
         scale = np.abs(main) + NEGLIGIBLE_VARIANCE * own + 1e-290
         scale[..., at["bias"]] = np.sqrt(scale[..., at["square"]])
         return scale
+
+
+def _clip_if_agreed(values: Array) -> Array:
+    """NaN where the copies overflow to different numbers, since clipping would make them agree.
+
+    In many digits, round-off can go from unseen to overflowing within one doubling.
+    """
+    main, clipped = values[..., :1, :], clip_overflow(values)
+    is_huge = np.abs(as_doubles(main)) >= OVERFLOW**2
+    ratio = as_doubles(values / np.where(is_huge, main, 1))
+    differ = (is_huge & (np.abs(ratio - 1) > 0.5)).any(axis=-2, keepdims=True)
+    return np.where(differ, np.nan, clipped)
