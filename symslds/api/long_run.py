@@ -204,7 +204,8 @@ def with_steady_consistency(
     except SymsldsError:
         return limit
     read, _ = _with_gains(truth, resolved, model.parameters, period + 1, False)
-    fields = result_fields(steady_consistency(read, period, _CHECKING_SECONDS), resolved)
+    found = steady_consistency(read, period, _CHECKING_SECONDS, bool(limit.bounded))
+    fields = result_fields(found, resolved)
     # Doubles cannot tell growth from a very slow rise, so it needs the error's own verdict.
     fields = {key: M for key, M in fields.items() if not limit.bounded or np.isfinite(M).all()}
     return replace(limit, **fields)

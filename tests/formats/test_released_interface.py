@@ -8,6 +8,7 @@ import pytest
 from tests.formats.interface import arguments, breaks, interface
 
 
+@pytest.mark.slow
 def test_nothing_released_is_removed_or_changed():
     released = json.loads(Path(__file__).with_name("released.json").read_text())
     assert sorted(breaks(released, interface())) == []

@@ -27,7 +27,9 @@ from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY
 _LATE = 30
 
 
-def steady_consistency(read: Reader, period: int, seconds: float) -> dict[str, Array]:
+def steady_consistency(
+    read: Reader, period: int, seconds: float, is_bounded: bool
+) -> dict[str, Array]:
     """By the fields of `Consistency`. `read` is dense, and otherwise as for `error_limits`."""
     finest, block = finest_variances(read)[None], np.zeros(1, dtype=int)
     cycle_of = partial(Cycle, period=period, innovations=True)
@@ -39,7 +41,7 @@ def steady_consistency(read: Reader, period: int, seconds: float) -> dict[str, A
             read,
             block,
             cycle_of,
-            lambda attempt, _: _follow(long_run(attempt, finest, seconds), finest[0]),
+            lambda attempt, _: _follow(long_run(attempt, finest, seconds), finest[0], is_bounded),
             Effort(run.work, early_work, seconds, cycle.length),
         )
     except (NeverSettles, LongerCycle):
@@ -53,7 +55,7 @@ def steady_consistency(read: Reader, period: int, seconds: float) -> dict[str, A
     return found
 
 
-def _follow(run: LongRun, finest: Array) -> Verdicts:
+def _follow(run: LongRun, finest: Array, is_bounded: bool) -> Verdicts:
     milestones, forgets = _milestones(run)
     samples = [_steps_from(run, carried, 1) for carried in milestones]
     values = np.array([_columns(each) for each in samples])
@@ -80,6 +82,9 @@ def _follow(run: LongRun, finest: Array) -> Verdicts:
     verdicts.value[is_zero], verdicts.value[has_none] = 0.0, np.nan
     # More digits are worth trying only for what is still unknown.
     verdicts.forgotten[:] = has_none | (verdicts.fate != Fate.UNKNOWN)
+    if not is_bounded:  # then the rest may have no limit, and only the gain is worth the effort
+        blank = Consistency(*map(np.zeros_like, samples[0]))
+        verdicts.forgotten[:] |= _columns(blank._replace(gain=blank.gain + 1))[:, 0] == 0
     return verdicts
 
 
