@@ -81,6 +81,7 @@ BACK_ENDS = [
     pytest.param(generated("numpy", 10**5), id="entries"),
     pytest.param(generated("numpy", 1), id="matrices"),
     pytest.param(generated("c", 10**5), id="c", marks=pytest.mark.slow),
+    pytest.param(generated("jax", 10**5), id="jax", marks=pytest.mark.slow),
     pytest.param(generated("matlab", 1), id="matlab", marks=pytest.mark.slow),
 ]
 
@@ -115,7 +116,7 @@ def test_the_simulator_refuses_a_singular_one(name):
         ss.simulate(*study(*SINGULAR[name]), 2, runs=10)
 
 
-@pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
+@pytest.mark.parametrize("target", ["numpy", "numba", "jax", "c", "matlab"])
 @pytest.mark.slow
 def test_an_information_filter_whose_inverse_needs_a_row_exchange(target):
     model = ss.SLDS(

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 
+import sympy
+
 from symslds.api.closed_form import closed_form
 from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.formula import lower_formula
 from symslds.codegen.loading import loaded
-from symslds.codegen.module import Module, Parameter
+from symslds.codegen.module import Module, Parameter, Style
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter
@@ -34,7 +36,7 @@ class Generated:
     header : str or None
         For C, the text of the header.
     operations : int
-        The floating-point operations of a step, or of a formula, with the check of round-off.
+        The floating-point operations of a formula, or of a step with its check of round-off.
     """
 
     target: str
@@ -97,18 +99,20 @@ def generate(
     at: int | str | None = None,
     name: str = "model",
     source: str = "a model built in Python",
+    plain: bool = False,
 ) -> Generated:
     """Specialise the derivation to a model and a filter, and print it as a module.
 
     The module has `mse(steps, **parameters)`, `final_mse` and `moments`. Each of its results is
-    right to a relative 1e-6, or is NaN.
+    right to a relative 1e-6, or is NaN, unless the module is plain.
 
     Parameters
     ----------
     model : SLDS or Study
     filter : Filter or str, optional
         A kalman, average, switching or equations filter, or its name in a loaded Study.
-    target : {"numpy", "numba", "c", "matlab"}
+    target : {"numpy", "numba", "jax", "c", "matlab"}
+        A JAX module can be differentiated, and is always plain.
     steady : bool
         Give the closed form of the limit instead, as `steady_mse(**parameters)`.
     at : int or "n", optional
@@ -118,6 +122,8 @@ def generate(
         The prefix of the C functions, or the name of the MATLAB function.
     source : str
         How the module's text refers to the model.
+    plain : bool
+        Leave out the checks of the parameters and of round-off, and with them the promise.
 
     Returns
     -------
@@ -126,29 +132,29 @@ def generate(
     if target not in TARGETS:
         raise SymsldsError(unknown("target", target, TARGETS), "target")
     study, style = as_study(model), TARGETS[target].style
+    style = replace(style, plain=style.plain or bool(plain))
     title, resolved = one_filter(study, filter)
     kind, truth = resolved.kind, study.model._truth
     subject = f"the {kind} filter" if title == kind else f"the {kind} filter {title}"
     if resolved.traits.assumes_detector:
         subject += ", with its assumed detector"
-    module = Module(name, source, subject, parameters_of(study.model, resolved))
+    module = Module(name, source, subject, parameters_of(study.model, resolved), style.plain)
     if resolved.offset_steps and not steady:
         module = _without_offset(module, resolved.offset_steps)
     if steady or str(at) == STEP:
-        module = _with_formula(module, study, filter, steady, at)
+        module = _with_formula(module, study, filter, steady, at, style)
     elif at is None:
-        module = with_recursion(
-            module, truth, resolved, {"mse": "mse", "moments": "moments"}, style
-        )
+        module = with_recursion(module, truth, resolved, style)
     else:
         # The closed form at a given step is the recursion written out, so the loop is printed.
         step = limits.whole_number(at, "at", 0, limits.STEPS)
-        module = replace(module, subject=f"{subject}, at step {step}", fixed_steps=step)
-        module = with_recursion(module, truth, resolved, {"mse_at": "mse"}, style)
-        if module.last_step is not None and step > module.last_step:
-            raise SymsldsError(f"per_step has values for only {module.last_step} steps", "at")
+        subject += f", at step {step}"
+        module = replace(module, subject=subject, function="mse_at", fixed_steps=step)
+        module = with_recursion(module, truth, resolved, style)
+        if (last := module.main.last_step) is not None and step > last:
+            raise SymsldsError(f"per_step has values for only {last} steps", "at")
     text, *header = TARGETS[target].files(module).values()
-    return Generated(target, text, header[0] if header else None, module.operations, module)
+    return Generated(target, text, header[0] if header else None, module.main.operations, module)
 
 
 def target_for(suffix: str) -> str:
@@ -166,7 +172,12 @@ def _without_offset(module: Module, steps: Matrix) -> Module:
 
 
 def _with_formula(
-    module: Module, study: Study, filter: str | Filter | None, steady: bool, at: int | str | None
+    module: Module,
+    study: Study,
+    filter: str | Filter | None,
+    steady: bool,
+    at: int | str | None,
+    style: Style,
 ) -> Module:
     form = closed_form(study, filter, steady=steady, at=at)
     parameters, conditions = list(module.parameters), list(form._conditions)
@@ -174,13 +185,12 @@ def _with_formula(
         parameters.append(Parameter(STEP, study.steps, ["the step"]))
         conditions.append(form.symbols[STEP] >= 0)
     indices = {parameter.name: index for index, parameter in enumerate(parameters)}
-    lowered = lower_formula(
-        form._float_definitions(), form.result, conditions, form.symbols, indices, form._matrices
-    )
+    definitions = [*form._float_definitions(), (sympy.Dummy("MSE"), form.result)]
+    listing = lower_formula(definitions, conditions, form.symbols, indices, form._matrices, style)
     return replace(
         module,
         subject=f"{module.subject}, {'in the limit' if steady else 'at step n'}",
         parameters=parameters,
-        programs={"steady_mse" if steady else "mse_at": lowered.program},
-        ranges=lowered.ranges,
+        listings=[listing],
+        function="steady_mse" if steady else "mse_at",
     )

@@ -12,10 +12,10 @@ from symslds.api.compare import comparison
 from symslds.api.error_moments import Options, predict
 from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.loading import loaded
-from symslds.codegen.lowering import SUMMARY, Wanted
 from symslds.codegen.module import Module
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.study import Study, checked_steps, resolve_named
+from symslds.model.rewrites.stacking import stacked
 from symslds.support import extras, parallel
 from symslds.support.errors import SymsldsError, dotted
 from symslds.support.linalg import Array
@@ -27,8 +27,9 @@ _MOST_SLOW_POINTS = 20_000
 _MOST_STEPS_REDONE = 50_000
 # Where the engine can redo every point, a steady gain that takes longer than this is left to it.
 _BRIEF_SETTLING = 2_000
-# Generating code for a larger model takes longer than the engine does for a few points.
-_MANY_STATES, _FEW_POINTS = 24, 64
+# What a module's `summary` gives: the checked value; the same unchecked, and its round-off; and two
+# checks, each 0 or NaN.
+_SUMMARY = ("value", "unchecked", "error", "in_range", "settled")
 # From the most exact to the least.
 _METHODS = ("exact", "enumerated", "sampled", "simulated")
 
@@ -121,12 +122,9 @@ def evaluate(job: Job, compiled: bool | None, executor: Executor | None, progres
 def _run_chunk(
     source: str, axes: dict[str, Array], steps: int, start: int, stop: int
 ) -> dict[str, Array]:
-    """Each of SUMMARY at the points from `start` to `stop`."""
-    module = loaded(source)
-    out = module._run(
-        module._summary, steps, False, len(SUMMARY), _at(axes, np.arange(start, stop))
-    )
-    return dict(zip(SUMMARY, out.reshape(-1, len(SUMMARY)).T, strict=True))
+    """Each of _SUMMARY at the points from `start` to `stop`."""
+    out = loaded(source).summary(steps, **_at(axes, np.arange(start, stop)))
+    return {name: np.ravel(values) for name, values in zip(_SUMMARY, out, strict=True)}
 
 
 def _doubts(out: dict[str, Array]) -> dict[str, Array]:
@@ -198,46 +196,56 @@ def _one_point(job: Job, point: int) -> Values:
 def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
     """A module's source, and the points to give it at a time. None if no module serves or pays."""
     study, resolved = job.study, resolve_named(job.study, job.name)
-    is_small_job = study.model.states > _MANY_STATES and job.points <= _FEW_POINTS
-    if len(study.filters) > 1 or not resolved.has_recursion or is_small_job:
+    if len(study.filters) > 1 or not resolved.has_recursion:
+        return None
+    if compiled is None and _is_engine_cheaper(job):
         return None
     if resolved.offset_steps and resolved.offset_steps.names.keys() & job.axes.keys():
         return None  # a module has one `lag` or `ahead` built in
 
-    def built(target: str) -> Module:
+    def build(target: str) -> Module:
         module = Module("sweep", "a sweep", job.name, parameters_of(study.model, resolved))
-        wanted: Wanted = "total" if job.basis == "mean" else "last"
-        style = replace(TARGETS[target].style, factor=True)
-        return with_recursion(module, study.model._truth, resolved, {"summary": wanted}, style)
+        module = replace(module, summary="total" if job.basis == "mean" else "last")
+        if job.points <= _points_redone(job):
+            module = replace(module, settle_steps=_BRIEF_SETTLING)
+        return with_recursion(module, study.model._truth, resolved, TARGETS[target].style)
 
     try:
         target = "numba" if compiled else "numpy"
-        module = built(target)
+        module = build(target)
         if compiled is None and _repays_compiling(job, module) and extras.installed("numba"):
             target = "numba"
-            module = built(target) if module.main.largest_matrix else module
+            module = build(target)
     except SymsldsError:
         return None
-    if module.last_step is not None and job.steps > module.last_step:
-        raise SymsldsError(f"per_step has values for only {module.last_step} steps", "steps")
-    if job.points <= _points_redone(job):
-        module.main.settle_steps = _BRIEF_SETTLING
+    if (last := module.main.last_step) is not None and job.steps > last:
+        raise SymsldsError(f"per_step has values for only {last} steps", "steps")
     # NumPy holds every intermediate result for the whole chunk.
-    chunk = 2**18 if target == "numba" else max(1, min(2**13, 2**26 // (module.operations + 1)))
+    chunk = (
+        2**18 if target == "numba" else max(1, min(2**13, 2**26 // (module.main.operations + 1)))
+    )
     return TARGETS[target].files(module)[".py"], chunk
+
+
+def _is_engine_cheaper(job: Job) -> bool:
+    """By rough costs, in seconds, of generating code and of the engine at every point."""
+    truth, resolved = stacked(job.study.model._truth, resolve_named(job.study, job.name))
+    states, pairs = max(resolved.tracks.shape), len(truth.modes) * len(resolved.members)
+    generating = min(2e-4 * pairs * states**3, 10)
+    return job.points * (0.02 + 3e-4 * job.steps * pairs) < generating
 
 
 def _repays_compiling(job: Job, module: Module) -> bool:
     """By rough costs, in seconds."""
-    program, steps = module.main, job.steps
-    if program.settling and job.points > _points_redone(job):
+    listing, steps = module.main, job.steps
+    if listing.slots("gains") and job.points > _points_redone(job):
         steps += _BRIEF_SETTLING
-    if program.largest_matrix:
+    if listing.largest_matrix:
         # NumPy multiplies large matrices as fast as Numba does, and small ones slowly.
         saved, compiling = (
-            (3e-10 if program.largest_matrix < 100 else 0),
-            8 + 0.01 * len(program.stepping),
+            (3e-10 if listing.largest_matrix < 100 else 0),
+            8 + 0.01 * len(listing.nodes),
         )
     else:
-        saved, compiling = 1e-9, 1.2 + 1.5e-3 * module.operations
-    return saved * module.operations * steps * (job.points + 500) > compiling
+        saved, compiling = 1e-9, 1.2 + 1.5e-3 * module.main.operations
+    return saved * module.main.operations * steps * (job.points + 500) > compiling

@@ -16,7 +16,8 @@ def generate(
     model: Model,
     filter_name: FilterName = None,
     target: Annotated[
-        str | None, Option(help="numpy, numba, c or matlab. Default: by the suffix, else numpy.")
+        str | None,
+        Option(help="numpy, numba, jax, c or matlab. Default: by the suffix, else numpy."),
     ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Default: standard output.")
@@ -26,6 +27,9 @@ def generate(
     settings: Settings = None,
     steps: Steps = None,
     as_json: Json = False,
+    plain: Annotated[
+        bool, Option("--plain", help="Leave out the checks of ranges and round-off.")
+    ] = False,
 ) -> None:
     """Print a standalone module that evaluates one filter's error."""
     from symslds.api.generate import target_for
@@ -42,6 +46,7 @@ def generate(
             source=Path(model).name,
             steady=steady,
             at=common.step_or_symbol(at),
+            plain=plain,
         )
         written = [str(path) for path in code.save(output)] if output else []
     if as_json:

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
-from symslds.codegen.algebras import Unrolled
+from symslds.codegen.algebras import Nodes, Unrolled
 from symslds.codegen.graph import Node
 from symslds.derivation.determinants import add
 from symslds.derivation.entrywise import Entrywise
@@ -28,10 +27,10 @@ class NodeBackEnd:
     has_silent_sensors: bool
     watched: list[Node]
 
-    def constant(self, values: Array) -> Any:
+    def constant(self, values: Array) -> Nodes:
         return self.algebra.constant(values)
 
-    def block(self, rows: list[list[Any]]) -> Any:
+    def block(self, rows: list[list[Nodes]]) -> Nodes:
         heights, widths = [row[0].shape[0] for row in rows], [X.shape[1] for X in rows[0]]
         return add(
             above.T @ X @ beside
@@ -39,14 +38,14 @@ class NodeBackEnd:
             for beside, X in zip(self._pickers(widths), row, strict=True)
         )
 
-    def part(self, X: Any, rows: Sequence[int], columns: Sequence[int]) -> Any:
+    def part(self, X: Nodes, rows: Sequence[int], columns: Sequence[int]) -> Nodes:
         return self._picker(rows, X.shape[0]) @ X @ self._picker(columns, X.shape[1]).T
 
-    def function(self, name: Function, X: Any) -> Any:
+    def function(self, name: Function, X: Nodes) -> Nodes:
         value = self.algebra.graph.call(name, self.algebra.entry(X, 0, 0))
         return self.algebra.from_entries(name, np.array([[value]]))
 
-    def divide(self, X: Any, S: Any) -> Any:
+    def divide(self, X: Nodes, S: Nodes) -> Nodes:
         """By the column operations that turn S into I."""
         algebra, size, call = self.algebra, S.shape[0], self.algebra.graph.call
         magnitudes = algebra.absolute(S)
@@ -68,24 +67,26 @@ class NodeBackEnd:
             row = unit @ S
             shares = (unit - (row - row @ unit.T @ unit)) * inverse
             X, S = (
-                M - M @ unit.T @ unit + algebra.rounded_product("divide", M @ unit.T, shares)
-                for M in (X, S)
+                M - M @ unit.T @ unit + self._perturbed_product(M @ unit.T, shares) for M in (X, S)
             )
         if size > 1:
             self.watched.append(determinant)
         return X
 
-    def finish(self, instruction: Instruction, result: Any, operands: list[Any]) -> Any:
+    def finish(self, instruction: Instruction, result: Nodes, operands: list[Nodes]) -> Nodes:
         algebra = self.algebra
         if instruction.operator == "product":
-            result = algebra.rounded_product(instruction, *operands)
+            algebra.perturb_product(result, *operands)
         elif instruction.operator in ("scale", "divide", "function"):
-            result = algebra.perturbed(instruction, result)
+            algebra.perturbed(instruction, result)
         # The user's names get a prefix, which keeps them apart from the derivation's.
         name = instruction.name
         return algebra.named(f"own_{name}{self.label}", result) if name else result
 
-    def _exchange(self, S: Any, p: int, scales: list[Node]) -> tuple[Any, list[Node]]:
+    def _perturbed_product(self, X: Nodes, Y: Nodes) -> Nodes:
+        return self.algebra.perturb_product(X @ Y, X, Y)
+
+    def _exchange(self, S: Nodes, p: int, scales: list[Node]) -> tuple[Nodes, list[Node]]:
         """The permutation that brings the best pivot of row p into column p, and the new `scales`.
 
         Generated code has no branches, so its entries are computed: each is 0 or 1. An entry's
@@ -108,11 +109,11 @@ class NodeBackEnd:
             exchange[p, j] = exchange[j, p] = chosen
         return algebra.from_entries("exchange", exchange), list(np.array(scales) @ exchange)
 
-    def _pickers(self, sizes: list[int]) -> list[Any]:
+    def _pickers(self, sizes: list[int]) -> list[Nodes]:
         """For each of some consecutive blocks."""
         ends = zip(accumulate(sizes), sizes, strict=True)
         return [self._picker(range(end - size, end), sum(sizes)) for end, size in ends]
 
-    def _picker(self, indices: Sequence[int], size: int) -> Any:
+    def _picker(self, indices: Sequence[int], size: int) -> Nodes:
         """These rows of the identity."""
         return self.constant(np.eye(size)[list(indices)])

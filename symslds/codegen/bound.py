@@ -6,10 +6,11 @@ nothing. So the bound first finds, from the signs alone, which sums cannot cance
 """
 
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 
-from symslds.codegen.graph import Graph, Node, needed
-from symslds.codegen.program import LEAVES, Naming, Variable
+from symslds.codegen.functions import Variable
+from symslds.codegen.graph import LEAVES, Graph, Node, needed
+from symslds.codegen.naming import Naming
 from symslds.support.tolerances import PERTURBATION
 
 # The relative error allowed for all the roundings of one step, or of one formula.
@@ -20,8 +21,12 @@ _NO_BOUND = 1e300
 Sign = frozenset[Node | int]
 _PLUS: Sign = frozenset()
 _MINUS: Sign = frozenset({-1})
-_EXACT = ("number", "parameter", "step", "table", "floor", "require", "finite", "in_range")
-_KEEP_DIGITS = ("negate", "*", "reciprocal", "pivot", "abs", "sqrt")
+_EXACT = ("number", "parameter", "step", "table", "floor", "require", "positive", "finite")
+_KEEP_DIGITS = ("negate", "*", "reciprocal", "pivot", "abs", "sqrt", "copy")
+
+
+def rounding(graph: Graph) -> Node:
+    return graph.constant("ROUNDING", ROUNDING)
 
 
 class Bound:
@@ -45,16 +50,9 @@ class Bound:
         for part in needed([node], self.magnitudes):
             if not self.has_all_digits(part):
                 self.magnitudes[part] = self._magnitude(part)
-                if name := self.naming.names.get(part) or self.naming.hints.get(part):
-                    name = name.removeprefix("minus_")
+                if name := self.naming.name(part):
                     self.naming.hints.setdefault(self.magnitudes[part], name + "_magnitude")
         return self.magnitudes[node]
-
-    def inherit(self, node: Node, instead: Mapping[Node, Node]) -> None:
-        """Give the node that takes this one's place what is known of this one."""
-        self.signs[instead[node]] = self.signs[node]
-        if node in self.magnitudes:
-            self.magnitudes[instead[node]] = instead[self.magnitudes[node]]
 
     def carried(self, variables: list[Variable]) -> list[Variable] | None:
         """The variables that carry the bound through a loop.
@@ -113,7 +111,7 @@ class Bound:
 
     def _derived(self, node: Node) -> Sign | None:
         operation, unknown = node.operation, frozenset({node})
-        if node.is_number or operation == "step":
+        if node.is_literal or operation == "step":
             return _MINUS if node.is_number and node.value < 0 else _PLUS
         if operation in _EXACT:
             return unknown
@@ -124,7 +122,8 @@ class Bound:
         if operation == "*":
             return signs[0] ^ signs[1]
         if operation in _KEEP_DIGITS:
-            return {"negate": signs[0] ^ _MINUS, "reciprocal": signs[0]}.get(operation, _PLUS)
+            keeps_sign = operation in ("reciprocal", "copy")
+            return signs[0] ^ _MINUS if operation == "negate" else signs[0] if keeps_sign else _PLUS
         if operation in ("choose", "max"):
             return signs[0] if signs[0] == signs[1] else unknown
         if operation in ("+", "-") and signs[0] ^ signs[1] == (
@@ -148,18 +147,18 @@ class Bound:
         assert operation not in LEAVES
         sizes = [self.magnitudes.get(operand) or self._absolute(operand) for operand in operands]
         inexact = [operand in self.magnitudes for operand in operands]
-        rounding = graph.number(ROUNDING)
+        share = rounding(graph)
         if operation in ("+", "-", "max"):
             return sizes[0] + sizes[1]
-        if operation in ("negate", "abs"):
+        if operation in ("negate", "abs", "copy"):
             return sizes[0]
         if operation == "choose":
             return graph.call("choose", node.operands[0], *sizes)
         if operation in ("reciprocal", "pivot"):
             # Next to a divisor that may be 0 there is no bound. A huge number stands in,
             # so that a numerator of exactly 0 still gives 0.
-            huge = graph.number(_NO_BOUND)
-            least = graph.call("max", self._absolute(operands[0]) - rounding * sizes[0], graph.zero)
+            huge = graph.constant("NO_BOUND", _NO_BOUND)
+            least = graph.call("max", self._absolute(operands[0]) - share * sizes[0], graph.zero)
             size = sizes[0] * self._absolute(node) * graph.call("pivot", least, graph.zero)
             size = graph.call(
                 "choose", least, size, graph.call("choose", sizes[0], huge, graph.zero)
@@ -170,21 +169,23 @@ class Bound:
                 return sizes[0] * sizes[1]
             # The first factor may be as large as this, even if it has cancelled to nothing.
             a, b = map(self._absolute, operands)
-            return (a + rounding * sizes[0]) * sizes[1] + b * sizes[0]
+            return (a + share * sizes[0]) * sizes[1] + b * sizes[0]
         # Any other function: see how far it moves when each argument is off by its own bound.
         result = graph.call("abs", node)
         for place, operand in enumerate(operands):
             if not _is_exact(operand):
                 moved = list(operands)
-                moved[place] = operand + rounding * sizes[place]
+                moved[place] = operand + share * sizes[place]
                 change = graph.call("abs", graph.node(operation, *moved) - node)
-                result = result + change * graph.number(1 / ROUNDING)
+                result = result + change * graph.call("reciprocal", share)
         return result
 
 
 def _is_exact(node: Node) -> bool:
     """Whether it has no round-off at all, like a parameter or a comparison's 0 or 1."""
     _, node = node.unsigned()
+    if node.operation == "copy":
+        return _is_exact(node.operands[0])
     is_choice = node.operation == "choose" and all(value.is_number for value in _values(node))
     return is_choice or node.operation in _EXACT
 

@@ -1,10 +1,10 @@
-"""From a system and a filter to the programs of a module."""
+"""From a system and a filter to the listings of a module."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
-from symslds.codegen.lowering import Problem, Style, Wanted, lower
-from symslds.codegen.module import Module, Parameter
+from symslds.codegen.loop import raw_moments_serve
+from symslds.codegen.lowering import SplitModel, lower
+from symslds.codegen.module import Module, Parameter, Style
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.stacking import stacked
@@ -29,13 +29,9 @@ def parameters_of(model: SLDS, resolved: ResolvedFilter) -> list[Parameter]:
 
 
 def with_recursion(
-    module: Module,
-    truth: ResolvedSystem,
-    resolved: ResolvedFilter,
-    programs: Mapping[str, Wanted],
-    style: Style,
+    module: Module, truth: ResolvedSystem, resolved: ResolvedFilter, style: Style
 ) -> Module:
-    """The module with a program under each name in `programs`."""
+    """The module with the listings that its public functions need."""
     resolved.refuse_fixed_interval("generated code")
     if not resolved.has_recursion:
         reason = "code is generated for kalman, average and switching filters without path gains, "
@@ -52,23 +48,23 @@ def with_recursion(
             f"over {_MOST_COUPLED} coupled states is past the limit for generated code"
         )
     indices = {parameter.name: index for index, parameter in enumerate(module.parameters)}
-    problem = Problem(parts, indices, truth.state_names, resolved.state_names)
+    model = SplitModel(parts, indices, truth.state_names, resolved.state_names)
+    with_moments = [not (module.function or module.summary)]
+    has_shortcut = model.is_scalar or any(map(raw_moments_serve, parts))
+    if with_moments[0] and style.for_speed and has_shortcut:
+        with_moments.insert(0, False)
     with at_key(resolved.key):
-        lowered = {title: lower(problem, wanted, style) for title, wanted in programs.items()}
+        listings = [lower(model, moments, style) for moments in with_moments]
     entries, distinct = [0] * resolved.weights.shape[0], 0
     for part in parts:
         for copy in part.copies:
             for place, entry in enumerate(copy):
                 entries[entry] = distinct + place
         distinct += len(part.copies[0])
-    first = next(iter(lowered.values()))
     return replace(
         module,
-        programs={title: result.program for title, result in lowered.items()},
-        ranges=first.ranges,
+        listings=listings,
         entries=entries,
-        last_step=first.last_step,
-        has_shadow=first.has_shadow,
         has_own_lines=resolved.lines is not None,
         state_names=resolved.state_names,
     )

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from itertools import product
 
 from symslds.codegen.graph import Node, needed
-from symslds.codegen.program import Naming
+from symslds.codegen.naming import Naming
 
 # Each product of changing nodes, in the order of their creation, and its constant coefficient.
 Polynomial = dict[tuple[Node, ...], Node]
@@ -18,7 +18,7 @@ _POLYNOMIAL = ("+", "-", "*", "negate")
 _MOST_TERMS = 64
 
 
-def factored(results: list[Node], kept: Iterable[Node], naming: Naming) -> dict[Node, Node]:
+def factor_step(results: list[Node], kept: Iterable[Node], naming: Naming) -> dict[Node, Node]:
     """A node to take the place of each result: itself, unless the whole step gets shorter.
 
     The `kept` nodes are not expanded, and neither is anything that goes into a function.
@@ -33,16 +33,16 @@ def factored(results: list[Node], kept: Iterable[Node], naming: Naming) -> dict[
         elif node in whole:
             polynomials[node] = {(node,): node.graph.one}
         else:
-            polynomials[node] = _expanded(node, [polynomials[o] for o in node.operands])
+            polynomials[node] = _expand(node, [polynomials[o] for o in node.operands])
             if len(polynomials[node]) > _MOST_TERMS:
                 return unchanged
-    nested = {result: _nested(polynomials[result], result.graph.zero) for result in results}
+    nested = {result: _nest(polynomials[result], result.graph.zero) for result in results}
     if sum(node.moves for node in needed(nested.values())) >= len(changing):
         return unchanged
     names = naming.hints | naming.names
     for result, node in nested.items():
         if result in names:
-            naming.names.setdefault(node, names[result])
+            naming.hints.setdefault(node, "minus_" * (result in naming.negated) + names[result])
             for factors, coefficient in polynomials[result].items():
                 words = [names.get(factor, "") for factor in factors] or ["step"]
                 name = "_".join([names[result], "per", *dict.fromkeys(words)])
@@ -50,7 +50,7 @@ def factored(results: list[Node], kept: Iterable[Node], naming: Naming) -> dict[
     return nested
 
 
-def _expanded(node: Node, operands: list[Polynomial]) -> Polynomial:
+def _expand(node: Node, operands: list[Polynomial]) -> Polynomial:
     if node.operation == "*":
         pairs = product(*(operand.items() for operand in operands))
         terms = [(tuple(sorted(f + g, key=lambda n: n.index)), a * b) for (f, a), (g, b) in pairs]
@@ -63,7 +63,7 @@ def _expanded(node: Node, operands: list[Polynomial]) -> Polynomial:
     return polynomial
 
 
-def _nested(polynomial: Polynomial, zero: Node) -> Node:
+def _nest(polynomial: Polynomial, zero: Node) -> Node:
     """Take out the factor that most terms have, as often as they all have it."""
     counts = Counter(factor for factors in polynomial for factor in set(factors))
     if not counts:
@@ -78,4 +78,4 @@ def _nested(polynomial: Polynomial, zero: Node) -> Node:
         else:
             rest[factors] = coefficient
     common = factor.graph.power(factor, factor.graph.number(power))
-    return common * _nested(inner, zero) + _nested(rest, zero)
+    return common * _nest(inner, zero) + _nest(rest, zero)

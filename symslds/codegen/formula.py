@@ -1,75 +1,94 @@
-"""Lower a closed form to a program, with a bound on its round-off."""
+"""Lower a closed form to a function that has a line for each of its definitions."""
 
-import sys
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from functools import partial, reduce
-from typing import Any
 
 import sympy
+from sympy.logic.boolalg import Boolean
 
+from symslds.algebra.latex import plus_first
 from symslds.codegen.algebras import Unrolled
-from symslds.codegen.bound import ROUNDING
-from symslds.codegen.graph import Graph, Node
-from symslds.codegen.lowering import Lowered
-from symslds.codegen.program import Program
-from symslds.codegen.ranges import range_checks
+from symslds.codegen.functions import Cutter
+from symslds.codegen.graph import Graph, Node, needed
+from symslds.codegen.module import Listing, Style
+from symslds.codegen.ranges import range_procedures
 from symslds.derivation.determinants import add
 from symslds.model.matrix import Matrix
 from symslds.support.tolerances import ACCURACY
 
 
 def lower_formula(
-    definitions: list[tuple[Any, Any]],
-    result: Any,
-    conditions: list[Any],
-    symbols: Mapping[str, Any],
+    definitions: list[tuple[sympy.Symbol, sympy.Expr]],
+    conditions: list[Boolean],
+    symbols: Mapping[str, sympy.Symbol],
     parameters: Mapping[str, int],
     matrices: Iterable[Matrix],
-) -> Lowered:
-    """The result is NaN where a condition fails or one of the model's `matrices` is not allowed."""
+    style: Style,
+) -> Listing:
+    """The last definition is the result, which is NaN where a condition fails.
+
+    Unless the style is plain, it is also NaN where one of the model's `matrices` is not allowed.
+    """
     algebra = Unrolled(parameters, budget=float("inf"))
-    graph, nodes = algebra.graph, _Nodes(algebra.graph)
+    graph, naming, nodes = algebra.graph, algebra.naming, _Transcriber(algebra.graph)
     for name, symbol in symbols.items():
         nodes.known[symbol] = graph.node("parameter", value=parameters[name])
-    algebra.section("The formula")
     for symbol, expression in definitions:
-        nodes.known[symbol] = algebra.named(symbol.name, nodes(expression))
-    value = algebra.named("mse", nodes(result))
+        line = graph.node("copy", nodes(expression), value=symbol.name)
+        mse = nodes.known[symbol] = algebra.named(symbol.name, line)
     algebra.section("Where it holds: 0 there, and NaN elsewhere")
-    checks = [graph.call("require", nodes.margin(condition)) for condition in conditions]
-    holds = algebra.named("holds", add([graph.zero, *checks]))
-    for matrix in matrices:
-        if not matrix.varies and matrix.formulas:
-            algebra.entries(matrix.distinct())
-    ranges = range_checks(algebra)
-    algebra.section("A bound on the round-off, from the size of the terms that may have cancelled")
-    error = algebra.named("mse_error", algebra.bound().magnitude(value) * graph.number(ROUNDING))
-    accurate = graph.call("require", value * graph.number(ACCURACY) - error)
-    program = Program(algebra.naming, [value + accurate + holds + ranges.valid])
-    return Lowered(program, ranges.program)
+    holds = add([graph.zero, *map(nodes.check, conditions)])
+    result = mse + algebra.named("holds", holds)
+    lines = dict(naming.names)
+    is_bound_printed = not (style.plain or style.bounds_its_numbers)
+    cutter, checks = Cutter(naming, {}, style.longest), []
+    keep = [node for node in needed([mse]) if node in lines and is_bound_printed]
+    stores = graph.slots("report", [result])
+    routine = cutter.routine("formula", "The closed form.", stores, keep=keep)
+    for procedure in routine.procedures:
+        procedure.is_verbatim = True
+    if not style.plain:
+        for matrix in matrices:
+            if not matrix.varies and matrix.formulas:
+                algebra.entries(matrix.distinct())
+        # The names of the model's entries are no part of the formula.
+        naming.names, naming.negated = lines, naming.negated & lines.keys()
+        checks = range_procedures(algebra, cutter)
+    if is_bound_printed:
+        summary = "The size of the terms that may have cancelled, which bounds the round-off."
+        stores = graph.slots("report", [result, algebra.bound().magnitude(mse)])[1:]
+        checks.append(cutter.procedure("bound", summary, stores))
+    return Listing(naming, [routine], checks, accepted=ACCURACY)
 
 
-class _Nodes:
-    """Turns SymPy's expressions into nodes."""
+class _Transcriber:
+    """Turns SymPy's expressions into nodes, with their terms in the order that `derive` prints."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.known: dict[Any, Node] = {}
+        self.known: dict[sympy.Expr, Node] = {}
 
-    def __call__(self, expression: Any) -> Node:
+    def __call__(self, expression: sympy.Expr) -> Node:
         if expression not in self.known:
             self.known[expression] = self._node(expression)
         return self.known[expression]
 
-    def _node(self, expression: Any) -> Node:
+    def _node(self, expression: sympy.Expr) -> Node:
         graph = self.graph
         if expression.is_number:
-            return graph.number(float(expression))
+            is_exact = expression.is_Rational
+            return graph.number(Fraction(str(expression)) if is_exact else float(expression))
         if isinstance(expression, sympy.Piecewise):
             return self._cases(expression)
+        if expression.is_Add:
+            terms = map(self, plus_first(expression.as_ordered_terms()))
+            return reduce(partial(graph.node, "+"), terms)
+        if expression.is_Mul:
+            if expression.as_coeff_Mul()[0] < 0:
+                return -self(-expression)
+            return reduce(partial(graph.node, "*"), map(self, expression.as_ordered_factors()))
         operands = [self(part) for part in expression.args]
-        if expression.is_Add or expression.is_Mul:
-            return reduce(Node.__add__ if expression.is_Add else Node.__mul__, operands)
         if expression.is_Pow:
             return graph.power(*operands)
         if isinstance(expression, sympy.Max):
@@ -81,26 +100,26 @@ class _Nodes:
             return graph.call("choose", x, graph.is_positive(x), at_zero)
         return graph.call(type(expression).__name__.lower(), *operands)
 
-    def _cases(self, expression: Any) -> Node:
+    def _cases(self, expression: sympy.Piecewise) -> Node:
         """Each case but the last is for poles that differ."""
         *cases, (last, _) = expression.args
         result = self(last)
         for value, condition in reversed(cases):
             gaps = [self(test.lhs) - self(test.rhs) for test in sympy.Or.make_args(condition)]
-            gap = add(self.graph.call("abs", gap) for gap in gaps)
+            gap = add(self.graph.call("abs", gap) for gap in gaps) if gaps[1:] else gaps[0]
             result = self.graph.call("choose", gap, self(value), result)
         return result
 
-    def margin(self, condition: Any) -> Node:
-        """Not negative just where the condition holds."""
-        graph = self.graph
-        if isinstance(condition, sympy.Or):
-            return reduce(partial(graph.call, "max"), map(self.margin, condition.args))
+    def check(self, condition: Boolean) -> Node:
+        """0 where the condition holds, and NaN elsewhere."""
+        call = self.graph.call
         if isinstance(condition, sympy.And):
-            return reduce(graph.minimum, map(self.margin, condition.args))
+            return add(map(self.check, condition.args))
+        if isinstance(condition, sympy.Or):
+            return reduce(partial(call, "either"), map(self.check, condition.args))
         if isinstance(condition, sympy.Ne):
-            gap = graph.call("abs", self(condition.lhs) - self(condition.rhs))
-        else:
-            gap = self(condition.gts) - self(condition.lts)
-        strict = isinstance(condition, sympy.Gt | sympy.Lt | sympy.Ne)
-        return gap - graph.number(sys.float_info.min) if strict else gap
+            return call("positive", call("abs", self(condition.lhs) - self(condition.rhs)))
+        is_strict = isinstance(condition, sympy.Gt | sympy.Lt)
+        return call(
+            "positive" if is_strict else "require", self(condition.gts) - self(condition.lts)
+        )

@@ -4,15 +4,13 @@ That is the gain of the derivation, but S is never formed. With a vague prior an
 S would have lost the sensors' noises before it was factored.
 """
 
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import sympy
 
-from symslds.codegen.algebras import Unrolled, Whole
-from symslds.codegen.bound import ROUNDING
+from symslds.codegen.algebras import Nodes, Unrolled, Whole
+from symslds.codegen.bound import rounding
 from symslds.codegen.graph import Node
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import add
@@ -21,16 +19,8 @@ from symslds.model.mode import Linear
 from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
 
 
-@dataclass(frozen=True)
-class Gain:
-    """K, and B = I - K H."""
-
-    K: Any
-    B: Any
-
-
-def optimal_gain(algebra: Unrolled, P: Any, model: Linear[Any], label: str) -> Gain:
-    """The gain for the predicted covariance P.
+def optimal_gain(algebra: Unrolled, P: Nodes, model: Linear[Nodes], label: str) -> tuple[Nodes, Nodes]:
+    """The gain K for the predicted covariance P, and B = I - K H.
 
     A sensor that has no noise of its own, and that the earlier ones determine, gets no gain.
     """
@@ -43,33 +33,38 @@ def optimal_gain(algebra: Unrolled, P: Any, model: Linear[Any], label: str) -> G
     unit = Entrywise.identity(algebra, states + H.shape[0])
     x, y = (algebra.from_entries("part", rows) for rows in (unit[:states], unit[states:]))
     joint = x.T @ (P @ x + M @ y) + y.T @ (M.T @ x + R @ y)
-    gain = _by_sensor(algebra, joint, H @ x + y, R * algebra.number(NEGLIGIBLE_VARIANCE), label)
-    return Gain(x @ gain.K, x @ gain.B @ x.T)
+    algebra.inflate(joint)
+    K, B = _by_sensor(algebra, joint, H @ x + y, R * algebra.number(NEGLIGIBLE_VARIANCE), label)
+    return x @ K, x @ B @ x.T
 
 
-def _by_sensor(algebra: Unrolled, P: Any, H: Any, R: Any, label: str) -> Gain:
+def _by_sensor(algebra: Unrolled, P: Nodes, H: Nodes, R: Nodes, label: str) -> tuple[Nodes, Nodes]:
     states, sensors = P.shape[0], H.shape[0]
     if isinstance(algebra, Whole):
-        # Each target has the loop below as a function.
-        settings = RANK_TOLERANCE, 1 + ROUNDING if algebra.is_shadow else 1.0
-        K = algebra.graph.node("gain", P, H, R, shape=(states, sensors), value=settings)
+        # Each target has the loop below as a function, which inflates P by a factor that is 1 but
+        # for the shadow run.
+        graph = algebra.graph
+        inflation = algebra.named("inflation", graph.node("copy", graph.one))
+        algebra.put_error(inflation, lambda: rounding(graph))
+        K = graph.node("gain", P, H, R, inflation, shape=(states, sensors))
         K = algebra.perturbed("K", K)
-        return Gain(K, algebra.identity(states) - K @ H)
+        return K, algebra.identity(states) - K @ H
 
-    unmix, noises = decorrelated(algebra, R, RANK_TOLERANCE)
+    unmix, noises = decorrelate(algebra, R, RANK_TOLERANCE)
     variances = (H @ P @ H.T + R).diagonal()
     K, B = algebra.zeros(states, sensors), algebra.identity(states)
     for i, (h, noise) in enumerate(zip(unmix @ H, noises, strict=True)):
         suffix = label + (f"_sensor{i}" if sensors > 1 else "")
         least = variances[i] * algebra.number(RANK_TOLERANCE if i else 0)
-        P = algebra.inflated(P)
+        if i and states > 1:
+            algebra.inflate(P)
         sensor = _Sensor(algebra, P, h[None], noise, least, suffix)
         K, B = sensor.B_times(K) + sensor.gain @ unmix[i][None], sensor.B_times(B)
         # The Joseph form, (8).
         P = sensor.B_times(sensor.B_times(P).T) + sensor.gain @ sensor.gain.T * noise
         if i < sensors - 1:
             P = algebra.named("P" + suffix, P, symmetric=True)
-    return Gain(K, B)
+    return K, B
 
 
 class _Sensor:
@@ -79,7 +74,7 @@ class _Sensor:
     """
 
     def __init__(
-        self, algebra: Unrolled, P: Any, h: Any, noise: Node, least: Node, suffix: str
+        self, algebra: Unrolled, P: Nodes, h: Nodes, noise: Node, least: Node, suffix: str
     ) -> None:
         call, zero = algebra.graph.call, algebra.graph.zero
         self.h = h
@@ -91,7 +86,7 @@ class _Sensor:
         variance = algebra.named("S" + suffix, signal + noise)
         inverse = call("pivot", variance, call("choose", noise, zero, least))
         algebra.named("S_inverse" + suffix, inverse)
-        self.gain = algebra.perturbed("K", cross * inverse)
+        self.gain = algebra.perturbed("K", cross * inverse) if len(P) > 1 else cross * inverse
         for value, place in zip(self.gain.flat, numbered(len(P)), strict=True):
             algebra.named_scalar(f"gain{suffix}{place}", value, hint=True)
         # If it reads one state, that state's entry of B is noise / variance. As 1 - gain h it
@@ -101,7 +96,7 @@ class _Sensor:
         if not noise.is_number or noise.is_zero:
             self.remains = call("choose", inverse, self.remains, algebra.graph.one)
 
-    def B_times(self, X: Any) -> Any:
+    def B_times(self, X: Nodes) -> Nodes:
         """(I - gain h) X."""
         result = X - self.gain @ (self.h @ X)
         if self.state is not None:
@@ -109,7 +104,7 @@ class _Sensor:
         return result
 
 
-def decorrelated(algebra: Unrolled, C: Any, tolerance: float) -> tuple[Any, list[Node]]:
+def decorrelate(algebra: Unrolled, C: Nodes, tolerance: float) -> tuple[Nodes, list[Node]]:
     """U and the diagonal of D, with U C U' = D, by elimination.
 
     A pivot below `tolerance` times its entry of C counts as 0.
@@ -133,7 +128,7 @@ def decorrelated(algebra: Unrolled, C: Any, tolerance: float) -> tuple[Any, list
 @cache
 def short_update_holds() -> bool:
     """Whether the derivation's P_next is B P_ahead, for one state and the optimal gain."""
-    scalars: dict[Any, Any] = {}
+    scalars: dict[sympy.Expr, sympy.Expr] = {}
     for symbol, expression in d.RICCATI.items():
         for given in expression.atoms(sympy.MatrixSymbol) - scalars.keys():
             scalars[given] = sympy.ImmutableMatrix([sympy.Symbol(given.name)])

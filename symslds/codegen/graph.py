@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -18,6 +18,9 @@ from symslds.model.text.expression import FUNCTIONS
 
 # () for a scalar. The general kernels have names for sizes.
 Shape = tuple[Any, ...]
+# What a function is given and never computes. A "constant" has a name and a number as its value,
+# and a "slot" the name of one of the driver's arrays and a place in it.
+LEAVES = ("number", "constant", "parameter", "step", "variable", "slot")
 _LARGEST = Fraction(sys.float_info.max)
 
 
@@ -66,6 +69,14 @@ class Node:
         return self.operation == "number"
 
     @property
+    def is_literal(self) -> bool:
+        return self.operation in ("number", "constant")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def is_zero(self) -> bool:
         return self is self.graph.zero or self.operation == "zeros"
 
@@ -77,10 +88,14 @@ class Node:
 
 
 class Graph:
-    """Makes nodes. It is also the `Arithmetic` in which matrices stay matrices."""
+    """Makes nodes. It is also the `Arithmetic` in which matrices stay matrices.
+
+    `errors` has, for some nodes, functions that give what a shadow run adds to them.
+    """
 
     def __init__(self, budget: float = math.inf) -> None:
-        self.nodes: dict[Any, Node] = {}
+        self.nodes: dict[Hashable, Node] = {}
+        self.errors: dict[Node, list[Callable[[], Node]]] = {}
         self.numbers: dict[tuple[int, int], Node] = {}
         self.budget = budget
         self.zero, self.one = self.number(0), self.number(1)
@@ -101,6 +116,14 @@ class Graph:
                 value = Fraction(float(max(-_LARGEST, min(value, _LARGEST))))
             node = self.numbers[key] = self.node("number", value=value)
         return node
+
+    def constant(self, name: str, value: float) -> Node:
+        """A number that is printed under its name, and so is never folded."""
+        return self.node("constant", value=(name, value))
+
+    def slots(self, array: str, values: list[Node]) -> list[tuple[Node, Node]]:
+        """Each value beside its place in one of the driver's arrays."""
+        return [(self.node("slot", value=(array, i)), value) for i, value in enumerate(values)]
 
     def identity(self, size: Any) -> Node:
         return self.node("identity", shape=(size, size))
@@ -145,8 +168,6 @@ class Graph:
         a, b = sorted((a, b), key=lambda node: (bool(node.shape), not node.is_number, node.index))
         if a is self.one:
             result = b
-        elif a.is_number and b.operation == "*" and b.operands[0].is_number:
-            result = (a * b.operands[0]) * b.operands[1]
         elif regrouped := self._regrouped(a, b) or self._regrouped(b, a):
             result = regrouped
         else:
@@ -154,11 +175,16 @@ class Graph:
         return -result if minus_a != minus_b else result
 
     def _regrouped(self, fixed: Node, product: Node) -> Node | None:
-        """c (d x) as (c d) x, where only x moves, so that c d is computed before the loop."""
-        if fixed.moves or fixed.shape or product.operation != "*" or not product.moves:
+        """c (d x) as (c d) x, where only x moves, so that c d can be computed before the loop.
+
+        Two numbers stay apart: their rounded product would not belong to the model that they do.
+        """
+        if fixed.moves or fixed.shape or product.operation != "*" or product in self.errors:
             return None
         inner, moving = sorted(product.operands, key=lambda node: node.moves)
-        return None if inner.moves else (fixed * inner) * moving
+        if inner.moves or not moving.moves or (fixed.is_number and inner.is_number):
+            return None
+        return (fixed * inner) * moving
 
     def product(self, a: Node, b: Node) -> Node:
         shape = a.shape[0], b.shape[1]
@@ -193,7 +219,9 @@ class Graph:
         reciprocal(a)    1/a
         pivot(a, least)  1/a, or 0 if a <= least
         require(a)       0 if a >= 0, and else NaN
+        positive(a)      0 if a > 0, and else NaN
         finite(a)        0 if a is finite, and else NaN
+        either(a, b)     of two such checks, 0 if either is
         choose(a, b, c)  c if a is 0, and else b
         max(a, b)        the larger, and NaN if a is
         """
@@ -212,8 +240,8 @@ class Graph:
                 return self.number(1 / a.value) if a.value > operands[1].value else self.zero
             if function == "max" and operands[1].is_number:
                 return max(operands, key=lambda node: node.value)
-            if function == "reciprocal" and a.value:
-                return self.number(1 / a.value)
+            if function == "reciprocal":
+                return self.number(1 / a.value) if a.value else self.node("require", -self.one)
             if function == "floor":
                 return self.number(math.floor(a.value))
             if function in FUNCTIONS:

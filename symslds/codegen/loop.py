@@ -4,52 +4,37 @@ They are found optimistically: assume that nothing ever changes, take a step, an
 What survives is known for every step: zeros, probabilities that stay put, equal moments.
 """
 
-import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from symslds.codegen.algebras import Unrolled
+from symslds.codegen.algebras import Nodes
+from symslds.codegen.functions import Variable
 from symslds.codegen.graph import Node
-from symslds.codegen.program import Variable
-from symslds.codegen.stepper import Stepper
+from symslds.codegen.step import BlockStep
 from symslds.derivation import equations as d
 from symslds.derivation.determinants import add
 from symslds.derivation.gain_rules import State
+from symslds.derivation.model_in_algebra import title_end
 from symslds.derivation.specialised import COVARIANCES, Moments
 from symslds.model.blocks import Block
-from symslds.support.tolerances import CONVERGED
+from symslds.model.mode import Linear
+from symslds.support.tolerances import NEGLIGIBLE_VARIANCE
 
-# One carried number or matrix: the stepper's position, the name in its state, and the entry.
-Slot = tuple[int, str, tuple[int, ...]]
-# Each slot's stand-in: the first that always equals it, or None if it never changes.
-Partition = dict[Slot, Slot | None]
+# One carried number or matrix: the block's position, the name in its state, and the entry.
+Carried = tuple[int, str, tuple[int, ...]]
+# Each one's stand-in: the first that always equals it, or None if it never changes.
+Partition = dict[Carried, Carried | None]
 # Raw moments are used only if x0 is within this many standard deviations of the origin.
 _NEAR_ORIGIN = 10
 
 
-@dataclass(frozen=True)
-class Run:
-    """One block in the plain or the shadow run, with its moments at step 0 and after a step."""
-
-    block: Block
-    stepper: Stepper
-    start: Moments
-    end: Moments
-
-    @property
-    def is_shadow(self) -> bool:
-        return self.stepper.algebra.is_shadow
-
-
-def build_loop(steppers: Callable[[], Iterable[tuple[Block, Stepper]]], means: bool) -> "Loop":
-    """`steppers` makes them afresh, in a new graph. Without `means`, only the MSE is wanted."""
+def build_loop(steps: Callable[[], Iterable[BlockStep]], moments: bool) -> "Loop":
+    """`steps` makes them afresh, in a new graph. Without `moments`, only the MSE is wanted."""
     partition: Partition = {}
     while True:
-        loop = Loop(steppers(), partition, means)
-        refined = loop.refined()
+        loop = Loop(list(steps()), partition, moments)
+        refined = loop.refine()
         if refined == partition:
             return loop
         partition = refined
@@ -58,130 +43,162 @@ def build_loop(steppers: Callable[[], Iterable[tuple[Block, Stepper]]], means: b
 class Loop:
     """One step of every block, assuming `partition`.
 
-    `waits` count down the steps for which each steady gain must yet stay constant.
+    A `report` is the MSE and, with `moments`, the blocks' biases and then their variances. `gains`
+    are the entries of the steady gains, in a loop of their own that runs first.
     """
 
-    def __init__(
-        self, steppers: Iterable[tuple[Block, Stepper]], partition: Partition, means: bool
-    ) -> None:
-        self.partition = partition
-        self.first: dict[Slot, Node] = {}
-        self.following: dict[Slot, Node] = {}
-        self.settles: set[Slot] = set()
-        self.waits: list[Node] = []
-        self.runs = []
-        for position, (block, stepper) in enumerate(steppers):
-            stepper.algebra.section("The model's matrices")
-            for mode in (*block.truth.modes.values(), *(m.model for m in block.resolved.members)):
-                stepper.model(mode)
-            stepper.algebra.section("The moments at step 0")
-            start = stepper.first_moments()
-            if not means and _raw_is_safe(block):
-                start = _raw(start, stepper)
-            start = {
-                name: stepper.named(name + "_start", M, d.MOMENTS[name])
-                for name, M in start.items()
-            }
-            state = self._carried(position, stepper, stepper.start(start))
-            following, end = stepper.step(state, self._steady_gains(position, stepper))
-            self.following.update(_slots(position, following))
-            self.runs.append(Run(block, stepper, start, end))
-        self.algebra: Unrolled = self.runs[0].stepper.algebra
+    def __init__(self, steps: list[BlockStep], partition: Partition, moments: bool) -> None:
+        self.steps, self.partition, self.moments = steps, partition, moments
+        algebra = self.algebra = steps[0].algebra
+        self.first: dict[Carried, Node] = {}
+        self.following: dict[Carried, Node] = {}
+        self.settles: set[Carried] = set()
+        self.gains: list[Node] = []
+        starts, ends = [], []
+        for position, step in enumerate(steps):
+            algebra.stage("matrices")
+            algebra.section("The model's matrices")
+            for mode in (*step.truth.modes.values(), *(m.model for m in step.resolved.members)):
+                step.model(mode)
+            algebra.section("The moments at step 0")
+            start = step.first_moments()
+            if not moments and raw_moments_serve(step.block):
+                start = _raw_moments(start, step)
+            start = {key: step.named(key + "_start", M, d.MOMENTS[key]) for key, M in start.items()}
+            state = self._carry(position, step, step.start(start))
+            following, end = step.step(state, self._steady_gains(position, step))
+            self.following.update(_entries(position, following))
+            starts.append(start)
+            ends.append(end)
+        self.first_report, self.report = self._report(starts, "_start"), self._report(ends, "")
 
-    def variables(self, settling: bool) -> list[Variable]:
-        return [
-            Variable(self._variable(slot, first), first, self.following[slot])
-            for slot, first in self.first.items()
-            if self.partition[slot] == slot and (slot in self.settles) == settling
-        ]
+    @property
+    def variables(self) -> list[Variable]:
+        return self._variables(key for key in self.first if key not in self.settles)
 
-    def refined(self) -> Partition:
-        leaders: dict[Hashable, Slot] = {}
+    @property
+    def settling(self) -> list[Variable]:
+        return self._variables(key for key in self.first if key in self.settles)
+
+    def refine(self) -> Partition:
+        leaders: dict[Hashable, Carried] = {}
         refined: Partition = {}
-        for slot, first in self.first.items():
-            before, following = self.partition.get(slot), self.following[slot]
+        for key, first in self.first.items():
+            before, following = self.partition.get(key), self.following[key]
             if before is None and following is first:
-                refined[slot] = None
+                refined[key] = None
             else:
-                alike = before, first, following, slot in self.settles
-                refined[slot] = leaders.setdefault(alike, slot)
+                alike = before, first, following, key in self.settles
+                refined[key] = leaders.setdefault(alike, key)
         return refined
 
-    def _variable(self, slot: Slot, first: Node) -> Node:
-        leader = self.partition.get(slot)
+    def negligible_variances(self) -> list[Node]:
+        """What is zero for the MSE and, with `moments`, for each entry of the error."""
+        self.algebra.section("")
+        floors = [
+            self.algebra.named_scalar("negligible" + suffix, _negligible_variance(step, a))
+            for step in self.steps
+            for a, suffix in enumerate(step.axes[d.k])
+        ]
+        return [self._weighted_sum(floors), *(floors if self.moments else [])]
+
+    def _report(self, moments: list[Moments], when: str) -> list[Node]:
+        self.algebra.section("The mean squared error")
+        pairs = [step.outputs(M) for step, M in zip(self.steps, moments, strict=True)]
+        biases, variances = ([node for pair in pairs for node in pair[half]] for half in (0, 1))
+        squares = [bias * bias + variance for bias, variance in zip(biases, variances, strict=True)]
+        mse = self.algebra.named("mse" + when, self._weighted_sum(squares))
+        return [mse, *biases, *variances] if self.moments else [mse]
+
+    def _weighted_sum(self, values: list[Node]) -> Node:
+        weights = [
+            weight * self.algebra.number(len(step.block.copies))
+            for step in self.steps
+            for weight in self.algebra.scalars(step.resolved.weights)[:, 0]
+        ]
+        return add(weight * value for weight, value in zip(weights, values, strict=True))
+
+    def _variables(self, keys: Iterable[Carried]) -> list[Variable]:
+        return [
+            Variable(self._variable(key, self.first[key]), self.first[key], self.following[key])
+            for key in keys
+            if self.partition[key] == key
+        ]
+
+    def _variable(self, key: Carried, first: Node) -> Node:
+        leader = self.partition.get(key)
         return first.graph.node("variable", shape=first.shape, value=leader) if leader else first
 
-    def _carried(self, position: int, stepper: Stepper, first: State) -> State:
+    def _carry(self, position: int, step: BlockStep, first: State) -> State:
         """The state with a variable in place of each entry that changes."""
-        self.first.update(_slots(position, first))
+        self.first.update(_entries(position, first))
         state = {}
         for name, value in first.items():
-            nodes = [self._variable(*entry) for entry in _slots(position, {name: value})]
+            nodes = [self._variable(*entry) for entry in _entries(position, {name: value})]
             if isinstance(value, Node):
-                state[name] = stepper.algebra.named(name, nodes[0])
+                state[name] = step.algebra.named(name, nodes[0])
             else:
-                like = stepper.like(name)
-                state[name] = stepper.named(name, np.array(nodes).reshape(value.shape), like)
+                entries = np.array(nodes).reshape(value.shape)
+                state[name] = step.named(name, entries, step.like(name))
         return state
 
-    def _steady_gains(self, position: int, stepper: Stepper) -> dict[int, Any]:
-        members = stepper.resolved.members[: len(stepper.members)]
+    def _steady_gains(self, position: int, step: BlockStep) -> dict[int, Nodes]:
+        members = step.resolved.members[: len(step.members)]
         steady = [j for j, member in enumerate(members) if member.gain == "steady"]
-        models = stepper.long_run_models() if steady else []
-        return {j: self._settled(position, stepper, models[j], stepper.members[j]) for j in steady}
+        models = step.long_run_models() if steady else []
+        return {j: self._steady_gain(position, step, models[j], step.members[j]) for j in steady}
 
-    def _settled(self, position: int, stepper: Stepper, own: Any, label: str) -> Any:
-        """Iterate the filter's own covariance until its gain is constant.
-
-        A gain may pause on its way, as a seasonal model's does at every other step. But once it
-        has been constant for 2k + 2 steps in a row it is constant for ever.
-        """
-        algebra, label = stepper.algebra, "_steady" + label
-        call, number, zero = algebra.graph.call, algebra.number, algebra.graph.zero
-        algebra.section("The steady gain" + label.replace("_steady", "").replace("_", " of model "))
-        no_gain, patience = algebra.zeros(stepper.k, stepper.sizes[d.m]), number(2 * stepper.k + 2)
-        first = {
-            "P" + label: algebra.matrix(stepper.resolved.P0),
-            "K" + label: no_gain,
-            "K_peak" + label: no_gain,
-            "wait" + label: patience,
-        }
-        P, K, peak, wait = self._carried(position, stepper, first).values()
-        step = stepper.covariance_step(own, algebra.inflated(P), label + "_new")
-
-        def positive_part(X: Any) -> Any:
-            return (X + algebra.absolute(X)) * number(0.5)
-
-        # Each entry is judged by its own size, so units do not matter. One that tends to 0 is
-        # constant when its change is lost in the round-off of its peak.
-        size = algebra.absolute(step[d.K])
-        allowed = size * number(CONVERGED) + peak * number(4 * sys.float_info.epsilon)
-        excess = algebra.total(positive_part(algebra.absolute(step[d.K] - K) - allowed))
-        excess = algebra.named("excess_change" + label, excess)
-        counted = call("choose", excess, patience, wait - algebra.graph.one) + call(
-            "finite", excess
-        )
-        # What has settled is held, so that it does not depend on how long other points take.
-        following = (
-            algebra.selected(wait, step[d.P_next], P),
-            algebra.selected(wait, step[d.K], K),
-            peak + positive_part(size - peak),
-            call("choose", wait, counted + call("finite", wait), zero),
-        )
-        slots = dict(_slots(position, dict(zip(first, following, strict=True))))
-        self.following |= slots
-        self.settles.update(slots)
-        self.waits.append(following[-1])
-        return K
+    def _steady_gain(self, position: int, step: BlockStep, own: Linear[Nodes], label: str) -> Nodes:
+        """The driver iterates the filter's own covariance until `gains` are constant."""
+        algebra, graph, name = step.algebra, step.algebra.graph, "P_steady" + label
+        algebra.section("The steady gain" + title_end("for model", label))
+        (P,) = self._carry(position, step, {name: algebra.matrix(step.resolved.P0)}).values()
+        if any(node.moves for node in np.ravel(P)):
+            algebra.inflate(P)
+        values = step.covariance_step(own, P, "_steady" + label)
+        following = dict(_entries(position, {name: values[d.P_next]}))
+        self.following |= following
+        self.settles.update(following)
+        algebra.stage("matrices")
+        K = np.empty(values[d.K].shape, dtype=object)
+        for place in np.ndindex(K.shape):
+            K[place] = entry = algebra.entry(values[d.K], *place)
+            if entry.moves:
+                self.gains += [] if entry in self.gains else [entry]
+                slot = graph.node("slot", value=("gains", self.gains.index(entry)))
+                K[place] = graph.node("copy", slot)
+        return step.named("K" + label, algebra.from_entries("K" + label, K), d.K)
 
 
-def _slots(position: int, state: State) -> Iterator[tuple[Slot, Node]]:
+def _negligible_variance(step: BlockStep, entry: int) -> Node:
+    """A variance that is zero on this entry's scale, by which to judge what is left of a true zero.
+
+    The scale is finer than each variance that the filter's noises give the entry, through Q or
+    through a sensor.
+    """
+    algebra, graph = step.algebra, step.algebra.graph
+
+    def inverse(variance: Node) -> Node:
+        return graph.call("pivot", variance, graph.zero)
+
+    precisions = [graph.zero]
+    for member in step.resolved.members:
+        H, R, Q = map(algebra.entries, (member.model.H, member.model.R, member.model.Q))
+        if entry >= len(Q):  # an output of a filter's lines, which is not in its model
+            continue
+        precisions += [h * h * inverse(r) for h, r in zip(H[:, entry], R.diagonal(), strict=True)]
+        precisions.append(inverse(Q[entry, entry]))
+    precision = add(term for term in dict.fromkeys(precisions) if not term.moves)
+    return graph.constant("NEGLIGIBLE_VARIANCE", NEGLIGIBLE_VARIANCE) * inverse(precision)
+
+
+def _entries(position: int, state: State) -> Iterator[tuple[Carried, Node]]:
     for name, value in state.items():
         entries = [((), value)] if isinstance(value, Node) else np.ndenumerate(value)
         yield from (((position, name, place), node) for place, node in entries)
 
 
-def _raw_is_safe(block: Block) -> bool:
+def raw_moments_serve(block: Block) -> bool:
     """Whether the MSE may come from raw second moments, which need no means.
 
     With no offsets they obey the covariance recursion. They keep their digits for one state, or if
@@ -201,8 +218,8 @@ def _raw_is_safe(block: Block) -> bool:
     return bool((np.abs(x0) <= _NEAR_ORIGIN * np.sqrt(P0.diagonal())).all())
 
 
-def _raw(moments: Moments, stepper: Stepper) -> Moments:
-    means = {name: stepper.algebra.zeros(*moments[name].shape) for name in d.MIXTURE_MEANS}
+def _raw_moments(moments: Moments, step: BlockStep) -> Moments:
+    means = {name: step.algebra.zeros(*moments[name].shape) for name in d.MIXTURE_MEANS}
     return means | {
         name: add([moments[name], moments[u] @ moments[v].T])
         for name, (u, v) in COVARIANCES.items()

@@ -1,50 +1,28 @@
-"""Lower the recursion for one model to a program that checks its parameters and its round-off."""
+"""Lower the recursion for one model to the functions of a module."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 from symslds.codegen.algebras import Unrolled, Whole
-from symslds.codegen.graph import Node, TooLarge
+from symslds.codegen.factoring import factor_step
+from symslds.codegen.functions import Cutter, Store, Variable, live
+from symslds.codegen.graph import LEAVES, Node, TooLarge, needed
 from symslds.codegen.loop import Loop, build_loop
-from symslds.codegen.module import identifiers
-from symslds.codegen.outputs import Output, outputs
-from symslds.codegen.program import Program, Variable
-from symslds.codegen.ranges import range_checks
-from symslds.codegen.roundoff import Check, Shadowed, accumulator, bounded
-from symslds.codegen.stepper import Stepper
+from symslds.codegen.module import Listing, Style
+from symslds.codegen.naming import identifiers
+from symslds.codegen.ranges import range_procedures
+from symslds.codegen.step import BlockStep
 from symslds.derivation import equations as d
-from symslds.derivation.determinants import add
 from symslds.derivation.entrywise import numbered
 from symslds.model.blocks import Block
 from symslds.support.errors import SymsldsError
+from symslds.support.tolerances import ACCEPTED_ROUNDOFF, ACCURACY
 
 _MOST_OPERATIONS = 200_000
 
-# What a program gives at each step.
-#   mse:         the MSE
-#   moments:     the MSE, then each block's biases, then their variances
-#   last, total: SUMMARY, of the MSE or of its sum from step 1
-Wanted = Literal["mse", "moments", "last", "total"]
-# The checked value; the same unchecked, and its round-off; and two checks, each 0 or NaN.
-SUMMARY = ("value", "unchecked", "error", "in_range", "settled")
-
 
 @dataclass(frozen=True)
-class Style:
-    """How a target likes its programs.
-
-    Up to `unroll` operations a step, in each run, every entry is written out; the cost of a call or
-    the time to compile sets that. With `factor`, a scalar step is rearranged for speed, and so
-    loses some of the derivation's names.
-    """
-
-    unroll: int
-    factor: bool = False
-
-
-@dataclass(frozen=True)
-class Problem:
+class SplitModel:
     """`parameters` gives each one's position. The names are those of the whole system and error."""
 
     blocks: list[Block]
@@ -52,59 +30,46 @@ class Problem:
     state_names: tuple[str, ...] | None
     entry_names: tuple[str, ...] | None
 
+    @property
+    def is_scalar(self) -> bool:
+        own = self.blocks[0].resolved.lines
+        return self.largest == 1 and (not own or own.size == 1)
 
-@dataclass(frozen=True)
-class Lowered:
-    """`ranges` is the function that `program` calls to check the parameters.
-
-    `last_step` is where a `per_step` table ends.
-    """
-
-    program: Program
-    ranges: Program | None
-    last_step: int | None = None
-    has_shadow: bool = False
+    @property
+    def largest(self) -> int:
+        return max(max(block.resolved.tracks.shape) for block in self.blocks)
 
 
-def lower(problem: Problem, wanted: Wanted, style: Style) -> Lowered:
-    def attempt(kind: type[Unrolled], nodes: int, shadow: bool) -> Lowered | None:
-        def steppers() -> Iterator[tuple[Block, Stepper]]:
-            algebra = kind(problem.parameters, nodes)
-            yield from ((b, _stepper(problem, b, algebra)) for b in problem.blocks)
-            # The check has room of its own, so a model that is too large is given up early.
-            algebra.graph.budget *= 3
-            if shadow:
-                algebra = algebra.shadow()
-                yield from ((b, _stepper(problem, b, algebra)) for b in problem.blocks)
+def lower(model: SplitModel, moments: bool, style: Style) -> Listing:
+    """With `moments`, the biases and variances are reported beside the MSE."""
+
+    def attempt(kind: type[Unrolled], nodes: int) -> Loop | None:
+        def steps() -> Iterator[BlockStep]:
+            algebra = kind(model.parameters, nodes)
+            return (_block_step(model, block, algebra) for block in model.blocks)
 
         try:
-            loop = build_loop(steppers, means=wanted == "moments")
-            check = Shadowed(loop) if shadow else bounded(loop, style.factor)
-            return _assembled(loop, check, wanted) if check else None
+            return build_loop(steps, moments)
         except TooLarge:
             return None
 
-    largest = max(max(block.resolved.tracks.shape) for block in problem.blocks)
-    own = problem.blocks[0].resolved.lines
-    if largest == 1 and (not own or own.size == 1):
-        # The bound holds for the Riccati recursion, and not for whatever a user's lines carry.
-        is_known = not (own and own.step_program.carried)
-        lowered = attempt(Unrolled, _MOST_OPERATIONS, shadow=False) if is_known else None
-        lowered = lowered or attempt(Unrolled, _MOST_OPERATIONS, shadow=True)
+    if model.is_scalar:
+        loop = attempt(Unrolled, _MOST_OPERATIONS)
     else:
-        may_unroll = 4 * largest**2 <= style.unroll
-        lowered = attempt(Unrolled, 6 * style.unroll, shadow=True) if may_unroll else None
-        if not lowered or lowered.program.operations > 2 * style.unroll:
-            lowered = attempt(Whole, _MOST_OPERATIONS, shadow=True)
-    if lowered is None:
+        may_unroll = 4 * model.largest**2 <= style.unroll
+        loop = attempt(Unrolled, 6 * style.unroll) if may_unroll else None
+        if not loop or sum(n.moves for n in live(loop.report, loop.variables)) > style.unroll:
+            loop = attempt(Whole, _MOST_OPERATIONS)
+    if loop is None:
         limit = f"the module would have over {_MOST_OPERATIONS:,} operations, which is the limit"
         raise SymsldsError(limit + "; use compare")
-    return lowered
+    loop.algebra.graph.budget = float("inf")
+    return _listing(loop, style, style.for_speed and model.is_scalar and not moments)
 
 
-def _stepper(problem: Problem, block: Block, algebra: Unrolled) -> Stepper:
+def _block_step(model: SplitModel, block: Block, algebra: Unrolled) -> BlockStep:
     """With suffixes that name the block's states, and the entries of its error."""
-    one_of_many = len(problem.blocks) > 1
+    one_of_many = len(model.blocks) > 1
 
     def suffixes(size: int, names: tuple[str, ...] | None) -> list[str]:
         places = block.copies[0] if block.resolved.goes_by_coordinate else range(size)
@@ -112,48 +77,104 @@ def _stepper(problem: Problem, block: Block, algebra: Unrolled) -> Stepper:
             return identifiers((names[place][:16] for place in places), "_")
         return [f"_{place}" for place in places] if one_of_many else numbered(size)
 
-    entries = suffixes(block.resolved.weights.shape[0], problem.entry_names)
-    states = suffixes(block.resolved.tracks.shape[1], problem.state_names)
-    return Stepper(block, algebra, {d.z: states, d.k: entries})
+    entries = suffixes(block.resolved.weights.shape[0], model.entry_names)
+    states = suffixes(block.resolved.tracks.shape[1], model.state_names)
+    return BlockStep(block, algebra, {d.z: states, d.k: entries})
 
 
-def _assembled(loop: Loop, check: Check, wanted: Wanted) -> Lowered:
-    algebra, graph = loop.algebra, loop.algebra.graph
-    ranges, more = range_checks(algebra), []
-    in_range = ranges.valid
-    if not (ranges.now.is_zero and ranges.later.is_zero):
-        algebra.section("Once a matrix has been out of range, every later result is NaN")
-        more.append(so_far := accumulator(algebra, "still_valid", ranges.now + ranges.later))
-        in_range = in_range + so_far.node + ranges.now
-    settling, unsettled, settled = loop.variables(settling=True), None, graph.zero
-    if settling:
-        algebra.section("Whether every steady gain has settled")
-        unsettled = algebra.named("unsettled", graph.node("variable", value="unsettled"))
-        settling.append(Variable(unsettled, graph.one, add([*loop.waits, ranges.valid])))
-        settled = algebra.named("settled", graph.call("require", -unsettled))
+def _listing(loop: Loop, style: Style, may_rearrange: bool) -> Listing:
+    algebra, graph, lines = loop.algebra, loop.algebra.graph, loop.steps[0].resolved.lines
+    variables = _needed_variables(loop.report, loop.variables)
+    first_report, report, outputs = loop.first_report, loop.report, len(loop.report)
+    # The bound holds for the Riccati recursion. It knows nothing of what a user's lines carry, or
+    # of how far a steady gain is from its limit.
+    is_bounded = False
+    if may_rearrange and not (loop.gains or (lines and lines.step_program.carried)):
+        algebra.section("A bound on round-off: the same sums, with every term made positive")
+        bound = algebra.bound()
+        if not style.plain and (carried := bound.carried(variables)) is not None:
+            is_bounded, variables = True, variables + carried
+            first_report, report = (
+                [mse, bound.magnitude(mse)] for (mse,) in (first_report, report)
+            )
+        if is_bounded or style.plain:
+            algebra.section("The step, with its constants collected")
+            gains = [node for step in loop.steps for node in step.gains]
+            results = [*(variable.following for variable in variables), *report]
+            instead = factor_step(list(dict.fromkeys(results)), gains, algebra.naming)
+            variables = [replace(v, following=instead[v.following]) for v in variables]
+            report = [instead[node] for node in report]
+    has_shadow, errors = not (style.plain or is_bounded), {}
+    if has_shadow:
+        watched = dict.fromkeys(S for s in loop.steps for S in s.innovation_variances if S.moves)
+        first_report, report = first_report + [graph.one] * len(watched), [*report, *watched]
+        errors = algebra.errors(live([*report, *loop.gains], loop.variables + loop.settling))
+        variables = _needed_variables([*report, *errors.values()], loop.variables)
+    cutter, routines = Cutter(algebra.naming, errors, style.longest), []
 
-    def checked(output: Output, at_start: bool) -> list[Node]:
-        value, scale, valid = output.value, output.scale, ranges.valid if at_start else in_range
-        error = algebra.named(output.name + "_error", check.error(output, at_start))
-        if wanted == "total" and not at_start:
-            terms = {"total": value, "total_scale": scale, "total_error": error}
-            sums = [accumulator(algebra, name, term) for name, term in terms.items()]
-            more.extend(sums)
-            value, scale, error = (variable.following for variable in sums)
-        accurate = graph.call("require", scale * graph.number(check.accepted) - error)
-        result = algebra.named(output.name + "_checked", value + accurate + (valid + settled))
-        return [result, value, error, valid, settled] if wanted in ("last", "total") else [result]
+    def add_loop(names: tuple[str, str], carried: list[Variable], *reports: list[Store]) -> None:
+        moves = [(v.node, _copy_of_variable(v.following)) for v in carried if v.node.moves]
+        moves += [(slot, _copy_of_variable(value)) for slot, value in reports[1]]
+        used = needed(value for _, value in moves)
+        keep = [node for node in used if not node.moves and algebra.naming.name(node)]
+        keep = [
+            node for node in keep if node in algebra.naming.names or node.shape or style.for_speed
+        ]
+        keep += [node for node in used if node in errors and not node.moves]
+        for node in used:
+            if node.moves and (node.shape or style.for_speed):
+                keep += [o for o in node.operands if not o.moves and o.operation != "negate"]
+        keep = [node for node in dict.fromkeys(keep) if node.operation not in LEAVES]
+        starts = [(v.node, v.first) for v in carried] + reports[0]
+        routines.append(cutter.routine(names[0], _SUMMARIES[names[0]], starts, None, keep))
+        state = [variable.node for variable in carried]
+        routines.append(cutter.routine(names[1], _SUMMARIES[names[1]], moves, state))
 
-    def results(at_start: bool) -> list[Node]:
-        when = " at step 0" if at_start else ""
-        algebra.section(f"The results{when}, or NaN where round-off may be too large")
-        unchecked = outputs(loop.runs, at_start, wanted == "moments", check.instead)
-        return [node for output in unchecked for node in checked(output, at_start)]
-
-    initial, each_step = results(at_start=True), results(at_start=False)
-    program = Program(
-        algebra.naming, initial, each_step, check.variables + more, settling, unsettled
-    )
+    if loop.gains:
+        roots = [*loop.gains, *errors.values()]
+        gains = graph.slots("gains", loop.gains)
+        add_loop(
+            ("steady_start", "steady_step"), _needed_variables(roots, loop.settling), [], gains
+        )
+    reports = (graph.slots("report", values) for values in (first_report, report))
+    add_loop(("start", "step"), variables, *reports)
     tables = [matrix for matrix in algebra.read if matrix.per_step]
     ends = [len(matrix.entries) + (matrix.key == "transition") for matrix in tables]
-    return Lowered(program, ranges.program, min(ends, default=None), loop.runs[-1].is_shadow)
+    checks = [] if style.plain else range_procedures(algebra, cutter)
+    if not style.plain:
+        summary = "For the MSE and each entry, a variance that is zero on the model's own scale."
+        floors = graph.slots("floors", loop.negligible_variances())
+        checks.append(cutter.procedure("negligible", summary, floors))
+    return Listing(
+        algebra.naming,
+        routines,
+        checks,
+        outputs=outputs,
+        has_shadow=has_shadow,
+        # A bound needs no allowance for chance. The errors put into a user's lines are of mixed
+        # sign, so they may partly cancel.
+        accepted=ACCURACY if is_bounded else ACCEPTED_ROUNDOFF / (4 if lines else 1),
+        # A gain may pause on its way, as a seasonal model's does at every other step. But once it
+        # has been constant for 2k + 2 steps in a row it is constant for ever.
+        patience=2 * max(step.k for step in loop.steps) + 2,
+        last_step=min(ends, default=None),
+    )
+
+
+_SUMMARIES = {
+    "start": "The model's constants, and the state and the report at step 0.",
+    "step": "From the state before step n, the state after it and its report.",
+    "steady_start": "The model's constants, and the covariance that the steady gain starts from.",
+    "steady_step": "One step of the filter's own covariance towards its limit, and the gain.",
+}
+
+
+def _needed_variables(roots: list[Node], variables: list[Variable]) -> list[Variable]:
+    used = set(live(roots, variables))
+    return [variable for variable in dict.fromkeys(variables) if variable.node in used]
+
+
+def _copy_of_variable(value: Node) -> Node:
+    """A variable's old value must be read before any is overwritten."""
+    is_variable = value.operation == "variable"
+    return value.graph.node("copy", value, shape=value.shape) if is_variable else value

@@ -1,14 +1,72 @@
 """What a generated module holds, and its description in words."""
 
-import re
 import textwrap
-import unicodedata
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from symslds.codegen.program import Program
-from symslds.support.text import unused
+from symslds.codegen.functions import Procedure, Routine
+from symslds.codegen.graph import Node
+from symslds.codegen.naming import Naming, comment
 from symslds.support.tolerances import ACCURACY
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a target likes its code.
+
+    Up to `unroll` operations a step, every entry is written out; the cost of a call or the time to
+    compile sets that, and the `longest` function. `for_speed` takes every constant out of the loop
+    and rearranges a scalar step, which so loses some of the derivation's names. A target that
+    `bounds_its_numbers` needs no printed bound for a formula. A `plain` module checks nothing.
+    """
+
+    unroll: int
+    longest: int = 10**9
+    for_speed: bool = False
+    bounds_its_numbers: bool = False
+    plain: bool = False
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The printed functions of one recursion or formula: the mathematics, and apart its `checks`.
+
+    A report starts with the `outputs`. With a shadow run, the innovations' variances follow; with a
+    bound, the magnitude of the MSE. `accepted` is the relative round-off that a result may have. A
+    steady gain must be constant for `patience` steps. `last_step` is where a `per_step` table ends.
+    """
+
+    naming: Naming
+    routines: list[Routine]
+    checks: list[Procedure]
+    accepted: float
+    outputs: int = 1
+    has_shadow: bool = False
+    patience: int = 0
+    last_step: int | None = None
+
+    @property
+    def procedures(self) -> list[Procedure]:
+        return [one for routine in self.routines for one in routine.procedures] + self.checks
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [node for one in self.procedures for node in (*one.inputs, *one.nodes)]
+
+    @property
+    def largest_matrix(self) -> int:
+        """Its number of entries, or 0 if there are only scalars."""
+        return max((node.size for node in self.nodes if node.shape), default=0)
+
+    @property
+    def operations(self) -> int:
+        """Floating-point operations in one step, in both runs, or in the whole of a formula."""
+        runs = (False, True) if self.has_shadow else (False,)
+        return sum(one.operations for shadow in runs for one in self.routines[-1].run(shadow))
+
+    def slots(self, array: str) -> int:
+        """The length of one of the driver's arrays."""
+        places = (place for one in self.procedures for place, _ in one.stores)
+        return len({p for p in places if p.operation == "slot" and p.value[0] == array})
 
 
 @dataclass(frozen=True)
@@ -22,52 +80,49 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Module:
-    """`programs` has "mse" and "moments" for a recursion, or one program under a function's name.
+    """The last of `listings` has all the results; one before it is a faster way to the MSE alone.
 
-    That one takes no number of steps: it is a formula, or runs for `fixed_steps`. `ranges` is the
-    function that the programs call to check the parameters. `entries[a]` is the place of the
-    error's entry a among the distinct biases.
+    With a name in `function`, that is the only public one. It takes no number of steps: it is a
+    formula, or runs for `fixed_steps`. `entries[a]` is the place of the error's entry a among the
+    distinct biases. A steady gain must settle within `settle_steps`. A module for a sweep has a
+    `summary`: the MSE at the "last" step, or its "total" from step 1, with the reasons for any NaN.
     """
 
     name: str
     source: str
     subject: str
     parameters: list[Parameter]
-    programs: dict[str, Program] = field(default_factory=dict)
-    ranges: Program | None = None
+    plain: bool = False
+    listings: list[Listing] = field(default_factory=list)
+    function: str = ""
     entries: list[int] = field(default_factory=list)
-    last_step: int | None = None
     fixed_steps: int = 0
-    has_shadow: bool = False
+    settle_steps: int = 100_000
+    summary: str = ""
     has_own_lines: bool = False
     state_names: tuple[str, ...] | None = None
 
     @property
-    def formula(self) -> str | None:
-        """The name of its only function, if it has only one."""
-        return None if "mse" in self.programs else next(iter(self.programs))
+    def main(self) -> Listing:
+        return self.listings[0]
 
     @property
-    def main(self) -> Program:
-        return next(iter(self.programs.values()))
-
-    @property
-    def operations(self) -> int:
-        return self.main.operations
+    def is_formula(self) -> bool:
+        return len(self.main.routines) == 1
 
     def description(self, usage: list[str]) -> list[str]:
         """Lines that are safe in a docstring and in a comment."""
-        cost = f"{self.operations:,} floating-point operations"
-        origin = (
-            f"Generated by symslds from {comment(self.source)}; do not edit. With its check of "
-            f"round-off, the MSE takes {cost}{' a step' if self.main.outputs else ''}."
-        )
-        lines = [*_wrapped(f"The exact MSE of {comment(self.subject)}."), "", *_wrapped(origin)]
+        cost = "The formula takes" if self.is_formula else "A step takes"
+        cost += f" {self.main.operations:,} floating-point operations"
+        cost += "." if self.plain or self.is_formula else ", with its check of round-off."
+        origin = f"Generated by symslds from {comment(self.source)}; do not edit. {cost}"
+        lines = [*_wrap(f"The exact MSE of {comment(self.subject)}."), "", *_wrap(origin)]
+        lines += _wrap(self._promise())
         lines += ["", *usage, ""]
-        if self.state_names and not self.formula:
+        if self.state_names and not self.function:
             names = comment(", ".join(self.state_names))
-            lines += [*_wrapped(f"The entries of the error are {names}."), ""]
-        return [*lines, *self._parameter_lines(), "", *_wrapped(self._promise())]
+            lines += [*_wrap(f"The entries of the error are {names}."), ""]
+        return [*lines, *self._parameter_lines()]
 
     def _parameter_lines(self) -> list[str]:
         if not self.parameters:
@@ -77,65 +132,39 @@ class Module:
             default = "required" if parameter.default is None else repr(parameter.default)
             shown = [*parameter.places[:6], "..."][: len(parameter.places)]
             places = comment(", ".join(shown)) or "unused"
-            lines += _wrapped(f"{comment(parameter.name)} = {default}; {places}", "    ")
+            lines += _wrap(f"{comment(parameter.name)} = {default}; {places}", "    ")
         return lines
 
     def _promise(self) -> str:
         sentences = [
             f"A result is right to a relative {ACCURACY:g}, or it is NaN. It is NaN where a "
             "parameter is out of range (a covariance that is not positive semi-definite, a bad "
-            "probability, a value that is not finite) and where the numbers overflow."
+            "probability, a value that is not finite), where the numbers overflow, and where "
+            "round-off may be too large."
         ]
-        if not self.main.outputs:
+        if self.plain:
+            sentences = [
+                "This module is plain: it checks neither its parameters nor its round-off."
+            ]
+        if self.is_formula:
+            sentences.append("The result is NaN where the formula does not hold.")
+        elif not self.plain and self.has_own_lines:
             sentences.append(
-                "It is NaN where the formula does not hold, as when it divides by the gap between "
-                "two equal poles or its poles are complex, and where a bound on its round-off "
-                "shows that over 7 digits may have cancelled."
+                "The filter's lines run as they are written, so with the usual ones doubles serve "
+                "for a prior up to about 1e6 times the sensors' variance."
             )
-        elif self.has_shadow and self.has_own_lines:
+        elif not self.plain:
             sentences.append(
-                "Round-off is estimated from a second run with small errors put in. The filter's "
-                "lines run as they are written, so with the usual ones doubles serve for a prior "
-                "up to about 1e6 times the sensors' variance."
+                "Doubles serve for a prior up to about 1e8 times the sensors' variance, up to 1e20 "
+                "if one measurement of each vague state settles it, and for any prior if the "
+                "states are uncoupled."
             )
-        elif self.has_shadow:
-            sentences.append(
-                "Round-off is estimated from a second run with small errors put in. Doubles serve "
-                "for a prior up to about 1e8 times the sensors' variance, and up to 1e20 if one "
-                "measurement of each vague state settles it. Up to about 1e12, only the steps "
-                "until the filter forgets its prior are NaN. Digits are also lost if the state "
-                "grows 1e4 times larger than its error under a filter whose A or H is wrong."
-            )
-        else:
-            sentences.append(
-                "A bound on round-off is carried along. Doubles serve for any prior; digits are "
-                "lost only if large terms cancel, as when an unstable filter is never excited."
-            )
-        if self.main.settling:
-            sentences.append(f"A steady gain must settle within {self.main.settle_steps:,} steps.")
+        if self.main.slots("gains"):
+            sentences.append(f"A steady gain must settle within {self.settle_steps:,} steps.")
         return " ".join(sentences)
 
 
-def _wrapped(text: str, indent: str = "") -> list[str]:
+def _wrap(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(
         text, 96, initial_indent=indent, subsequent_indent=2 * indent, break_on_hyphens=False
     )
-
-
-def comment(text: str) -> str:
-    """Only characters that cannot end a comment or a string in any target."""
-    return re.sub(r"[^A-Za-z0-9 _.,:;=+()'-]", lambda match: f"<U+{ord(match[0]):04X}>", text)
-
-
-def identifiers(names: Iterable[str], prefix: str = "", reserved: Iterable[str] = ()) -> list[str]:
-    """Distinct ASCII words that recall the names."""
-
-    def spelt(match: re.Match[str]) -> str:
-        greek = re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(match[0], ""))
-        return greek[1].lower() if greek else "_"
-
-    taken, words = set(reserved), []
-    for name in names:
-        words.append(unused(prefix + re.sub(r"[^A-Za-z0-9_]", spelt, name)[:52], taken, "_v"))
-        taken.add(words[-1])
-    return words

@@ -1,164 +1,153 @@
-"""Decide which nodes get a variable, name them, and write their expressions."""
+"""Decide which nodes of a function get a line, and write their expressions."""
 
-from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
-from typing import Protocol, SupportsFloat
+from collections.abc import Mapping
+from typing import Protocol
 
+from symslds.codegen.functions import Procedure
 from symslds.codegen.graph import Node
-from symslds.codegen.module import identifiers
-from symslds.codegen.program import Program
+from symslds.codegen.naming import Naming
 
-# An expression of more operations than this is cut in two.
-_LONGEST_EXPRESSION = 24
-_LONGEST_COMPOUND_NAME = 32
-_SUM, _PRODUCT, _ATOM = range(3)
+# An expression is cut where it would be nested deeper than this, which parsers may not take.
+_DEEPEST = 60
+# Whether it has a minus sign, and its text.
+Term = tuple[bool, str]
 
 
 class Syntax(Protocol):
-    times: str
-    reserved: list[str]
+    """`power` is None if a square is written as a product, and then numbers keep their point.
 
-    def call(self, node: Node, operands: list[str]) -> str:
-        """Any scalar operation other than + - * and negation."""
-
-
-def number(value: SupportsFloat) -> str:
-    return repr(float(value))
-
-
-class Statements:
-    """A node gets a variable if it has a name, is shared, or is needed in another `place`.
-
-    `self[node]` is its variable, or else its expression.
+    With `inlines_matrices`, a matrix may be an expression. With `repeats_short_parts`, a single
+    operation is written again where it is used again.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        parameters: list[str],
-        syntax: Syntax,
-        place: Callable[[Node], Hashable],
-    ) -> None:
-        self.program, self.syntax = program, syntax
-        self.texts = dict.fromkeys(program.having("step"), "n")
-        self.texts |= {node: number(node.value) for node in program.having("number")}
-        self.texts |= {node: parameters[node.value] for node in program.having("parameter")}
-        named = self._named(self._with_variables(place))
-        words = identifiers(named.values(), reserved=[*parameters, *syntax.reserved])
-        self.texts |= dict(zip(named, words, strict=True))
-        self.computed: dict[Hashable, list[Node]] = {}
-        for node in named:
-            if node.operation != "variable":
-                self.computed.setdefault(place(node), []).append(node)
-        self._section_starts = [start for start, _ in program.naming.sections]
+    times: str
+    divide: str
+    power: str | None
+    matrix_times: str
+    inlines_matrices: bool
+    repeats_short_parts: bool
 
-    def __getitem__(self, node: Node) -> str:
-        return self._text(node, _SUM)
+    def call(self, node: Node, operands: list[str]) -> str:
+        """Any operation other than a sum, a product or a quotient."""
 
-    def expression(self, node: Node) -> str:
-        """What is assigned to a scalar's variable."""
-        return self._expression(node)[0]
 
-    def section(self, node: Node) -> str:
-        """The title of the stage that it belongs to."""
-        count = bisect_right(self._section_starts, node.index)
-        return self.program.naming.sections[count - 1][1] if count else ""
+def nodes_with_lines(procedure: Procedure, naming: Naming, syntax: Syntax) -> list[Node]:
+    """Those that have a name, are used twice, or are needed outside the function."""
+    stored = [value for place, value in procedure.stores if not procedure.puts_errors_in]
+    uses = Counter([*stored, *(o for node in procedure.nodes for o in node.operands)])
+    has_line = {*procedure.exports, *(node for node in stored if node.moves or node.shape)}
+    for node in procedure.nodes:
+        if node.shape and not syntax.inlines_matrices:
+            has_line.update([node, *(o for o in node.operands if not o.is_number)])
+    depths: dict[Node, int] = {}
+    for node in procedure.nodes:
+        depth = 1 + max((depths.get(operand, 0) for operand in node.operands), default=0)
+        is_short = depth == 1 and syntax.repeats_short_parts and not node.shape
+        is_free = node.operation == "transpose" or (node.operation == "negate" and depth == 1)
+        is_shared = uses[node] > 1 and not (is_short or is_free or procedure.is_verbatim)
+        if is_shared or node in naming.names or depth > _DEEPEST:
+            has_line.add(node)
+        depths[node] = 0 if node in has_line else depth
+    return [node for node in procedure.nodes if node in has_line]
 
-    def _with_variables(self, place: Callable[[Node], Hashable]) -> list[Node]:
-        program = self.program
-        uses = Counter(operand for node in program.nodes for operand in node.operands)
-        uses.update([*program.initial, *program.outputs])
-        kept = {*program.naming.names, *(node for node, count in uses.items() if count > 1)}
-        for variable in (*program.variables, *program.settling):
-            kept |= {variable.node, variable.first, variable.following}
-        for node in program.nodes:
-            kept.update(o for o in node.operands if node.shape or place(o) != place(node))
-        kept.update([*program.initial, *program.outputs])
-        lengths: dict[Node, int] = {}
-        for node in program.nodes:
-            length = 1 + sum(lengths[operand] for operand in node.operands)
-            if node.shape or length > _LONGEST_EXPRESSION:
-                kept.add(node)
-            lengths[node] = 0 if node in kept or node in self.texts else length
-        return [node for node in program.nodes if node in kept and node not in self.texts]
 
-    def _named(self, nodes: list[Node]) -> dict[Node, str]:
-        """The derivation's name; else one made of the operands'; else "part" of what it is for."""
-        program = self.program
-        given = program.naming.hints | program.naming.names
-        purposes = dict.fromkeys([*program.initial, *program.outputs], "result")
-        for variable in (*program.variables, *program.settling):
-            name = given[variable.node]
-            purposes |= {variable.first: name + "_start", variable.following: name + "_next"}
-        given = purposes | given
-        for node in reversed(program.nodes):
-            purposes.update(
-                dict.fromkeys(
-                    node.operands, (given.get(node) or purposes[node]).removeprefix("minus_")
-                )
-            )
+class Expressions:
+    """`texts` has the nodes that need no expression. That of one in `negated` is its negative."""
 
-        names: dict[Node, str] = {}
-        words = {node: self.texts[node].removeprefix("p_") for node in program.having("parameter")}
-        parts: Counter[str] = Counter()
-        for node in nodes:
-            if name := given.get(node) or _compound_name(node, words):
-                names[node] = words[node] = name
-            else:
-                parts[purposes[node]] += 1
-                names[node] = f"{purposes[node]}_part{parts[purposes[node]]}"
-        return names
+    def __init__(self, texts: Mapping[Node, str], negated: set[Node], syntax: Syntax) -> None:
+        self.texts, self.negated, self.syntax = texts, negated, syntax
 
-    def _text(self, node: Node, least: int) -> str:
+    def text(self, node: Node, negative: bool = False) -> str:
+        return _join(self._terms(node, negative))
+
+    def definition(self, node: Node) -> str:
+        """What is assigned to the node's name."""
+        return _join(self._expand(node, node in self.negated))
+
+    def _terms(self, node: Node, negative: bool) -> list[Term]:
         if node in self.texts:
-            text = self.texts[node]
-            strength = _SUM if text.startswith("-") else _ATOM
-        else:
-            text, strength = self._expression(node)
-        return text if strength >= least else f"({text})"
+            return [(negative != (node in self.negated), self.texts[node])]
+        return self._expand(node, negative)
 
-    def _expression(self, node: Node) -> tuple[str, int]:
-        if node.operation in ("+", "-", "*", "off"):
-            strength = _SUM if node.operation in ("+", "-") else _PRODUCT
-            symbol = node.operation if strength == _SUM else self.syntax.times
-            left, right = node.operands
-            if node.operation != "-" and self._is_chain(right, strength):
-                left, right = right, left  # equal in floating point, and saves brackets
-            return (
-                f"{self._text(left, strength)} {symbol} {self._text(right, strength + 1)}",
-                strength,
-            )
-        if node.operation == "negate":
-            (inner,) = node.operands
-            if inner.operation == "-" and inner not in self.texts:
-                left, right = inner.operands
-                return f"{self[right]} - {self._text(left, _PRODUCT)}", _SUM
-            return "-" + self._text(inner, _ATOM), _SUM
-        return self.syntax.call(node, [self[operand] for operand in node.operands]), _ATOM
+    def _expand(self, node: Node, negative: bool) -> list[Term]:
+        operation, operands = node.operation, node.operands
+        if node.is_number:
+            return [(negative != (node.value < 0), self._number(abs(float(node.value))))]
+        if operation in ("negate", "copy"):
+            return self._terms(operands[0], negative != (operation == "negate"))
+        if operation in ("+", "-"):
+            left = self._terms(operands[0], negative)
+            right = self._terms(operands[1], negative != (operation == "-"))
+            # Two operands may change places, which changes no rounding.
+            moves_first = operands[1].moves > operands[0].moves
+            if len(left) == 1 and (len(right) > 1 or moves_first):
+                left, right = right, left
+            return [*left, _bracket(right)]
+        if operation in ("*", "reciprocal"):
+            return [self._product(node, negative)]
+        if operation == "@":
+            left = self._terms(operands[0], negative)
+            minus, text = _bracket(self._terms(operands[1], False), operands[1] not in self.texts)
+            sign, first = _bracket(left)
+            return [(sign != minus, f"{first} {self.syntax.matrix_times} {text}")]
+        return [(negative, self.syntax.call(node, [self.text(operand) for operand in operands]))]
 
-    def _is_chain(self, node: Node, strength: int) -> bool:
-        chains = ("*",) if strength == _PRODUCT else ("+", "-")
-        return node not in self.texts and node.operation in chains
+    def _product(self, node: Node, negative: bool) -> Term:
+        above: list[Node] = []
+        below: list[Node] = []
+        self._factors(node, above, below)
+        # Coefficients come first, as in the derivation, and what they multiply last.
+        above.sort(key=lambda f: (f.operation == "variable", f.moves, not f.is_literal))
+        if above and above[0].is_number and len(repr(float(above[0].value))) > 12:
+            top, bottom = above[0].value.as_integer_ratio()
+            if bottom < 1000:  # a third reads better than its sixteen digits
+                above[:1] = [node.graph.number(top)] * (top != 1)
+                below.insert(0, node.graph.number(bottom))
+        texts: list[list[str]] = [[], []]
+        for side, factors in zip(texts, (above, below), strict=True):
+            for factor, count in Counter(factors).items():
+                terms = self._terms(factor, False)
+                # A line that would start with a minus turns a difference round instead.
+                is_difference = count == 1 and len({sign for sign, _ in terms}) == 2
+                if negative and is_difference and node in self.texts:
+                    terms, negative = self._terms(factor, True), False
+                minus, text = _bracket(terms, self._is_inline(factor, "negate", "copy"))
+                negative = negative != (minus and count % 2 == 1)
+                has_power = self.syntax.power and count > 1 and not factor.is_number
+                side += [f"{text}{self.syntax.power}{count}"] if has_power else [text] * count
+        top_text, bottom_text = (f" {self.syntax.times} ".join(side) for side in texts)
+        if below:
+            bottom_text = f"({bottom_text})" if len(texts[1]) > 1 else bottom_text
+            top_text = f"{top_text or self._number(1.0)} {self.syntax.divide} {bottom_text}"
+        return negative, top_text
+
+    def _factors(self, node: Node, above: list[Node], below: list[Node]) -> None:
+        sides = (below, above) if node.operation == "reciprocal" else (above, below)
+        for operand in node.operands:
+            if self._is_inline(operand, "*", "reciprocal"):
+                self._factors(operand, *sides)
+            else:
+                sides[0].append(operand)
+
+    def _is_inline(self, node: Node, *operations: str) -> bool:
+        return node.operation in operations and node not in self.texts
+
+    def _number(self, value: float) -> str:
+        is_whole = self.syntax.power and value.is_integer() and value < 1e6
+        return str(int(value)) if is_whole else repr(value)
 
 
-def _compound_name(node: Node, words: dict[Node, str]) -> str:
-    patterns = {
-        "*": "{}_squared" if len(set(node.operands)) == 1 else "{}_times_{}",
-        "+": "{}_plus_{}",
-        "-": "{}_minus_{}",
-        "negate": "minus_{}",
-        "abs": "abs_{}",
-        "off": "{}_off",
-        "reciprocal": "inverse_{}",
-        "transpose": "{}_transposed",
-    }
-    operands = node.operands[:1] if node.operation == "off" else node.operands
-    if node.operation not in patterns or not all(operand in words for operand in operands):
-        return ""
-    name = patterns[node.operation].format(*(words[operand] for operand in operands))
-    return name if len(name) <= _LONGEST_COMPOUND_NAME and name[0].isalpha() else ""
+def _bracket(terms: list[Term], always: bool = False) -> Term:
+    """The terms as one."""
+    if len(terms) == 1 and not (always and " " in terms[0][1]):
+        return terms[0]
+    is_negative = all(sign for sign, _ in terms)
+    return is_negative, f"({_join([(sign != is_negative, text) for sign, text in terms])})"
 
 
-def indented(lines: Iterable[str], levels: int = 1) -> list[str]:
-    return ["    " * levels + line if line else line for line in lines]
+def _join(terms: list[Term]) -> str:
+    if len(terms) > 1 and terms[0][0] > terms[1][0]:
+        terms = [terms[1], terms[0], *terms[2:]]
+    (minus, first), *others = terms
+    return "-" * minus + first + "".join(f" {'+-'[sign]} {text}" for sign, text in others)

@@ -166,12 +166,8 @@ class Specialised(ModelInAlgebra):
         for i, (mode, rates) in enumerate(zip(self.modes, self.detection(), strict=True)):
             before = {name: state[name + mode] for name in d.MOMENTS}
             picks = [j for j, rate in enumerate(rates) if rate != self.zero]
-            title = f"The moments of the state and the error{title_end('in mode', mode)}"
-            cases = []
-            for j in picks:
-                algebra.section(title + title_end("with model", self.members[j]))
-                cases.append(self.moments_step(i, j, of_filters[j], before))
-            algebra.section(title + ", over the detector's picks")
+            algebra.section(f"The moments of the state and the error{title_end('in mode', mode)}")
+            cases = [self.moments_step(i, j, of_filters[j], before) for j in picks]
             by_mode.append(self._mixture([rates[j] for j in picks], cases, mode + "_after"))
 
         Z = algebra.scalars(self.truth.transition)

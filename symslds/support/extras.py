@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 from symslds.support.errors import SymsldsError, warn
 
-_EXTRAS = {"numba": "fast", "matplotlib": "plot"}
+_EXTRAS = {"numba": "fast", "matplotlib": "plot", "jax": "jax"}
 
 
 @cache

@@ -17,6 +17,8 @@ FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "-shared
 
 
 def load(code, entries=1):
+    if code.target == "jax":
+        pytest.importorskip("jax").config.update("jax_enable_x64", True)
     if code.target == "matlab":
         return InOctave(code)
     return Compiled(code, entries) if code.target == "c" else code.load()

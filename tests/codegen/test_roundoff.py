@@ -110,13 +110,18 @@ def tracker(states, prior, q):
     [(2, 10**20, 0, 0), (3, 10**8, 0, 0), (3, 10**12, 1, STEPS), (3, 10**16, 0, None)],
 )
 def test_the_stated_range_of_priors(states, prior, q, first_number, unroll, monkeypatch):
-    unroll_up_to(unroll, "numpy", monkeypatch)
-    _, variance = keeps_the_promise(tracker(states, prior, q), "numpy")
+    unroll_up_to(unroll, "c", monkeypatch)
+    _, variance = keeps_the_promise(tracker(states, prior, q), "c")
     assert (
         np.isnan(variance[-1]).all()
         if first_number is None
         else np.isfinite(variance[first_number:]).all()
     )
+
+
+@pytest.mark.parametrize("prior", [10**12, 10**16, 10**24])
+def test_numpy_redoes_in_decimals_what_doubles_lose(prior):
+    assert np.isfinite(keeps_the_promise(tracker(3, prior, 0), "numpy")[1]).all()
 
 
 @pytest.mark.parametrize("prior", [10**8, 3 * 10**9, 10**10, 6 * 10**10])
@@ -125,7 +130,8 @@ def test_a_large_gain_makes_terms_that_dwarf_the_covariance(prior):
     case = tracker(3, prior, 0)
     A, H = exact([[1, 0.07, -0.9], [0, 1, 0.05], [0, 0, 1]]), exact([[0.11, -0.93, 0.64]] * 2)
     true = replace(case.modes[0], A=A, H=H)
-    keeps_the_promise(replace(case, modes=[true], bank=[replace(true, R=3 * true.R)]), "numpy")
+    for target in ("numpy", "c"):
+        keeps_the_promise(replace(case, modes=[true], bank=[replace(true, R=3 * true.R)]), target)
 
 
 @pytest.mark.parametrize("target", ["numpy", "c", "matlab"])

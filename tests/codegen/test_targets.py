@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -16,6 +17,7 @@ from tests.freshness import assert_fresh
 from tests.strategies import cases, fewer, make_case
 
 each_target = pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
+with_jax = pytest.mark.parametrize("target", ["numpy", "numba", "jax", "c", "matlab"])
 PAPER = ss.load("paper")
 
 
@@ -23,9 +25,9 @@ def test_the_kernels_are_fresh():
     assert_fresh(kernel_files(), REPAIR)
 
 
-def check(model, spec, target, steps=6, **values):
+def check(model, spec, target, steps=6, plain=False, **values):
     engine = ss.error_moments(model.with_parameters(values), spec, steps)
-    module = load(ss.generate(model, spec, target), engine.bias.shape[1])
+    module = load(ss.generate(model, spec, target, plain=plain), engine.bias.shape[1])
     for found, expected in zip(
         module.moments(steps, **values), (engine.mse, engine.bias, engine.variance), strict=True
     ):
@@ -34,7 +36,7 @@ def check(model, spec, target, steps=6, **values):
             -1, *[1] * (found.ndim - 1)
         )
         assert_allclose(found[is_judged], expected[is_judged], rtol=1e-8, atol=1e-10)
-    if target == "numba":
+    if target in ("numba", "jax"):
         return module  # compiling `mse` too would double the time, and other tests call it
     assert_allclose(module.mse(steps, **values), engine.mse, rtol=1e-8, atol=1e-10)
     assert module.final_mse(steps, **values) == pytest.approx(engine.mse[-1])
@@ -73,7 +75,7 @@ def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
     run()
 
 
-@each_target
+@with_jax
 @pytest.mark.slow
 def test_matrices_with_a_steady_gain_and_two_sensors(target, monkeypatch):
     unroll_up_to(1, target, monkeypatch)
@@ -81,7 +83,7 @@ def test_matrices_with_a_steady_gain_and_two_sensors(target, monkeypatch):
     check(with_parameters(case), case.filter(), target, a=0.2)
 
 
-@each_target
+@with_jax
 @pytest.mark.slow
 def test_everything_that_varies_with_the_step(target):
     model = ss.SLDS(
@@ -165,7 +167,7 @@ def test_out_of_range_parameters_give_nan(target):
     assert np.isnan(module.mse(7, r=0.1)).tolist() == [False] * 6 + [True] * 2
 
 
-@each_target
+@with_jax
 @pytest.mark.slow
 def test_any_names_are_safe(target):
     names = ["lambda", "np", "int", "σ", "I", 'a\'"""\n*/ ??/ \\', "NAN", "p_int", "DEFAULTS", "w"]
@@ -204,6 +206,28 @@ def test_closed_forms_can_be_generated(target):
     assert np.isnan(module.mse_at(a=0.5 + 1e-13, n=7))
 
 
+@pytest.mark.parametrize("target", ["numpy", "c", "matlab"])
+def test_a_plain_module_has_the_same_numbers_and_no_check(target):
+    module = check(PAPER.model, ss.Switching("p", gain="steady"), target, plain=True, p=0.7)
+    assert np.isfinite(module.final_mse(3, p=1.1))
+    code = ss.generate(PAPER, "skf", target, steady=True, plain=True)
+    assert "is plain" in (code.header or code.source)
+    assert load(code).steady_mse() == pytest.approx(0.02269926036633331)
+
+
+def test_the_mathematics_stands_once_and_reads_like_the_derivation():
+    plain, checked = (ss.generate(PAPER, "skf", plain=plain).source for plain in (True, False))
+    assert len(plain.splitlines()) < 150
+    step = plain[plain.index("def _step(") :].partition("\n\n\n")[0]
+    assert step.rpartition("return")[0] in checked
+    assert checked.count("P_ahead_slow =") == 1
+    assert "    J_fast_slow = (p.a2 - p.a1) * B_slow\n" in step
+    formula = ss.generate(PAPER, "skf", steady=True).source
+    names = [symbol.name for symbol, _ in ss.closed_form(PAPER, "skf", steady=True).definitions]
+    body = formula[formula.index("def _formula(") :].partition("\n\n\n")[0]
+    assert re.findall(r"(?m)^    (\w+) = ", body) == [*names, "MSE", "holds"]
+
+
 def test_what_is_known_is_exploited():
     def operations(size=1, poles="a", transition=((0.9, 0.1), (0.3, 0.7)), spec=None, **more):
         model = ss.SLDS(
@@ -216,15 +240,15 @@ def test_what_is_known_is_exploited():
             transition=transition,
             **more,
         )
-        return ss.generate(model, spec or ss.Switching("p")).operations
+        return ss.generate(model, spec or ss.Switching("p"), plain=True).operations
 
     plain = operations()
-    assert operations(size=500) <= plain + 2  # the MSE and its bound are each scaled
+    assert operations(size=500) <= plain + 1  # the MSE is scaled
     assert operations(size=2, poles=["a", "e"]) < 2 * plain
     assert operations(transition=np.full((2, 2), 0.5)) < plain
     assert operations(prior=[1, 0]) > plain
     assert operations(spec=ss.Switching(1)) < 0.5 * plain
-    assert operations(spec=ss.Switching(1, gain="k")) < 1.5 * 20  # with its bound
+    assert operations(spec=ss.Switching(1, gain="k")) < 20
 
 
 def test_a_tracker_far_from_the_origin_keeps_its_digits():
@@ -238,9 +262,7 @@ def test_a_tracker_far_from_the_origin_keeps_its_digits():
 
 def test_a_larger_model_keeps_its_matrices():
     case = make_case(2, r=3, z=6, m=3, scale=0.4)
-    assert (
-        len(ss.generate(with_parameters(case), ss.Switching(0.9)).source.splitlines()) < 2 * 2500
-    )  # two runs
+    assert len(ss.generate(with_parameters(case), ss.Switching(0.9)).source.splitlines()) < 1000
     check(with_parameters(case), ss.Switching(0.9), "numpy", a=0.3)
 
 

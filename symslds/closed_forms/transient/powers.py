@@ -69,4 +69,6 @@ class DividedDifferences:
                 cases.append((lower / (first - other), apart))
                 if apart is sympy.true:
                     return cases[-1][0]
-        return sympy.Piecewise(*cases, (binomial_power(first, len(poles) - 1, self.n), True))
+        # Where all are equal, their mean gives the right derivative by each as well as the value.
+        pole = sympy.Add(*poles) / len(poles) if cases else first
+        return sympy.Piecewise(*cases, (binomial_power(pole, len(poles) - 1, self.n), True))

@@ -1,23 +1,20 @@
 """Print C99 that needs only the standard library and also compiles as C++, and its header.
 
-Matrices are kept in one workspace, and so are the scalars of a very long program, so that the
-stack that a call needs is small at any size.
+What outlives a function is kept in one struct, and so is every matrix, so that the stack that a
+call needs is small at any size.
 """
 
 import re
-from string import Template
+from collections import defaultdict
 
+from symslds.codegen.functions import Procedure
 from symslds.codegen.graph import Node
-from symslds.codegen.module import Module, comment, identifiers
-from symslds.codegen.printer import WIDTH, Printer, folded, listed, template
-from symslds.codegen.program import Program, size
-from symslds.codegen.statements import indented, number
-from symslds.codegen.workspace import Workspace
+from symslds.codegen.module import Module
+from symslds.codegen.naming import comment, identifiers
+from symslds.codegen.printer import HELPERS, Printer, comma_list, fold, indent, template
 
 # A workspace of up to this many doubles is put on the stack.
 _ON_STACK = 8192
-# A function with more variables than this keeps them in the workspace.
-_MOST_LOCALS = 4096
 
 # Keywords of C and C++, and the standard headers' macros that are not in capitals.
 _KEYWORDS = """
@@ -31,246 +28,174 @@ _KEYWORDS = """
 """
 # What the printed functions call or declare, and the macros that look like a model's names.
 _OWN_WORDS = """
-    parameters steps every step n row mse bias variance work turn i pivot require check_finite
-    choose larger in_range scale sum transpose product entrywise_product absolute gain fill_diagonal
-    M_E M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_LN2 M_LN10 M_LOG2E M_LOG10E M_SQRT2 NAN
+    n v scale sum transpose product entrywise_product absolute fill_diagonal parameters report gains
+    floors valid scratch M_E M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_LN2 M_LN10 M_LOG2E
+    M_LOG10E M_SQRT2 NAN
 """
-_HELPERS = {"finite": "check_finite", "max": "larger"} | {
-    name: name for name in ("pivot", "require", "choose")
-}
+_FUNCTIONS = {"abs": "fabs", "power": "pow"} | HELPERS
 
 
 def files(module: Module) -> dict[str, str]:
     printer = _C(module)
-    functions = [printer.range_function(module.ranges)] if module.ranges else []
-    functions += [printer.kernel(title, program) for title, program in module.programs.items()]
-    return {".c": printer.source(functions), printer.name + ".h": printer.header()}
+    return {".c": printer.source(), printer.name + ".h": printer.header()}
 
 
 class _C(Printer):
-    reserved = (_KEYWORDS + _OWN_WORDS).split()
+    """`kept` has the fields of the struct, and `scratch` counts the doubles for other matrices."""
+
+    reserved = [*(_KEYWORDS + _OWN_WORDS).split(), *HELPERS.values()]  # noqa: RUF012
 
     def __init__(self, module: Module) -> None:
-        super().__init__(module)
-        (word,) = identifiers([module.name])
-        self.name = word if word[:1].isalpha() and word != "run" else "model_" + word
         # A field has its parameter's own name where C allows it. Capitals are often macros.
         risky = re.compile(r"[^A-Za-z].*|[A-Z]{2}.*|[A-Z]_.*|")
-        self.fields = identifiers(
+        fields = identifiers(
             "p_" + word if word in _KEYWORDS.split() or risky.fullmatch(word) else word
             for word in identifiers(parameter.name for parameter in module.parameters)
         )
-        self.parts, self.workspace = template("c.txt"), 1
-        # The start of the workspace is the range checks' own, since they run amid the constants.
-        self.range_workspace = 0
+        super().__init__(module, fields)
+        (word,) = identifiers([module.name])
+        self.name = word if word[:1].isalpha() and word != "run" else "model_" + word
+        self.parts, self.kept, self.scratch = template("c.txt"), dict[Node, None](), 1
+
+    def settings(self) -> dict[str, object]:
+        names = {"name": self.name, "NAME": self.name.upper(), "entries": len(self.module.entries)}
+        arrays = sum(self.listing.slots(array) + 1 for array in ("report", "gains", "floors"))
+        size = len(self.fields) + 3 + arrays + self.scratch + sum(node.size for node in self.kept)
+        # The shadow run has a struct of its own. The driver's own arrays follow.
+        size = size * (1 + self.listing.has_shadow) + 2 * arrays
+        sizes = {"workspace": size, "on_stack": _ON_STACK, "fits": size <= _ON_STACK}
+        return super().settings() | names | sizes
 
     def header(self) -> str:
-        module, name = self.module, self.name
-        usage = [f"Copy {name}_defaults, change some fields, and pass its address."]
+        usage = [f"Copy {self.name}_defaults, change some fields, and pass its address."]
+        description = "\n".join(f" * {line}".rstrip() for line in self.module.description(usage))
         fields = [
             f"double {field};" + ("" if field == p.name else f"  /* {comment(p.name)} */")
-            for field, p in zip(self.fields, module.parameters, strict=True)
+            for field, p in zip(self.fields, self.module.parameters, strict=True)
         ]
-        return (
-            self._filled(
-                "header",
-                description="\n".join(f" * {line}".rstrip() for line in module.description(usage)),
-                fields="\n".join(indented(fields or ["double unused;"])),
-                workspace=self.workspace,
-                on_stack=_ON_STACK,
-                declarations=self._filled(
-                    "formula declarations" if module.formula else "declarations"
-                ),
-            )
-            + "\n"
-        )
+        text = "\n".join(indent(fields or ["double unused;"]))
+        return self.fill(self.parts["the header"], description=description, fields=text) + "\n"
 
-    def source(self, functions: list[str]) -> str:
-        module, name = self.module, self.name
-        defaults = ["NAN" if p.default is None else number(p.default) for p in module.parameters]
-        blocks = [
-            f"/* Generated by symslds from {comment(module.source)}; do not edit. */",
-            f'#include "{name}.h"\n\n#include <math.h>\n#include <stdlib.h>',
-            listed(f"const {name}_parameters {name}_defaults = {{", defaults or ["0"], "};"),
-        ]
-        for values, index in self.tables.items():
-            blocks.append(listed(f"static const double table_{index}[] = {{", values, "};"))
-        blocks += self.helper_texts(self.parts)
-        blocks += functions
-        blocks.append(
-            self._filled("on the stack" if self.workspace <= _ON_STACK else "on the heap")
-        )
-        blocks.append(self._filled("formula definitions" if module.formula else "definitions"))
-        return "\n\n".join(blocks) + "\n"
-
-    def _filled(self, part: str, **more: object) -> str:
+    def source(self) -> str:
         module = self.module
-        limit = "" if module.last_step is None else f" || steps > {module.last_step}"
-        names = {"name": self.name, "NAME": self.name.upper(), "formula": module.formula}
-        sizes = {"entries": len(module.entries), "steps": module.fixed_steps, "limit": limit}
-        return Template(self.parts[part]).substitute(names | sizes | more)
+        mathematics, check = self.functions(module.main)
+        defaults = [
+            "NAN" if p.default is None else repr(float(p.default)) for p in module.parameters
+        ]
+        kept = (self.names[node] + f"[{node.size}]" * bool(node.shape) for node in self.kept)
+        more = {
+            "source": comment(module.source),
+            "defaults": comma_list("{", defaults or ["0"], "}"),
+            "kept": "\n".join(indent([comma_list("double ", [*kept, f"scratch[{self.scratch}]"], ";")])),
+            "places": comma_list("{", map(str, module.entries), "}"),
+        }
+        head, driver = (self.fill(self.parts[part], **more) for part in ("the head", "the driver"))
+        constants = [
+            f"#define {name} {v!r}" for name, v in self.constants.items() if name != "ROUNDING"
+        ]
+        constants += [
+            comma_list(f"static const double table_{i}[] = {{", row, "};")
+            for row, i in self.tables.items()
+        ]
+        body = [*mathematics, "/* The check. */" * bool(check), *check, driver]
+        blocks = [head, "\n".join(constants), *self.helpers(self.parts, body), *body]
+        return "\n\n".join(filter(None, blocks)) + "\n"
 
-    def range_function(self, program: Program) -> str:
-        body = (
-            self._begun(program)
-            + self.lines("before")
-            + [f"return {self.code[program.initial[0]]};"]
-        )
-        self.range_workspace = self.work.size
-        title = (
-            "/* 0 if the parameters give a valid model, and NaN if not. */\nstatic double in_range"
-        )
-        return self._function(title, "double *work", body)
+    def place(self, node: Node) -> str:
+        match node.operation:
+            case "step" | "constant":
+                return "n" if node.moves else node.value[0]
+            case "slot":
+                return "v->{}[{}]".format(*node.value)
+            case "parameter":
+                return "v->parameters." + self.names[node]
+        self.kept[node] = None
+        return "v->" + self.names[node]
 
-    def kernel(self, title: str, program: Program) -> str:
-        body = ["(void)steps, (void)every;", *self._begun(program), *self.body()]
-        moments = ", double *bias, double *variance" if title == "moments" else ""
-        arguments = f"int steps, int every,\n    double *work, double *mse{moments}"
-        return self._function(f"static void run_{title}", arguments, body)
+    def procedure(self, procedure: Procedure) -> str:
+        lined = self.enter(procedure, {})
+        self._lay_out(procedure)
+        body = self.lines(lined)
+        for place, text in self.stores(procedure):
+            if place.shape:
+                body.append(f"scale({place.size}, {self.place(place)}, 1, {text});")
+            else:
+                body += self.assignment(self.place(place), text)
+        return self._function(procedure.name, procedure.summary, ["(void)v, (void)n;", *body])
 
-    def _function(self, title: str, arguments: str, body: list[str]) -> str:
-        self.workspace = max(self.workspace, self.work.size)
-        head = f"{title}(const {self.name}_parameters *parameters, {arguments})"
-        return "\n".join([head, "{", *indented(["(void)parameters, (void)work;", *body]), "}"])
+    def calls(self, name: str, summary: str, procedures: list[Procedure]) -> str:
+        return self._function(name, summary, [f"{one.name}(v, n);" for one in procedures])
 
-    def _begun(self, program: Program) -> list[str]:
-        """Lay out the workspace, and load the parameters."""
-        self.begin(program)
-        matrices = (node for node in program.nodes if node.shape and not _is_constant(node))
-        work = self.work = Workspace(program, matrices, self.range_workspace)
-        self.scratch = work.reserve(max(map(_scratch, program.having("gain")), default=0))
-        variables = [node for node in self.code.texts if node.operation not in ("number", "step")]
-        for node in variables if len(variables) > _MOST_LOCALS else ():
-            if not node.shape:
-                self.code.texts[node] = f"work[{work.reserve(1)}]"
-            elif node in work.offsets:
-                self.code.texts[node] = f"(work+{work.offsets[node]})"
-        # The range checks read the parameters for themselves.
-        read = {o for node in program.nodes if node.operation != "in_range" for o in node.operands}
-        read |= {*program.initial, *(v.first for v in (*program.variables, *program.settling))}
-        read |= {*program.outputs, *(v.following for v in (*program.variables, *program.settling))}
-        used = [node for node in program.having("parameter") if node in read]
-        loads = (self.assignment(self.code[n], f"parameters->{self.fields[n.value]}") for n in used)
-        return [line for load in loads for line in load]
+    def _function(self, name: str, summary: str, body: list[str]) -> str:
+        head = f"/* {summary} */\nstatic void {name}(values *v, double n)"
+        return "\n".join([head, "{", *indent(body), "}"])
 
-    def helper(self, name: str, *arguments: object) -> str:
-        self.helpers.add(name)
-        return f"{name}({', '.join(map(str, arguments))})"
+    def _lay_out(self, procedure: Procedure) -> None:
+        """Find each matrix a place in the scratch space, which is used again after its last use."""
+        last_use = {operand: node for node in procedure.nodes for operand in node.operands}
+        lasting = {*procedure.exports, *(value for _, value in procedure.stores)}
+        # An entry may be read later than its place in the order, inside an expression.
+        lasting.update(node.operands[0] for node in procedure.nodes if node.operation == "entry")
+        self.offsets: dict[Node, int] = {}
+        free, size = defaultdict[int, list[int]](list), max(map(_room, procedure.nodes), default=0)
+        for node in (node for node in procedure.nodes if node.shape):
+            if not free[node.size]:
+                free[node.size], size = [size], size + node.size
+            self.offsets[node] = free[node.size].pop()
+            for operand in dict.fromkeys(node.operands):
+                if operand in self.offsets and operand not in lasting and last_use[operand] is node:
+                    free[operand.size].append(self.offsets[operand])
+        self.scratch = max(self.scratch, size)
 
     def call(self, node: Node, operands: list[str]) -> str:
-        match node.operation:
-            case "table":
-                table, count = self.table(map(number, node.value)), len(node.value)
-                return f"table_{table}[(step < {count} ? step : {count}) - 1]"
-            case "entry":
-                return f"{operands[0]}[{node.value[0] * node.operands[0].shape[1] + node.value[1]}]"
-            case "reciprocal":
-                return f"(1 / ({operands[0]}))"
-            case "in_range":
-                return "in_range(parameters, work)"
-            case operation if operation in _HELPERS:
-                return self.helper(_HELPERS[operation], *operands)
-        function = {"abs": "fabs", "power": "pow"}.get(node.operation, node.operation)
-        return f"{function}({', '.join(operands)})"
+        if node.operation == "table":
+            return f"at_step(table_{self.table(node.value)}, {len(node.value)}, n)"
+        if node.operation == "entry":
+            return f"{operands[0]}[{node.value[0] * node.operands[0].shape[1] + node.value[1]}]"
+        return f"{_FUNCTIONS.get(node.operation, node.operation)}({', '.join(operands)})"
 
-    def assignment(self, name: str, text: str, kind: str = "const double ") -> list[str]:
-        start = f"{kind if name.isidentifier() else ''}{name} ="
-        return [f"{start} {text};"] if len(start + text) < WIDTH else [start, *folded(text + ";")]
+    def assignment(self, name: str, text: str) -> list[str]:
+        return fold(f"{'const double ' * name.isidentifier()}{name} = {text};")
 
     def remark(self, text: str) -> str:
         return f"/* {text} */"
 
-    def _pointer(self, name: str, offset: int) -> list[str]:
-        return [f"double *const {name} = work + {offset};"] if name.isidentifier() else []
-
-    def matrix(self, node: Node, name: str, operands: list[str]) -> list[str]:
-        (rows, columns), count, more = node.shape, size(node), []
-        match node.operation:
+    def statement(self, node: Node) -> list[str]:
+        if not node.shape:
+            return super().statement(node)
+        name, (rows, columns), more = self.names[node], node.shape, []
+        operands = [self.code.text(operand) for operand in node.operands]
+        call: tuple[object, ...]
+        match operation := node.operation:
             case "matrix":
-                table = f"table_{self.constant_part(node)}"
-                if _is_constant(node):
-                    return [f"const double *const {name} = {table};"]
-                call = self.helper("scale", count, name, 1, table)
-                for place, entry in enumerate(node.operands):
-                    more += [] if entry.is_number else [f"{name}[{place}] = {operands[place]};"]
+                table = self.table(entry.value if entry.is_number else 0 for entry in node.operands)
+                call = "scale", node.size, name, 1, f"table_{table}"
+                computed = (i for i, entry in enumerate(node.operands) if not entry.is_number)
+                more = [f"{name}[{i}] = {operands[i]};" for i in computed]
             case "zeros" | "identity":
-                call = self.helper("fill_diagonal", rows, columns, name, int(not node.is_zero))
+                call = "fill_diagonal", rows, columns, name, int(not node.is_zero)
             case "+" | "-":
-                call = self.helper(
-                    "sum", count, name, operands[0], node.operation + "1", operands[1]
+                call = "sum", node.size, name, operands[0], operation + "1", operands[1]
+            case "negate" | "copy" | "scale":
+                call = (
+                    "scale",
+                    node.size,
+                    name,
+                    *[-1 if operation == "negate" else 1, *operands][-2:],
                 )
-            case "negate" | "scale":
-                call = self.helper("scale", count, name, *["-1", *operands][-2:])
             case "@":
-                call = self.helper(
-                    "product", rows, node.operands[0].shape[1], columns, name, *operands
-                )
+                call = "product", rows, node.operands[0].shape[1], columns, name, *operands
             case "transpose":
-                call = self.helper("transpose", rows, columns, name, *operands)
+                call = operation, rows, columns, name, *operands
             case "gain":
-                scratch = f"work + {self.scratch}"
-                call = self.helper("gain", rows, columns, name, *operands, *node.value, scratch)
-            case operation:
-                call = self.helper(operation, count, name, *operands)
-        return [*self._pointer(name, self.work.offsets[node]), call + ";", *more]
-
-    def copy(self, name: str, like: Node, text: str, is_new: bool) -> list[str]:
-        if not like.shape:
-            return self.assignment(name, text, "double " if is_new else "")
-        call = self.helper("scale", size(like), name, 1, text) + ";"
-        if not is_new:
-            return [call]
-        offset = (
-            self.work.offsets[like] if name == self.code[like] else self.work.reserve(size(like))
-        )
-        return [*self._pointer(name, offset), call]
-
-    def settling_loop(self, unsettled: str, body: list[str]) -> list[str]:
-        head = (
-            f"for (long turn = 0; turn < {self.program.settle_steps} && {unsettled} > 0; turn++) {{"
-        )
-        return [head, *indented(body), "}"]
-
-    def step_loop(self, step: list[str], output: list[str], moves: list[str]) -> list[str]:
-        step_number = ["const double n = (double)step;"] if self.program.having("step") else []
-        output = ["const size_t row = every ? (size_t)step : 0;", *output]
-        body = [
-            *step_number,
-            *step,
-            "if (every || step == steps) {",
-            *indented(output),
-            "}",
-            *moves,
-        ]
-        return ["for (long step = 1; step <= steps; step++) {", *indented(body), "}"]
-
-    def stores(self, texts: list[str], at_start: bool) -> list[str]:
-        mse, *others = texts
-        lines = [f"mse[{0 if at_start else 'row'}] = {mse};"]
-        if not others:
-            return lines
-        entries = self.module.entries
-        first = {entry: place for place, entry in reversed(list(enumerate(entries)))}
-        row = "" if at_start else f"row * {len(entries)} + "
-        for half, array in enumerate(("bias", "variance")):
-            for entry, place in sorted(first.items()):
-                lines.append(f"{array}[{row}{place}] = {others[half * len(first) + entry]};")
-        if len(first) < len(entries):
-            source = f"{row}(int)table_{self.table(str(first[entry]) for entry in entries)}[i]"
-            lines += [
-                self.remark("Equal coordinates were computed once"),
-                f"for (int i = 0; i < {len(entries)}; i++) {{",
-                *(f"    {array}[{row}i] = {array}[{source}];" for array in ("bias", "variance")),
-                "}",
-            ]
-        return lines
+                call = HELPERS[operation], rows, columns, name, *operands, "v->scratch"
+            case _:
+                call = operation, node.size, name, *operands
+        pointer = f"double *const {name} = v->scratch + {self.offsets[node]};"
+        return [pointer, f"{call[0]}({', '.join(map(str, call[1:]))});", *more]
 
 
-def _is_constant(node: Node) -> bool:
-    return node.operation == "matrix" and all(entry.is_number for entry in node.operands)
-
-
-def _scratch(gain: Node) -> int:
-    """The doubles that the template's `gain` works in."""
-    states, sensors = gain.shape
+def _room(node: Node) -> int:
+    """The doubles that the template's function for this node works in."""
+    states, sensors = node.shape if node.operation == "gain" else (0, 0)
     return states * (states + 3) + sensors * (2 * sensors + 1)

@@ -1,212 +1,152 @@
 """Print a module for Numba.
 
 The parameter points are taken in blocks, one point to a lane, and the lanes are the innermost loop,
-so that it becomes vector instructions. A matrix has the lanes as its last axis. A scalar that must
-outlive a loop over the lanes is kept in one flat array `w`: with constant offsets into one array,
-the compiler can see that nothing overlaps.
+so that it becomes vector instructions. A matrix has the lanes as its last axis. What outlives a
+loop over the lanes is kept in one flat array `w`: with constant offsets into one array, the
+compiler can see that nothing overlaps.
 """
 
-from collections.abc import Hashable
-from string import Template
+import keyword
+from itertools import groupby
 
+from symslds.codegen.functions import Procedure, Routine
 from symslds.codegen.graph import Node
-from symslds.codegen.module import Module
-from symslds.codegen.printer import template
-from symslds.codegen.program import Program, Variable
-from symslds.codegen.statements import indented
+from symslds.codegen.module import Listing, Module
+from symslds.codegen.printer import HELPERS, Printer, indent, template
 from symslds.codegen.targets.python import PythonPrinter
 
-_HELPERS = {"+": "sum", "-": "difference", "@": "product"}
-# A phase of the program, and the number of a loop over the lanes in it. An odd number is the
-# matrix work between two such loops, and None the scalars that all lanes share.
-Place = tuple[str, int | None]
-# A place in `w`, and the node whose value is put there.
-Stores = list[tuple[Hashable, Node]]
+_MATRIX_HELPERS = {"+": "sum", "-": "difference", "@": "product", "gain": HELPERS["gain"]}
 
 
 def files(module: Module) -> dict[str, str]:
-    printer = _Numba(module)
-    arguments = ["steps", "every", "given", "out", "first", "stop"]
-    functions = [
-        printer.function(title, arguments, printer.kernel(program))
-        for title, program in module.programs.items()
-    ]
-    parts = template("numba.txt")
-    parts["imports"] = Template(parts["imports"]).safe_substitute(
-        lanes=printer.lanes, work=module.operations + 1
-    )
-    return {".py": printer.text(parts, functions)}
+    printer, parts = _Numba(module), template("python.txt") | template("numba.txt")
+    first, check = [], []
+    for listing in module.listings:
+        mathematics, checks = printer.functions(listing)
+        more = {
+            "prefix": printer.prefix,
+            "size": printer.size,
+            "parameters": len(module.parameters),
+        }
+        more |= {f"{array}_row": row for array, row in printer.rows.items()}
+        first += [*mathematics, printer.fill(parts["the kernel"], **more)]
+        check += checks
+    more = {"lanes": printer.lanes, "work": module.main.operations + 1}
+    more |= {"shortcut": len(module.listings) > 1}
+    check.insert(0, printer.fill(parts["the check"]))
+    return {
+        ".py": printer.assemble(
+            parts, [*first, printer.fill(parts["the driver"], **more)], check, **more
+        )
+    }
 
 
 class _Numba(PythonPrinter):
-    decorators = ("@_compiled",)
+    """`rows` has where each of the driver's arrays starts in `w`, which has `size` rows of lanes."""
+
+    power, inlines_matrices, repeats_short_parts = None, False, False
+    reserved = [*keyword.kwlist, "np", "n", "w", "lane", "count", "range"]  # noqa: RUF012
 
     def __init__(self, module: Module) -> None:
-        super().__init__(module)
+        super().__init__(module, "np", self.reserved)
         # A few matrices of all the lanes should fit in the cache.
-        entries = module.main.largest_matrix
+        entries = max(listing.largest_matrix for listing in module.listings)
         self.lanes = 64 if entries <= 64 else 32 if entries <= 600 else 1
 
-    def kernel(self, program: Program) -> list[str]:
-        self.own = _per_point(program)
-        self.places = self._places(program)
-        self.begin(program, self.places.__getitem__)
-        self.slots: dict[Hashable, int] = {("out", i): i for i in range(len(program.initial))}
-        self.kept = self._kept()
-        own = [v for v in program.variables if v.node in self.own and not v.node.shape]
-        others = [v for v in program.variables if v not in own]
+    def begin(self, listing: Listing) -> None:
+        super().begin(listing)
+        self.prefix = "" if listing is self.module.listings[-1] else "mse_"
+        self.size, self.rows, self.places = 0, {}, dict[Node, int]()
+        for array in ("report", "floors", "valid", "gains", "parameters"):
+            self.rows[array] = self.size
+            self.size += len(self.fields) if array == "parameters" else listing.slots(array)
 
-        ready = [*self._results(program.initial), *((v.node, v.first) for v in own)]
-        block = [
-            self.helper(
-                "copy_in", f"given[{node.value}]", f"w[{self._offset(node)} :]", "start", "count"
+    def _offset(self, node: Node) -> int:
+        if node.operation in ("slot", "parameter"):
+            array, index = node.value if node.operation == "slot" else ("parameters", node.value)
+            return (self.rows[array] + index) * self.lanes
+        if node not in self.places:
+            self.places[node] = self.size
+            self.size += node.size
+        return self.places[node] * self.lanes
+
+    def _cell(self, node: Node) -> str:
+        return f"w[{self._offset(node)} + lane]"
+
+    def place(self, node: Node) -> str:
+        if node.operation == "slot":
+            return self._cell(node)
+        return self.names.get(node) or super().place(node)
+
+    def routine(self, routine: Routine, shadow: bool) -> list[str]:
+        return Printer.routine(self, routine, shadow)
+
+    def procedure(self, procedure: Procedure) -> str:
+        given = [node for node in procedure.inputs if node.operation not in ("step", "slot")]
+        values = [*given, *self.lined[procedure.name]]
+        # Between operations on matrices, each scalar waits in `w`.
+        has_matrices = any(node.shape for node in values)
+        waiting = {node: self._cell(node) for node in values if has_matrices and not node.shape}
+        lined = self.enter(procedure, waiting)
+        stores = [(to, text) for to, text in self.stores(procedure) if text != waiting.get(to)]
+        matrices = [node for node in given if node.shape]
+        body = [
+            f"{self.names[M]} = _load(w, {self._integers(M, *M.shape)}, count)" for M in matrices
+        ]
+        runs = [(is_matrix, self.lines([*run])) for is_matrix, run in groupby(lined, _is_matrix)]
+        loads = [f"{self.names[node]} = {self._cell(node)}" for node in given if not has_matrices]
+        kept = [self.assignment(self._cell(to), text) for to, text in stores if not to.shape]
+        runs = [(False, loads), *runs, (False, [line for lines in kept for line in lines])]
+        for is_matrix, run in groupby(runs, key=lambda run: run[0]):
+            lines = [line for _, some in run for line in some]
+            body += (
+                lines if is_matrix or not lines else ["for lane in range(count):", *indent(lines)]
             )
-            for node in program.having("parameter")
-        ]
-        block += self._settled(ready) if program.settling else self._phase("before", ready)
-        block.append(self.helper("copy_out", "w", "out[0]", "start", "count"))
-        if program.outputs:
-            results = self._results(program.outputs)
-            # A result that is itself carried must be stored before it is moved on.
-            early = [result for result in results if result[1].operation == "variable"]
-            step = self._phase("step", [*early, *_following(own)])
-            output = self._phase("output", [result for result in results if result not in early])
-            output.append(self.helper("copy_out", "w", "out[row]", "start", "count"))
-            block += self.starts(others) + self.step_loop(step, output, self.moves(others))
-        return [
-            f"w = {self.helper('aligned', f'{len(self.slots)} * _LANES')}",
-            "for start in range(first, stop, _LANES):",
-            *indented(["count = min(_LANES, stop - start)", *block]),
-        ]
+        body += [f"_store(w, {self._integers(to)}, {text})" for to, text in stores if to.shape]
+        return self._compiled_function(procedure.name, procedure.summary, body)
 
-    def _settled(self, ready: Stores) -> list[str]:
-        scalars = [v for v in self.program.settling if not v.node.shape]
-        matrices = [v for v in self.program.settling if v.node.shape]
-        lines = self._phase("before", [(v.node, v.first) for v in scalars]) + self.starts(matrices)
-        assert self.program.unsettled
-        one_pass = self._phase("settle", _following(scalars)) + self.moves(matrices)
-        one_pass += [
-            f"if not np.any({self._in_each_lane(self.program.unsettled)} > 0):",
-            "    break",
-        ]
-        lines += [f"for _ in range({self.program.settle_steps}):", *indented(one_pass)]
-        return lines + self._phase("after", ready)
+    def _integers(self, matrix: Node, *more: int) -> str:
+        """Its offset, and more. Numba would compile a helper again for each literal integer."""
+        return ", ".join(f"np.int64({value})" for value in (self._offset(matrix), *more))
 
-    def _places(self, program: Program) -> dict[Node, Place]:
-        places: dict[Node, Place] = {}
-        self.last: dict[str, int] = {}
-        for node in program.nodes:
-            phase = program.phase(node)
-            last = self.last.get(phase, 0)
-            if node not in self.own or node.operation in ("variable", "parameter"):
-                places[node] = phase, None
-            else:
-                self.last[phase] = last if last % 2 == bool(node.shape) else last + 1
-                places[node] = phase, self.last[phase]
-        return places
+    def calls(self, name: str, summary: str, procedures: list[Procedure]) -> str:
+        body = [f"_{self.prefix}{procedure.name}(w, n, count)" for procedure in procedures]
+        return self._compiled_function(name, summary, body)
 
-    def _kept(self) -> dict[Node, Hashable]:
-        """The slot of each scalar that is used outside the loop that computes it."""
-        program, places = self.program, self.places
-        uses = [(o, places[node]) for node in program.nodes for o in node.operands]
-        ready = self._final("after" if program.settling else "before")
-        uses += [
-            (node, ready) for node in (*program.initial, *(v.first for v in program.variables))
-        ]
-        uses += [(v.first, self._final("before")) for v in program.settling]
-        uses += [(v.following, self._final("settle")) for v in program.settling]
-        uses += [(v.following, self._final("step")) for v in program.variables]
-        uses += [(node, self._final("output")) for node in program.outputs]
-        uses = [(n, at) for n, at in uses if n in self.own and not n.shape and places[n] != at]
-        kept: dict[Node, Hashable] = {node: node for node, _ in uses}
-        # What only the outputs need of a step is mostly in the variables' slots already.
-        in_steps = {node for node, (phase, _) in uses if phase != "output"}
-        for v in program.variables:
-            if v.following in kept.keys() - in_steps and places[v.following] == self._final("step"):
-                kept[v.following] = v.node
-        return kept
-
-    def _final(self, phase: str) -> Place:
-        last = self.last.get(phase, 0)
-        return phase, last + last % 2
-
-    @staticmethod
-    def _results(nodes: list[Node]) -> Stores:
-        return [(("out", index), node) for index, node in enumerate(nodes)]
-
-    def _offset(self, key: Hashable) -> int:
-        return self.slots.setdefault(key, len(self.slots)) * self.lanes
-
-    def _in_each_lane(self, scalar: Node) -> str:
-        if scalar not in self.own:
-            return f"np.full(count, {self.code[scalar]})"
-        return f"w[{self._offset(scalar)} : {self._offset(scalar)} + count]"
-
-    def _phase(self, phase: str, stores: Stores) -> list[str]:
-        lines, (_, final) = self.lines((phase, None)), self._final(phase)
-        for turn in range((final or 0) + 1):
-            if turn % 2:
-                lines += self.lines((phase, turn))
-            else:
-                lines += self._lane_loop((phase, turn), stores if turn == final else [])
-        return lines
-
-    def _lane_loop(self, place: Place, stores: Stores) -> list[str]:
-        """One pass over the lanes: load, compute the nodes of `place`, and store."""
-        code = self.code
-        here = [node for node in self.program.nodes if self.places[node] == place]
-        used = {*(o for node in here for o in node.operands), *(node for _, node in stores)}
-        inputs = [n for n in used if n in self.own and not n.shape and self.places[n] != place]
-        lines = []
-        for node in sorted(inputs, key=lambda node: node.index):
-            lines.append(f"{code[node]} = w[{self._offset(self.kept.get(node, node))} + lane]")
-        lines += self.lines(place)
-        for key, node in [*((n, n) for n in here if self.kept.get(n) is n), *stores]:
-            lines.append(f"w[{self._offset(key)} + lane] = {code[node]}")
-        return ["for lane in range(count):", *indented(lines)] if lines else []
+    def _compiled_function(self, name: str, summary: str, body: list[str]) -> str:
+        return "@_inner\n" + self._function(self.prefix + name, summary, ["w", "n", "count"], body)
 
     def call(self, node: Node, operands: list[str]) -> str:
         if node.operation == "entry":
             return f"{operands[0]}[{node.value[0]}, {node.value[1]}, lane]"
         return super().call(node, operands)
 
-    def matrix(self, node: Node, name: str, operands: list[str]) -> list[str]:
-        operation, (rows, columns) = node.operation, node.shape
+    def statement(self, node: Node) -> list[str]:
+        if not node.shape:
+            return super().statement(node)
+        name, operation, (rows, columns) = self.names[node], node.operation, node.shape
+        operands = [self.names[o] if o.shape else self._in_each_lane(o) for o in node.operands]
         if operation == "matrix":
+            table = self.table(entry.value if entry.is_number else 0 for entry in node.operands)
             # A constant array has another type, which would compile the helper again.
-            numbers = f"_TABLE_{self.constant_part(node)}.reshape{node.shape}.copy()"
-            lines = [f"{name} = {self.helper('spread', numbers, 'count')}"]
-            for place, entry in enumerate(node.operands):
-                if not entry.is_number:
-                    at = f"np.int64({place})"
-                    lines.append(self.helper("put", name, at, self._in_each_lane(entry)))
-            return lines
-        if operation == "zeros":
-            text = f"np.zeros(({rows}, {columns}, count))"
-        elif operation == "identity":
-            text = self.helper("spread", f"np.eye({rows})", "count")
-        elif operation == "scale":
-            text = self.helper("scale", self._in_each_lane(node.operands[0]), operands[1])
-        elif operation == "negate":
-            text = self.helper("scale", "np.full(count, -1.0)", *operands)
-        else:
-            text = self.helper(_HELPERS.get(operation, operation), *operands, *(node.value or ()))
-        return self.assignment(name, text)
+            lines = [f"{name} = _spread(_TABLE_{table}.reshape{node.shape}.copy(), count)"]
+            computed = (i for i, entry in enumerate(node.operands) if not entry.is_number)
+            return lines + [f"_put({name}, np.int64({i}), {operands[i]})" for i in computed]
+        texts = {
+            "zeros": f"np.zeros(({rows}, {columns}, count))",
+            "identity": f"_spread(np.eye({rows}), count)",
+            "negate": "_scale(np.full(count, -1.0), {})",
+            "copy": "{}",
+        }
+        text = texts.get(operation, f"_{_MATRIX_HELPERS.get(operation, operation)}({{}})")
+        return self.assignment(name, text.format(", ".join(operands)))
+
+    def _in_each_lane(self, scalar: Node) -> str:
+        if scalar.is_literal or scalar.operation == "step":
+            return f"np.full(count, {self.code.text(scalar)})"
+        sign = "-" * (scalar in self.code.negated)
+        return f"{sign}w[{self._offset(scalar)} : {self._offset(scalar)} + count]"
 
 
-def _following(variables: list[Variable]) -> Stores:
-    return [(variable.node, variable.following) for variable in variables]
-
-
-def _per_point(program: Program) -> set[Node]:
-    """The nodes that have a value for each lane. The others are computed once for all."""
-    seeds = [node for node in program.nodes if node.shape or node.operation == "parameter"]
-    seeds += [variable.node for variable in program.settling]
-    while True:
-        own = program.depending_on(seeds)
-        more = [
-            v.node for v in program.variables if v.node not in own and {v.first, v.following} & own
-        ]
-        if not more:
-            return own
-        seeds += more
+def _is_matrix(node: Node) -> bool:
+    return bool(node.shape)

@@ -1,85 +1,183 @@
-"""What the NumPy and Numba targets share: expressions, constants and the public functions."""
+"""Print a module for NumPy or JAX, as pure functions that broadcast over the parameters.
+
+The parameters and the constants are attributes of `p`. What changes is passed and returned.
+"""
 
 import keyword
-from string import Template
 
+from symslds.codegen.functions import Procedure, Routine
 from symslds.codegen.graph import Node
-from symslds.codegen.printer import WIDTH, Printer, folded, listed, template
-from symslds.codegen.program import Program
-from symslds.codegen.statements import indented, number
+from symslds.codegen.module import Module
+from symslds.codegen.naming import legal_names
+from symslds.codegen.printer import HELPERS, WIDTH, Printer, comma_list, fold, indent, template
 
 _NUMPY_NAMES = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_HELPERS = ("pivot", "require", "finite", "choose", "max", "in_range")
-_OWN_WORDS = "np min range n step steps every given out row w lane count start first stop"
+_MATRIX_OPERATIONS = {"entrywise_product": "multiply", "absolute": "abs"}
+
+
+def numpy_files(module: Module) -> dict[str, str]:
+    return {".py": PythonPrinter(module, "np").text("numpy.txt")}
+
+
+def jax_files(module: Module) -> dict[str, str]:
+    return {".py": PythonPrinter(module, "jnp").text("jax.txt")}
 
 
 class PythonPrinter(Printer):
-    reserved = [*keyword.kwlist, *_OWN_WORDS.split()]  # noqa: RUF012
-    # The lines above each printed function.
-    decorators: tuple[str, ...] = ()
+    """`library` is the name under which the module imports NumPy or its like."""
 
-    def helper(self, name: str, *arguments: object) -> str:
-        self.helpers.add(name)
-        return f"_{name}({', '.join(map(str, arguments))})"
+    power: str | None = "**"
+    inlines_matrices = True
+    reserved = [*keyword.kwlist, "np", "jnp", "n", "p", "gains", "state", "report"]  # noqa: RUF012
+
+    def __init__(self, module: Module, library: str, taken: list[str] | None = None) -> None:
+        names = (parameter.name for parameter in module.parameters)
+        super().__init__(module, legal_names(names, taken or [*keyword.kwlist, "gains"]))
+        self.library = library
+        self.state: list[Node] | None = None
+
+    def settings(self) -> dict[str, object]:
+        is_renamed = self.fields != [parameter.name for parameter in self.module.parameters]
+        fields = self.fields if is_renamed else "DEFAULTS"
+        return super().settings() | {"np": self.library, "fields": fields}
+
+    def text(self, file: str) -> str:
+        mathematics, check = self.functions(self.module.main)
+        parts = template("python.txt") | template(file)
+        # Decimals serve where every number passes through the scalars of a step.
+        redone = not (self.listing.largest_matrix or self.listing.slots("gains"))
+        redone = redone and self.listing.has_shadow and not self.module.summary
+        more = {"redone": redone, "operations": self.listing.operations + 1}
+        driver, checker = (self.fill(parts[part], **more) for part in ("the driver", "the check"))
+        return self.assemble(parts, [*mathematics, driver], [checker, *check], **more)
+
+    def assemble(
+        self, parts: dict[str, str], first: list[str], check: list[str], **more: object
+    ) -> str:
+        """Put the module together from its template's `parts` and its printed functions."""
+        module = self.module
+        usage = self.fill(parts["the usage"], **more).splitlines()
+        # A line may break at any space, so none is left inside a string.
+        keys = (ascii(name).replace(" ", "\\x20") for name in (p.name for p in module.parameters))
+        defaults = (f"{key}: {p.default!r}" for key, p in zip(keys, module.parameters, strict=True))
+        head = ['"""' + "\n".join(module.description(usage)) + '\n"""\n# fmt: off']
+        head += [
+            self.fill(parts["the imports"], **more),
+            "",
+            comma_list("DEFAULTS = {", defaults, "}"),
+        ]
+        entries = comma_list("np.array([", map(str, module.entries), "])")
+        head += filter(None, [self.fill(parts["the constants"], entries=entries)])
+        head += [
+            comma_list(f"_TABLE_{i} = np.array([", row, "])") for row, i in self.tables.items()
+        ]
+        head += [f"_{name} = {v!r}" for name, v in self.constants.items() if name != "ROUNDING"]
+        first = ["\n".join(head), self.fill(parts["the public functions"], **more), *first]
+        helpers = self.helpers(parts, [*first[1:], *check], **more)
+        return "\n\n\n".join(filter(None, [*first, *helpers, *check])) + "\n"
+
+    def routine(self, routine: Routine, shadow: bool) -> list[str]:
+        self.state = routine.state
+        if shadow and routine.run(True) == routine.run(False):
+            return [f"_shadow_{routine.name} = _{routine.name}"]
+        return list(filter(None, super().routine(routine, shadow)))
+
+    def procedure(self, procedure: Procedure) -> str:
+        if procedure.puts_errors_in:
+            return ""  # its few statements stand between the calls
+        # A constant that later functions read is assigned to `p` at once.
+        lined = self.enter(procedure, {node: self.place(node) for node in procedure.exports})
+        body = self.lines(lined)
+        if procedure.stores:
+            body += self._return(procedure)
+        elif results := self._results(procedure):
+            body += fold("return " + _values(results))
+        return self._function(procedure.name, procedure.summary, self._arguments(procedure), body)
+
+    def calls(self, name: str, summary: str, procedures: list[Procedure]) -> str:
+        body = []
+        for one in procedures:
+            if one.puts_errors_in:
+                body += self.lines(self.enter(one, {}))
+                for place, text in self.stores(one):
+                    body += self.assignment(self.place(place), text)
+                continue
+            results = self._results(one)
+            start = f"{_values(results, 20)} = " if results else ""
+            start = "return " if one is procedures[-1] else start
+            body.append(comma_list(f"{start}_{one.name}(", self._arguments(one), ")"))
+        return self._function(name, summary, self._arguments(None), body)
+
+    def _arguments(self, procedure: Procedure | None) -> list[str]:
+        """A whole routine takes all the state, and a part of one only what it reads."""
+        if procedure is None or procedure.name in (r.name for r in self.listing.routines):
+            return ["p"] if self.state is None else ["p", "n", *map(self.place, self.state)]
+        moving = [self.place(node) for node in procedure.inputs if node.moves]
+        reads_n = "n" in moving or any(node.operation == "table" for node in procedure.nodes)
+        reads_n = reads_n or procedure.name == "in_range_at"
+        return ["p", *["n"] * reads_n, *(name for name in moving if name != "n")]
+
+    def _results(self, procedure: Procedure) -> list[str]:
+        return [self.place(node) for node in procedure.exports if node.moves]
+
+    def _return(self, procedure: Procedure) -> list[str]:
+        stores = self.stores(procedure)[len(procedure.exports) :]
+        state = [text for place, text in stores if place.operation == "variable"]
+        report = [text for place, text in stores if place.operation == "slot"]
+        if procedure.name in ("in_range", "in_range_at") or self.module.is_formula:
+            return fold("return " + _values(report))
+        if procedure.name == "negligible":
+            return fold("return " + _tuple(report))
+        if len(line := f"return {_tuple(state)}, {_tuple(report)}") <= WIDTH:
+            return [line]
+        return [*fold("state = " + _tuple(state)), *fold("return state, " + _tuple(report))]
+
+    def _function(self, name: str, summary: str, arguments: list[str], body: list[str]) -> str:
+        head = comma_list(f"def _{name}(", arguments, "):")
+        return "\n".join([head, *indent([f'"""{summary}"""', *body])])
+
+    def place(self, node: Node) -> str:
+        match node.operation:
+            case "step" | "constant":
+                return "n" if node.moves else "_" + node.value[0]
+            case "slot":
+                return f"p.gains[{node.value[1]}]"
+        return self.names[node] if node.moves else "p." + self.names[node]
 
     def call(self, node: Node, operands: list[str]) -> str:
-        if node.operation == "table":
-            table = self.table(map(number, node.value))
-            return f"_TABLE_{table}[min(step, {len(node.value)}) - 1]"
-        if node.operation in _HELPERS:
-            return self.helper(node.operation, *operands)
-        return f"np.{_NUMPY_NAMES.get(node.operation, node.operation)}({', '.join(operands)})"
+        operation, text = node.operation, ", ".join(operands)
+        match operation:
+            case "table":
+                return f"_at_step(_TABLE_{self.table(node.value)}, n)"
+            case "entry":
+                matrix = text if node.operands[0] in self.code.texts else f"({text})"
+                return f"{matrix}[..., {node.value[0]}, {node.value[1]}]"
+            case "matrix":
+                rows = zip(*[iter(operands)] * node.shape[1], strict=True)
+                return f"_matrix({', '.join('[' + ', '.join(row) + ']' for row in rows)})"
+            case "zeros" | "identity":
+                size = f"zeros({node.shape})" if node.is_zero else f"eye({node.shape[0]})"
+                return f"{self.library}.{size}"
+            case "pivot" if node.operands[1].is_zero and self.power:
+                return f"_{HELPERS[operation]}({operands[0]})"
+            case "sqrt" if self.library == "jnp":
+                return f"_sqrt({text})"
+            case _ if operation in (*HELPERS, "scale", "transpose"):
+                return f"_{HELPERS.get(operation, operation)}({text})"
+        return f"{self.library}.{(_NUMPY_NAMES | _MATRIX_OPERATIONS).get(operation, operation)}({text})"
 
     def assignment(self, name: str, text: str) -> list[str]:
         line = f"{name} = {text}"
-        return [line] if len(line) <= WIDTH else [f"{name} = (", *folded(text), ")"]
+        return [line] if len(line) <= WIDTH else fold(f"{name} = ({text})")
 
     def remark(self, text: str) -> str:
         return f"# {text}"
 
-    def step_loop(self, step: list[str], output: list[str], moves: list[str]) -> list[str]:
-        step_number = ["n = np.float64(step)"] if self.program.having("step") else []
-        output = ["if every or step == steps:", *indented(["row = step if every else 0", *output])]
-        return ["for step in range(1, steps + 1):", *indented(step_number + step + output + moves)]
 
-    def function(self, name: str, arguments: list[str], body: list[str]) -> str:
-        return "\n".join(
-            [*self.decorators, listed(f"def _{name}(", arguments, "):"), *indented(body)]
-        )
+def _tuple(texts: list[str]) -> str:
+    return f"({', '.join(texts)}{',' * (len(texts) == 1)})"
 
-    def range_function(self, program: Program) -> str:
-        self.begin(program)
-        used = program.having("parameter")
-        body = ['"""0 where the parameters give a valid model, and NaN elsewhere."""']
-        body += [*self.lines("before"), f"return {self.code[program.initial[0]]}"]
-        return self.function("in_range", [self.code[node] for node in used], body)
 
-    def text(self, parts: dict[str, str], functions: list[str]) -> str:
-        """Put the module together from its target's template `parts` and its printed functions."""
-        module, shared = self.module, template("python.txt")
-        if module.ranges:
-            functions = [self.range_function(module.ranges), *functions]
-        defaults = [f"{p.name!a}: {p.default!r}" for p in module.parameters]
-        constants = [listed("DEFAULTS = {", defaults, "}")]
-        if module.formula:
-            usage = [
-                f"{module.formula}(**parameters) has the shape of the parameters, which broadcast."
-            ]
-            public = Template(shared["formula"]).substitute(
-                name=module.formula, steps=module.fixed_steps
-            )
-            imports = ""
-        else:
-            usage, public = shared["usage"].splitlines(), shared["recursion"]
-            imports = "from typing import NamedTuple\n"
-            constants += [
-                f"LAST_STEP = {module.last_step}  # where the model's per_step values end",
-                listed("_ENTRIES = np.array([", map(str, module.entries), "])"),
-            ]
-        constants += [
-            listed(f"_TABLE_{i} = np.array([", row, "])") for row, i in self.tables.items()
-        ]
-        head = '"""' + "\n".join(module.description(usage)) + '\n"""\n\n# fmt: off\n'
-        head += Template(parts["imports"]).substitute(typing=imports).lstrip("\n")
-        blocks = [head + "\n\n" + "\n".join(constants), public, shared["arguments"], parts["run"]]
-        return "\n\n\n".join([*blocks, *self.helper_texts(parts), *functions]) + "\n"
+def _values(texts: list[str], width: int = WIDTH - 24) -> str:
+    """A short tuple needs no brackets, and a lone value stands for itself."""
+    return ", ".join(texts) if len(", ".join(texts)) <= width else f"({', '.join(texts)})"

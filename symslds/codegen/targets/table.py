@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from symslds.codegen.lowering import Style
-from symslds.codegen.module import Module
-from symslds.codegen.targets import c, matlab, numba, numpy
+from symslds.codegen.module import Module, Style
+from symslds.codegen.targets import c, matlab, numba, python
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,9 @@ class Target:
 
 
 TARGETS = {
-    "numpy": Target(".py", numpy.files, Style(unroll=3000)),
-    "numba": Target(".py", numba.files, Style(unroll=6500, factor=True), requires="numba"),
-    "c": Target(".c", c.files, Style(unroll=8000)),
+    "numpy": Target(".py", python.numpy_files, Style(unroll=3000, bounds_its_numbers=True)),
+    "numba": Target(".py", numba.files, Style(5000, longest=500, for_speed=True), "numba"),
+    "jax": Target(".py", python.jax_files, Style(unroll=500, plain=True), "jax"),
+    "c": Target(".c", c.files, Style(unroll=8000, longest=4000)),
     "matlab": Target(".m", matlab.files, Style(unroll=1000)),
 }
