@@ -13,7 +13,16 @@ STEPS = 30
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    model = ss.load("paper").model.with_parameters({"k1": 0.3, "k2": 0.3})
+    model = ss.SLDS(
+        modes={"slow": {"A": 0.9}, "fast": {"A": 0.46}},
+        Q=0.01,
+        H=1,
+        R=0.01,
+        x0=1,
+        P0=1,
+        transition=[[0.9, 0.1], [0.3, 0.7]],
+        parameters={"k1": 0.3, "k2": 0.3},
+    )
     bank = ss.Switching(0.9, bank=[ss.Kalman("slow", gain="k1"), ss.Kalman("fast", gain="k2")])
     module = ss.generate(model, bank, "jax").load()
 

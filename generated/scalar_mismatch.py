@@ -75,7 +75,7 @@ def _gain(p, P):
     K = p.h_filter * P_ahead * S_inverse
     B = _choose(S_inverse, p.r_filter * S_inverse, 1)
     P_next = P_ahead * B
-    return K, S, B, P_next
+    return S, K, B, P_next
 
 
 def _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
@@ -100,7 +100,7 @@ def _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
 
 def _step(p, n, P, mx, me, Cxx, Cex, Cee):
     """From the state before step n, the state after it and its report."""
-    K, S, B, P_next = _gain(p, P)
+    S, K, B, P_next = _gain(p, P)
     return _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)
 
 
@@ -123,8 +123,8 @@ def _arrays(steps, parameters):
             raise TypeError(f"unknown parameter {name!r}; expected some of {list(DEFAULTS)}")
         if value is None or np.iscomplexobj(value):
             raise TypeError(f"the parameter {name!r} needs a real value")
-    given = [np.asarray(value, dtype=float) for value in values.values()]
-    return given, np.broadcast_shapes(*{value.shape for value in given})
+    given = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    return given, np.broadcast_shapes(*{value.shape for value in given.values()})
 
 
 def _inverse_or_zero(value, least=0):
@@ -151,11 +151,12 @@ def _stack(values, shape):
     return stack
 
 
-# The check. Nothing above depends on it.
+# The check, which calls the functions above and changes nothing in them.
 
 _ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
 _ACCEPTED = 1e-07  # the relative round-off that a result may have
 _SATURATED = 0.001  # past this round-off, two runs may go on to the same wrong gain
+_TINY = np.finfo(float).tiny
 _MEMORY = 0.25  # the share of a step's round-off that counts again, in case the next hides it
 _MOST_REDONE = 10**7  # the operations that one call may redo in decimals: about half a minute
 
@@ -180,20 +181,20 @@ def _estimates(steps, given, shape, outputs):
 
     A shadow run takes the same steps with errors put in, 64 times those of rounding.
     """
-    p, shadow = (SimpleNamespace(**dict(zip(DEFAULTS, given))) for _ in range(2))
+    p, shadow = SimpleNamespace(**given), SimpleNamespace(**given)
     settled = 0
     runs = _reports(p, steps, _start, _step), _reports(shadow, steps, _shadow_start, _shadow_step)
     lost = earlier = 0
-    for n, (report, twin) in enumerate(zip(*runs)):
+    for n, (report, twin) in enumerate(zip(*runs, strict=True)):
         if n == 0:
             valid, floors = _in_range(p), _stack(_negligible(p), shape)
-        for S, other in zip(report[3:], twin[3:]):
+        for S, other in zip(report[3:], twin[3:], strict=True):
             lost = lost + _require(64 * _SATURATED * S - np.abs(S - other))
         value = _stack(report[:outputs], shape)
         scale = _scales(value, floors)
         error = np.abs(value - _stack(twin[:outputs], shape)) / 64
         yield value, scale, error + earlier * scale + lost, valid, settled
-        earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, np.finfo(float).tiny))
+        earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, _TINY))
 
 
 def _scales(value, floors):
@@ -213,16 +214,16 @@ def _redo_in_decimals(steps, given, out, is_missing):
     points = points[: _MOST_REDONE // (110 * (steps + 1))]
     if not len(points):
         return
-    given = [np.broadcast_to(value, shape).flat[points] for value in given]
+    given = {name: np.broadcast_to(value, shape).flat[points] for name, value in given.items()}
     runs = []
     for number, digits in ((_Decimal, 80), (_RoughDecimal, 50)):
         with decimal.localcontext(decimal.Context(digits, traps=[])):
             convert = np.frompyfunc(number, 1, 1)
-            p = SimpleNamespace(**dict(zip(DEFAULTS, map(convert, given))))
+            p = SimpleNamespace(**{name: convert(value) for name, value in given.items()})
             reports = _reports(p, steps, _start, _step, convert)
             runs.append([_stack(report[:outputs], points.shape) for report in reports][-len(out) :])
             floors = _stack(_negligible(p), points.shape)
-    for row, (value, rough) in enumerate(zip(*runs)):
+    for row, (value, rough) in enumerate(zip(*runs, strict=True)):
         value = value + _require(_ACCEPTED * _scales(value, floors) - np.abs(value - rough))
         out[row][:, points] = np.where(is_missing[row][:, points], value, out[row][:, points])
 
@@ -319,6 +320,6 @@ def _shadow_step(p, n, P, mx, me, Cxx, Cex, Cee):
     me = me - 0.764 * _ROUNDING * me
     Cxx = Cxx + _ROUNDING * Cxx
     Cee = Cee + _ROUNDING * Cee
-    K, S, B, P_next = _gain(p, P)
+    S, K, B, P_next = _gain(p, P)
     K = K + 0.854 * _ROUNDING * K
     return _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)

@@ -98,8 +98,8 @@ def _arrays(parameters):
             raise TypeError(f"unknown parameter {name!r}; expected some of {list(DEFAULTS)}")
         if value is None or np.iscomplexobj(value):
             raise TypeError(f"the parameter {name!r} needs a real value")
-    given = [np.asarray(value, dtype=float) for value in values.values()]
-    return given, np.broadcast_shapes(*{value.shape for value in given})
+    given = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    return given, np.broadcast_shapes(*{value.shape for value in given.values()})
 
 
 def _larger(a, b):
@@ -128,7 +128,7 @@ def _either(check, other):
     return np.where(check == 0, 0.0, other)
 
 
-# The check. Nothing above depends on it.
+# The check, which calls the functions above and changes nothing in them.
 
 _ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
 _ACCEPTED = 1e-06  # the relative round-off that a result may have
@@ -138,8 +138,8 @@ _ACCEPTED = 1e-06  # the relative round-off that a result may have
 def _evaluate(parameters):
     """The formula, on numbers that carry a bound on their round-off."""
     given, shape = _arrays(parameters)
-    valid = _in_range(SimpleNamespace(**dict(zip(DEFAULTS, given))))
-    mse = _bounded(_formula(SimpleNamespace(**dict(zip(DEFAULTS, map(_Bounded, given))))))
+    valid = _in_range(SimpleNamespace(**given))
+    mse = _bounded(_formula(SimpleNamespace(**{name: _Bounded(v) for name, v in given.items()})))
     accurate = _require(_ACCEPTED * mse.value - _ROUNDING * mse.size)
     return mse.value + accurate + valid + np.zeros(shape)
 

@@ -101,8 +101,8 @@ def long_recursion(steps):
         compiled = jax.jit(lambda: jax.lax.scan(step, start, length=steps)[1])
         return lambda: np.asarray(compiled())
 
-    def numba():
-        module = ss.generate(model, ss.Switching(DETECTION), "numba").load()
+    def numba(plain=False):
+        module = ss.generate(model, ss.Switching(DETECTION), "numba", plain=plain).load()
         return lambda: module.mse(steps)[1:]
 
     times = {}
@@ -111,6 +111,7 @@ def long_recursion(steps):
             "JAX `scan`": scan,
             "symslds, C": lambda: compiled_c(model, steps, folder),
             "symslds, Numba": numba,
+            "symslds, Numba, plain": lambda: numba(plain=True),
         }.items():
             work, building = once(build)
             _, first = once(work)

@@ -2,7 +2,8 @@
 
 The peers share one hand-simplified recursion: raw moments, no means, one triangle of each
 symmetric matrix, known zeros and ones left out, and pooled modes where the transitions are equal.
-They do not check their round-off or their parameters; the generated code does both.
+They do not check their round-off or their parameters; the generated code does both, unless it is
+plain.
 """
 
 import contextlib
@@ -126,8 +127,8 @@ class TwoStates:
         )
 
 
-def with_symslds(problem, values):
-    module = ss.generate(problem.model, ss.Switching("p"), "numba").load()
+def with_symslds(problem, values, plain=False):
+    module = ss.generate(problem.model, ss.Switching("p"), "numba", plain=plain).load()
     return lambda: module.final_mse(STEPS, **dict(zip(NAMES, values, strict=True)))
 
 
@@ -203,14 +204,23 @@ def main():
         "a point and step",
         "compiling",
         "symslds is faster by",
+        "and if plain, by",
     )
     for problem in (Paper, TwoStates):
         expected, ours, compiling = measured(partial(with_symslds, problem, values))
-        row(problem.title, "symslds, Numba", duration(ours), duration(compiling), "")
+        row(problem.title, "symslds, Numba", duration(ours), duration(compiling), "", "")
+        _, bare, compiling = measured(partial(with_symslds, problem, values, True), expected)
+        row("", "symslds, Numba, plain", duration(bare), duration(compiling), "", "")
 
-        def report(name, times, ours=ours):
+        def report(name, times, ours=(ours, bare)):
             _, seconds, compiling = times
-            row("", name, duration(seconds), duration(compiling), ratio(seconds / ours))
+            row(
+                "",
+                name,
+                duration(seconds),
+                duration(compiling),
+                *(ratio(seconds / t) for t in ours),
+            )
 
         plain = measured(partial(with_jax, problem, values), expected)
         report("JAX, jit of a loop over whole arrays", plain)

@@ -232,7 +232,8 @@ def _is_engine_cheaper(job: Job) -> bool:
     truth, resolved = stacked(job.study.model._truth, resolve_named(job.study, job.name))
     states, pairs = max(resolved.tracks.shape), len(truth.modes) * len(resolved.members)
     generating = min(2e-4 * pairs * states**3, 10)
-    return job.points * (0.02 + 3e-4 * job.steps * pairs) < generating
+    a_step = 3e-4 * pairs * (1 + states**2 / 200)
+    return job.points * (0.02 + job.steps * a_step) < generating
 
 
 def _repays_compiling(job: Job, module: Module) -> bool:

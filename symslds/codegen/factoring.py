@@ -27,6 +27,8 @@ def factor_step(results: list[Node], kept: Iterable[Node], naming: Naming) -> di
     changing = [node for node in needed(results) if node.moves]
     whole = set(needed([*kept, *(n for n in changing if n.operation not in _POLYNOMIAL)]))
     polynomials: dict[Node, Polynomial] = {}
+    nested = dict(unchanged)
+    names = naming.hints | naming.names
     for node in needed(results):
         if not node.moves:
             polynomials[node] = {(): node}
@@ -36,18 +38,25 @@ def factor_step(results: list[Node], kept: Iterable[Node], naming: Naming) -> di
             polynomials[node] = _expand(node, [polynomials[o] for o in node.operands])
             if len(polynomials[node]) > _MOST_TERMS:
                 return unchanged
-    nested = {result: _nest(polynomials[result], result.graph.zero) for result in results}
+            if node in nested:
+                # What is computed from a result takes it as it is.
+                nested[node] = _nest(polynomials[node], node.graph.zero)
+                _name_coefficients(names.get(node, "result"), polynomials[node], naming)
+                polynomials[node] = {(nested[node],): node.graph.one}
     if sum(node.moves for node in needed(nested.values())) >= len(changing):
         return unchanged
-    names = naming.hints | naming.names
-    for result, node in nested.items():
+    for result in results:
         if result in names:
-            naming.hints.setdefault(node, "minus_" * (result in naming.negated) + names[result])
-            for factors, coefficient in polynomials[result].items():
-                words = [names.get(factor, "") for factor in factors] or ["step"]
-                name = "_".join([names[result], "per", *dict.fromkeys(words)])
-                naming.hints.setdefault(coefficient.unsigned()[1], name)
+            naming.hints.setdefault(
+                nested[result], "minus_" * (result in naming.negated) + names[result]
+            )
     return nested
+
+
+def _name_coefficients(result: str, polynomial: Polynomial, naming: Naming) -> None:
+    for factors, coefficient in polynomial.items():
+        words = dict.fromkeys(map(naming.name, factors)) or ["step"]
+        naming.hints.setdefault(coefficient.unsigned()[1], "_".join([result, "per", *words]))
 
 
 def _expand(node: Node, operands: list[Polynomial]) -> Polynomial:

@@ -6,6 +6,7 @@ an error in, and the error is added before the next one starts.
 
 from __future__ import annotations
 
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -126,7 +127,7 @@ class Cutter:
         inputs = sorted((node for node in read if not node.is_literal), key=lambda n: n.index)
         for node in inputs:
             if node in self._homes and node not in self._homes[node].exports:
-                self._homes[node].exports.append(node)
+                insort(self._homes[node].exports, node, key=lambda node: node.index)
         count = sum(one.name.rstrip("_0123456789") == name for one in self._made)
         name += f"_{count + 1}" if count else ""
         self._made.append(Procedure(name, summary, inputs, nodes, stores))

@@ -19,7 +19,9 @@ from symslds.model.mode import Linear
 from symslds.support.tolerances import NEGLIGIBLE_VARIANCE, RANK_TOLERANCE
 
 
-def optimal_gain(algebra: Unrolled, P: Nodes, model: Linear[Nodes], label: str) -> tuple[Nodes, Nodes]:
+def optimal_gain(
+    algebra: Unrolled, P: Nodes, model: Linear[Nodes], label: str
+) -> tuple[Nodes, Nodes]:
     """The gain K for the predicted covariance P, and B = I - K H.
 
     A sensor that has no noise of its own, and that the earlier ones determine, gets no gain.
@@ -33,7 +35,6 @@ def optimal_gain(algebra: Unrolled, P: Nodes, model: Linear[Nodes], label: str) 
     unit = Entrywise.identity(algebra, states + H.shape[0])
     x, y = (algebra.from_entries("part", rows) for rows in (unit[:states], unit[states:]))
     joint = x.T @ (P @ x + M @ y) + y.T @ (M.T @ x + R @ y)
-    algebra.inflate(joint)
     K, B = _by_sensor(algebra, joint, H @ x + y, R * algebra.number(NEGLIGIBLE_VARIANCE), label)
     return x @ K, x @ B @ x.T
 
@@ -56,7 +57,7 @@ def _by_sensor(algebra: Unrolled, P: Nodes, H: Nodes, R: Nodes, label: str) -> t
     for i, (h, noise) in enumerate(zip(unmix @ H, noises, strict=True)):
         suffix = label + (f"_sensor{i}" if sensors > 1 else "")
         least = variances[i] * algebra.number(RANK_TOLERANCE if i else 0)
-        if i and states > 1:
+        if states > 1:
             algebra.inflate(P)
         sensor = _Sensor(algebra, P, h[None], noise, least, suffix)
         K, B = sensor.B_times(K) + sensor.gain @ unmix[i][None], sensor.B_times(B)

@@ -113,29 +113,17 @@ def _listing(loop: Loop, style: Style, may_rearrange: bool) -> Listing:
     cutter, routines = Cutter(algebra.naming, errors, style.longest), []
 
     def add_loop(names: tuple[str, str], carried: list[Variable], *reports: list[Store]) -> None:
-        moves = [(v.node, _copy_of_variable(v.following)) for v in carried if v.node.moves]
+        moves = [(v.node, _copy_of_variable(v.following)) for v in carried]
         moves += [(slot, _copy_of_variable(value)) for slot, value in reports[1]]
-        used = needed(value for _, value in moves)
-        keep = [node for node in used if not node.moves and algebra.naming.name(node)]
-        keep = [
-            node for node in keep if node in algebra.naming.names or node.shape or style.for_speed
-        ]
-        keep += [node for node in used if node in errors and not node.moves]
-        for node in used:
-            if node.moves and (node.shape or style.for_speed):
-                keep += [o for o in node.operands if not o.moves and o.operation != "negate"]
-        keep = [node for node in dict.fromkeys(keep) if node.operation not in LEAVES]
+        keep = _constants_to_keep(needed(value for _, value in moves), cutter, style)
         starts = [(v.node, v.first) for v in carried] + reports[0]
         routines.append(cutter.routine(names[0], _SUMMARIES[names[0]], starts, None, keep))
         state = [variable.node for variable in carried]
         routines.append(cutter.routine(names[1], _SUMMARIES[names[1]], moves, state))
 
     if loop.gains:
-        roots = [*loop.gains, *errors.values()]
-        gains = graph.slots("gains", loop.gains)
-        add_loop(
-            ("steady_start", "steady_step"), _needed_variables(roots, loop.settling), [], gains
-        )
+        settling = _needed_variables([*loop.gains, *errors.values()], loop.settling)
+        add_loop(("steady_start", "steady_step"), settling, [], graph.slots("gains", loop.gains))
     reports = (graph.slots("report", values) for values in (first_report, report))
     add_loop(("start", "step"), variables, *reports)
     tables = [matrix for matrix in algebra.read if matrix.per_step]
@@ -167,6 +155,15 @@ _SUMMARIES = {
     "steady_start": "The model's constants, and the covariance that the steady gain starts from.",
     "steady_step": "One step of the filter's own covariance towards its limit, and the gain.",
 }
+
+
+def _constants_to_keep(used: list[Node], cutter: Cutter, style: Style) -> list[Node]:
+    """Those that are computed before the loop. Any other reads better where it is used."""
+    keep = [node for node in used if node in cutter.naming.names or node in cutter.errors]
+    for node in used:
+        if node.moves and (node.shape or style.for_speed):
+            keep += [operand.unsigned()[1] for operand in node.operands]
+    return [n for n in dict.fromkeys(keep) if not n.moves and n.operation not in LEAVES]
 
 
 def _needed_variables(roots: list[Node], variables: list[Variable]) -> list[Variable]:

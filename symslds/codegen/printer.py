@@ -100,10 +100,11 @@ class Printer:
         lined = self.lined[procedure.name]
         known = {node: self.place(node) for node in procedure.inputs}
         read = [value for _, value in procedure.stores]
-        for node in read + [operand for node in procedure.nodes for operand in node.operands]:
-            if node.operation == "constant":
-                self.constants.setdefault(*node.value)
-                known[node] = self.place(node)
+        read += [operand for node in procedure.nodes for operand in node.operands]
+        constants = [node for node in read if node.operation == "constant"]
+        known |= {node: self.place(node) for node in constants}
+        # The templates define ROUNDING, which their drivers need too.
+        self.constants.update(node.value for node in constants if node.value[0] != "ROUNDING")
         known |= {node: self.names[node] for node in lined}
         self.code = Expressions({**known, **texts}, self.listing.naming.negated, self)
         return lined

@@ -119,7 +119,6 @@ class BlockStep(Specialised):
         ahead = evaluate(d.P_ahead)
         if self.k > 1:
             self.algebra.inflate_by(ahead, [(own.A, P)])
-            self.algebra.inflate(ahead)
         self.algebra.stage("gain")
         K, B = optimal_gain(self.algebra, ahead, own, label)
         if self.k == 1 and self._misreads_sensors():

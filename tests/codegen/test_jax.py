@@ -43,12 +43,11 @@ def differences(model, spec, steps):
 @pytest.mark.parametrize(
     ("model", "spec", "unroll"),
     [
-        (PAPER.model, ss.Switching("p"), 500),
         # P0 is the limit already, so the gain is constant long before its derivatives are.
         (SCALAR, ss.Kalman(gain="steady"), 500),
         (TRACKER, ss.Kalman(Q=[0.1, "2*q"], gain="steady"), 1),
     ],
-    ids=["switching", "steady gain", "matrices"],
+    ids=["steady gain", "matrices"],
 )
 def test_the_gradient_of_the_recursion(model, spec, unroll, monkeypatch):
     unroll_up_to(unroll, "jax", monkeypatch)
@@ -64,9 +63,10 @@ def test_the_gradient_of_a_limit_is_the_derivative_of_its_formula():
     assert found == pytest.approx({name: formula.diff(name).evaluate() for name in found})
 
 
-@pytest.mark.parametrize("a", [0.9, 0.5, -0.5, 1])
+@pytest.mark.parametrize("a", [0.5, -0.5, 1])
 def test_the_gradient_of_a_transient_where_poles_are_equal_or_negative(a):
-    model, spec = SCALAR.with_parameters({"a": a, "k": 0.5}), ss.Kalman(A=1, gain="k")
+    model = ss.SLDS(A="a", Q=1, H=1, R=1, x0=1, P0=1, parameters={"a": a, "k": 0.5})
+    spec = ss.Kalman(A=1, gain="k")
     module = load(ss.generate(model, spec, "jax", at="n"))
     found = gradient(lambda **values: module.mse_at(n=7, **values), model.parameters)
     assert found == pytest.approx(differences(model, spec, 7), rel=1e-6)

@@ -35,6 +35,26 @@ def test_continuous_time_and_two_rates(target, unroll, monkeypatch):
     assert np.isnan(module.final_mse(1, T=-1))
 
 
+@pytest.mark.parametrize(
+    "A",
+    [
+        [[-1e-3, 1], [0, -1e6]],
+        [[0, 1, 0], [0, -1e-3, 1], [0, 0, -1e6]],
+        [[-1, 1], [0, -1.0000001]],
+        [[-1e-4, 1, 0], [0, 0, 1], [0, -1e4, 0]],
+    ],
+    ids=["far apart", "far apart under an integrator", "close", "a slow pole and a fast wave"],
+)
+def test_poles_of_any_sizes_in_one_chain(A):
+    size = len(A)
+    noise = {"G": np.eye(size)[:, -1:], "Q": 1, "H": np.eye(size)[:1], "R": 1, "P0": 0}
+    model = ss.SLDS(A=A, x0=[0] * size, time="continuous", dt="T", parameters={"T": 1}, **noise)
+    module = load(ss.generate(model, ss.Kalman()))
+    for T in (1e-8, 3e-6, 1e-2, 1, 300, 1e4):
+        expected = ss.error_moments(model.with_parameters({"T": T}), ss.Kalman(), 2).variance
+        np.testing.assert_allclose(module.moments(2, T=T).variance, expected, rtol=1e-7)
+
+
 def test_an_average_filter_does_not_see_the_schedule():
     modes = {"calm": {"A": 0.9}, "wild": {"A": "a", "Q": 4}}
     chain = {"transition": [0.9, 0.7], "prior": [1, 0], "schedule": [["calm", 2], ["wild", 2]]}

@@ -86,13 +86,13 @@ class _C(Printer):
         more = {
             "source": comment(module.source),
             "defaults": comma_list("{", defaults or ["0"], "}"),
-            "kept": "\n".join(indent([comma_list("double ", [*kept, f"scratch[{self.scratch}]"], ";")])),
+            "kept": "\n".join(
+                indent([comma_list("double ", [*kept, f"scratch[{self.scratch}]"], ";")])
+            ),
             "places": comma_list("{", map(str, module.entries), "}"),
         }
         head, driver = (self.fill(self.parts[part], **more) for part in ("the head", "the driver"))
-        constants = [
-            f"#define {name} {v!r}" for name, v in self.constants.items() if name != "ROUNDING"
-        ]
+        constants = [f"#define {name} {v!r}" for name, v in self.constants.items()]
         constants += [
             comma_list(f"static const double table_{i}[] = {{", row, "};")
             for row, i in self.tables.items()

@@ -15,9 +15,9 @@ _KEYWORDS = """
     persistent return spmd switch try until while
 """
 _OWN_WORDS = """
-    n v report gains floors valid tables constants real_or_nan at_step evaluate read_parameters
-    as_columns find_gains evaluate_point shadow_step shadow_start start step formula in_range negligible bound abs min max any all eye zeros
-    ones size sum sqrt exp log sin cos tan floor power times transpose entry vertcat full
+    n v p report gains floors valid tables real_or_nan at_step evaluate evaluate_point as_columns
+    read_parameters find_gains start step shadow_start shadow_step entry abs min max any all eye
+    full zeros ones size sum sqrt exp log sin cos tan floor power times transpose vertcat
 """
 # MATLAB goes on in complex numbers where these have no real value.
 _PARTIAL = ("sqrt", "log", "log10", "asin", "acos", "acosh", "atanh", "power")
@@ -55,9 +55,7 @@ class _Matlab(Printer):
             "defaults": "{" + ", ".join(defaults) + "}",
             "entries": f"[{', '.join(str(entry + 1) for entry in module.entries)}]",
         }
-        constants = {
-            f"v.{name}": repr(v) for name, v in self.constants.items() if name != "ROUNDING"
-        }
+        constants = {f"v.{name}": repr(v) for name, v in self.constants.items()}
         constants |= {f"v.tables{{{i}}}": f"[{', '.join(row)}]" for row, i in self.tables.items()}
         more = {key: self._assignments({key: text}) for key, text in values.items()} | {
             "name": name,

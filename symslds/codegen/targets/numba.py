@@ -42,7 +42,7 @@ def files(module: Module) -> dict[str, str]:
 
 
 class _Numba(PythonPrinter):
-    """`rows` has where each of the driver's arrays starts in `w`, which has `size` rows of lanes."""
+    """`w` has `size` rows of lanes, and `rows` says where each of the driver's arrays starts."""
 
     power, inlines_matrices, repeats_short_parts = None, False, False
     reserved = [*keyword.kwlist, "np", "n", "w", "lane", "count", "range"]  # noqa: RUF012
@@ -100,7 +100,9 @@ class _Numba(PythonPrinter):
         for is_matrix, run in groupby(runs, key=lambda run: run[0]):
             lines = [line for _, some in run for line in some]
             body += (
-                lines if is_matrix or not lines else ["for lane in range(count):", *indent(lines)]
+                lines
+                if is_matrix or not lines
+                else ["for lane in range(min(count, _LANES)):", *indent(lines)]
             )
         body += [f"_store(w, {self._integers(to)}, {text})" for to, text in stores if to.shape]
         return self._compiled_function(procedure.name, procedure.summary, body)

@@ -12,7 +12,7 @@ from symslds.codegen.naming import legal_names
 from symslds.codegen.printer import HELPERS, WIDTH, Printer, comma_list, fold, indent, template
 
 _NUMPY_NAMES = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_MATRIX_OPERATIONS = {"entrywise_product": "multiply", "absolute": "abs"}
+_NUMPY_NAMES |= {"entrywise_product": "multiply", "absolute": "abs"}
 
 
 def numpy_files(module: Module) -> dict[str, str]:
@@ -39,7 +39,7 @@ class PythonPrinter(Printer):
     def settings(self) -> dict[str, object]:
         is_renamed = self.fields != [parameter.name for parameter in self.module.parameters]
         fields = self.fields if is_renamed else "DEFAULTS"
-        return super().settings() | {"np": self.library, "fields": fields}
+        return super().settings() | {"np": self.library, "fields": fields, "renamed": is_renamed}
 
     def text(self, file: str) -> str:
         mathematics, check = self.functions(self.module.main)
@@ -61,17 +61,15 @@ class PythonPrinter(Printer):
         keys = (ascii(name).replace(" ", "\\x20") for name in (p.name for p in module.parameters))
         defaults = (f"{key}: {p.default!r}" for key, p in zip(keys, module.parameters, strict=True))
         head = ['"""' + "\n".join(module.description(usage)) + '\n"""\n# fmt: off']
+        entries = comma_list("np.array([", map(str, module.entries), "])")
+        more |= {"defaults": comma_list("DEFAULTS = {", defaults, "}"), "entries": entries}
         head += [
             self.fill(parts["the imports"], **more),
             "",
-            comma_list("DEFAULTS = {", defaults, "}"),
+            self.fill(parts["the constants"], **more),
         ]
-        entries = comma_list("np.array([", map(str, module.entries), "])")
-        head += filter(None, [self.fill(parts["the constants"], entries=entries)])
-        head += [
-            comma_list(f"_TABLE_{i} = np.array([", row, "])") for row, i in self.tables.items()
-        ]
-        head += [f"_{name} = {v!r}" for name, v in self.constants.items() if name != "ROUNDING"]
+        head += [comma_list(f"_TABLE_{i} = np.array([", r, "])") for r, i in self.tables.items()]
+        head += [f"_{name} = {value!r}" for name, value in self.constants.items()]
         first = ["\n".join(head), self.fill(parts["the public functions"], **more), *first]
         helpers = self.helpers(parts, [*first[1:], *check], **more)
         return "\n\n\n".join(filter(None, [*first, *helpers, *check])) + "\n"
@@ -90,7 +88,7 @@ class PythonPrinter(Printer):
         body = self.lines(lined)
         if procedure.stores:
             body += self._return(procedure)
-        elif results := self._results(procedure):
+        elif results := [self.place(node) for node in procedure.exports if node.moves]:
             body += fold("return " + _values(results))
         return self._function(procedure.name, procedure.summary, self._arguments(procedure), body)
 
@@ -102,7 +100,9 @@ class PythonPrinter(Printer):
                 for place, text in self.stores(one):
                     body += self.assignment(self.place(place), text)
                 continue
-            results = self._results(one)
+            # What only the shadow run reads is left aside by the other.
+            read = {node for other in procedures for node in other.inputs}
+            results = [self.place(n) if n in read else "_" for n in one.exports if n.moves]
             start = f"{_values(results, 20)} = " if results else ""
             start = "return " if one is procedures[-1] else start
             body.append(comma_list(f"{start}_{one.name}(", self._arguments(one), ")"))
@@ -116,9 +116,6 @@ class PythonPrinter(Printer):
         reads_n = "n" in moving or any(node.operation == "table" for node in procedure.nodes)
         reads_n = reads_n or procedure.name == "in_range_at"
         return ["p", *["n"] * reads_n, *(name for name in moving if name != "n")]
-
-    def _results(self, procedure: Procedure) -> list[str]:
-        return [self.place(node) for node in procedure.exports if node.moves]
 
     def _return(self, procedure: Procedure) -> list[str]:
         stores = self.stores(procedure)[len(procedure.exports) :]
@@ -164,7 +161,7 @@ class PythonPrinter(Printer):
                 return f"_sqrt({text})"
             case _ if operation in (*HELPERS, "scale", "transpose"):
                 return f"_{HELPERS.get(operation, operation)}({text})"
-        return f"{self.library}.{(_NUMPY_NAMES | _MATRIX_OPERATIONS).get(operation, operation)}({text})"
+        return f"{self.library}.{_NUMPY_NAMES.get(operation, operation)}({text})"
 
     def assignment(self, name: str, text: str) -> list[str]:
         line = f"{name} = {text}"

@@ -36,6 +36,8 @@ _SERIES_DIGITS = 200
 _EPSILON = float(np.finfo(float).eps)
 # The filter's recursion may amplify the error of an entry, so leave it three digits to do so.
 _LARGEST_ROUNDOFF = ACCEPTED_ROUNDOFF / 1000
+# Poles are in one cluster if their gap, times the reach of the series, is below this.
+_CLOSE = 0.25
 _TIME, _X = sympy.symbols("t x", positive=True)
 
 Rows = tuple[tuple[Entry, ...], ...]
@@ -199,36 +201,76 @@ def _accurate_in_floats(terms: Terms) -> Expression:
 
 def _guarded(monomial: Any, rate: Any, function: Terms) -> Expression:
     """monomial f(rate t), where `function` holds the terms of f."""
-    series = _series(function)
-    order = next(k for k, c in enumerate(series) if c != 0)
-    # The series serves up to this |x|, where the formula's terms cancel most.
-    limit = 2.0 ** round(math.log2(2 / (max(abs(complex(pole)) for pole, _ in function) or 1.0)))
-    sizes = [abs(c) * limit**k for k, c in enumerate(series)]
-    cancelling = sum(abs(complex(c)) * limit**p for (_, p), c in function.items())
-    if _EPSILON * cancelling > _LARGEST_ROUNDOFF * sum(sizes):
-        raise _no_formula("its formula, with poles so close together, loses digits in floats")
-
+    order = next(k for k, c in enumerate(_series(function, _reach(function))) if c != 0)
     # With its leading power of x taken out, f is finite at 0.
-    x = from_sympy(rate * _TIME)
-    lowered = {(_decimal(pole), p - order): _decimal(c) for (pole, p), c in function.items()}
-    value = _substituted(from_sympy(_real_form(lowered, _X)), {_X.name: x})
-    if any(p < 0 for _, p in lowered):
-        last = max(k for k, size in enumerate(sizes) if size > _EPSILON * sum(sizes))
-        value = _piecewise(series[order : last + 1], lowered, x, limit)
+    value = _over_power(function, order, from_sympy(rate * _TIME))
     return Operation("*", (from_sympy(monomial * (rate * _TIME) ** order), value))
 
 
-def _piecewise(series: list[float], function: Terms, x: Expression, limit: float) -> Expression:
-    """Both branches are evaluated, so each gets a harmless argument where it is not wanted."""
+def _reach(function: Terms) -> float:
+    """The series serves up to this |x|, where the formula's terms cancel most."""
+    return 2.0 ** round(math.log2(2 / (max(abs(complex(pole)) for pole, _ in function) or 1.0)))
+
+
+def _over_power(function: Terms, order: int, x: Expression) -> Expression:
+    """The real part of f(x) / x^order, in a form that keeps its digits at any x.
+
+    Both branches are evaluated, so each gets a harmless argument where it is not wanted.
+    """
+    limit = _reach(function)
+    series = _series(function, limit)
+    size = sum(map(abs, series))
+    if not size:
+        return exact(0.0)
+    cancelling = sum(abs(complex(c)) * limit**p for (_, p), c in function.items())
+    least = _EPSILON * cancelling / _LARGEST_ROUNDOFF  # a smaller value has lost too many digits
+    lowered = {(_decimal(pole), p - order): _decimal(c) for (pole, p), c in function.items()}
+    serves_at_zero = least <= abs(series[order]) or all(pole == 0 for pole, _ in function)
+    if serves_at_zero and all(p >= 0 for _, p in lowered):
+        return _at(_real_form(lowered, _X), x)
+
     is_near = Operation("<", (Operation("abs", (x,)), exact(limit)))
-    small = Operation("*", (is_near, x))
+    small = Operation("*", (is_near, Operation("/", (x, exact(limit)))))
     large = Operation("+", (x, Operation("*", (is_near, exact(2 * limit)))))
-    near = exact(series[-1])
-    for c in reversed(series[:-1]):
-        near = Operation("+", (exact(c), Operation("*", (small, near))))
-    far = _substituted(from_sympy(_real_form(function, _X)), {_X.name: large})
+    last = max(k for k, c in enumerate(series) if abs(c) > _EPSILON * size)
+    near = exact(series[last] / limit**order)
+    for c in reversed(series[order:last]):
+        near = Operation("+", (exact(c / limit**order), Operation("*", (small, near))))
+    far = (
+        _at(_real_form(lowered, _X), large)
+        if least <= size
+        else _by_clusters(function, order, large)
+    )
     is_far = Operation("-", (exact(1.0), is_near))
     return Operation("+", (Operation("*", (is_near, near)), Operation("*", (is_far, far))))
+
+
+def _by_clusters(function: Terms, order: int, x: Expression) -> Expression:
+    """The same past the reach of the series, where some poles are close on the fastest one's scale.
+
+    A slow pole is close to 0, for one. Each cluster of poles is exp(centre x) times a function of
+    the gaps, whose own series reaches much further.
+    """
+    limit, clusters = _reach(function), defaultdict[sympy.Expr, Terms](dict)
+    for (pole, p), c in sorted(function.items(), key=lambda term: abs(complex(term[0][0]))):
+        near = (centre for centre in clusters if abs(complex(pole - centre)) * limit < _CLOSE)
+        centre = next(near, pole)
+        clusters[centre][sympy.expand(pole - centre), p] = c
+    parts, cancelling = [], 0.0
+    for centre, gaps in clusters.items():
+        # Re(w g) = Re(w) Re(g) + Re(i w) Re(-i g), for the wave w and the function g of the gaps.
+        for turn in (sympy.S.One, sympy.I):
+            turned = {term: sympy.expand(c / turn) for term, c in gaps.items()}
+            if (wave := _real_form({(_decimal(centre), -order): turn}, _X)) != 0:
+                parts.append(Operation("*", (_at(wave, x), _over_power(turned, 0, x))))
+                cancelling += sum(map(abs, _series(turned, limit)))
+    if _EPSILON * cancelling > _LARGEST_ROUNDOFF * sum(map(abs, _series(function, limit))):
+        raise _no_formula("the terms of its formula cancel, and lose their digits in floats")
+    return joined("+", parts)
+
+
+def _at(function: sympy.Expr, x: Expression) -> Expression:
+    return _substituted(from_sympy(function), {_X.name: x})
 
 
 def _decimal(number: Any) -> Any:
@@ -238,8 +280,8 @@ def _decimal(number: Any) -> Any:
     )
 
 
-def _series(function: Terms) -> list[float]:
-    """The Taylor coefficients. Those that cancel to within their many digits are exactly 0."""
+def _series(function: Terms, x: float) -> list[float]:
+    """The Taylor terms at x. Those that cancel to within their many digits are exactly 0."""
     context = mpmath.MPContext()
     context.dps = _SERIES_DIGITS
 
@@ -252,7 +294,7 @@ def _series(function: Terms) -> list[float]:
         parts = [c * pole ** (k - p) / math.factorial(k - p) for c, pole, p in terms if p <= k]
         total = context.fsum(parts).real
         is_zero = abs(total) <= context.sqrt(context.eps) * context.fsum(parts, absolute=True)
-        coefficients.append(0.0 if is_zero else float(total))
+        coefficients.append(0.0 if is_zero else float(total * context.mpf(x) ** k))
     return coefficients
 
 
