@@ -65,8 +65,8 @@ def _start_matrices(p):
     p.Nxx_own_1_1 = p.T * p.q_filter
 
 
-def _start_collect(p):
-    """The results, and what is carried to the next step."""
+def _start_moments(p):
+    """The moments of the state and the error, and the report."""
     state = (p.P0_position, 0, p.P0_velocity, p.P0_position, 0, p.P0_velocity)
     return state, (p.P0_position, 0, 0, p.P0_position, p.P0_velocity, 1)
 
@@ -74,7 +74,7 @@ def _start_collect(p):
 def _start(p):
     """The model's constants, and the state and the report at step 0."""
     _start_matrices(p)
-    return _start_collect(p)
+    return _start_moments(p)
 
 
 def _predict(p, P_0_0, P_0_1, P_1_1):
@@ -131,8 +131,8 @@ def _propagate(p, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1, K_0, K_1, B_0_
         Cee_new_1_1)
 
 
-def _collect(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1, Cee_new_1_1):
-    """The results, and what is carried to the next step."""
+def _moments(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1, Cee_new_1_1):
+    """The moments of the state and the error, and the report."""
     state = (P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1, Cee_new_1_1)
     return state, (Cee_new_0_0, 0, 0, Cee_new_0_0, Cee_new_1_1, S)
 
@@ -144,7 +144,7 @@ def _step(p, n, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1):
     (_, _, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
         Cee_new_1_1) = _propagate(p, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1, K_0, K_1,
         B_0_0)
-    return _collect(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
+    return _moments(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
         Cee_new_1_1)
 
 
@@ -363,7 +363,7 @@ def _shadow_start(p):
     p.Nxx_1_1 = p.Nxx_1_1 + _ROUNDING * p.Nxx_1_1
     p.Q_tracker_0_0 = p.Q_tracker_0_0 + _ROUNDING * p.Q_tracker_0_0
     p.Nxx_own_1_1 = p.Nxx_own_1_1 + _ROUNDING * p.Nxx_own_1_1
-    return _start_collect(p)
+    return _start_moments(p)
 
 
 def _shadow_step(p, n, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1):
@@ -388,5 +388,5 @@ def _shadow_step(p, n, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1):
         + p.Q_0_0 * B_0_0**2 + p.r * K_0**2))
     Cee_new_1_1 = (Cee_new_1_1 + _ROUNDING * (K_1**2 * Cee_0_0 + G_1_1**2 * Cee_1_1
         + (p.Q_0_0 * K_1**2 + p.Nxx_1_1) + p.r * K_1**2))
-    return _collect(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
+    return _moments(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
         Cee_new_1_1)

@@ -235,6 +235,7 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
         + (mx_new_2_1_1 - mx_2_next_1) * (me_2_after_1 - me_2_next_1)))
     Cee_2_next_1 = (from_1_to_2 * (Cee_1_after_1 + (me_1_after_1 - me_2_next_1)**2)
         + from_2_to_2 * (Cee_2_after_1 + (me_2_after_1 - me_2_next_1)**2))
+    # The mean squared error
     mse = Cee_all_0 + me_all_0**2 + (Cee_all_1 + me_all_1**2)
     state = (mu_1_next, mu_2_next, P_next_1_0, P_next_2_0, mx_1_next_0, me_1_next_0,
         Cxx_1_next_0, Cex_1_next_0, Cee_1_next_0, mx_2_next_0, me_2_next_0, Cxx_2_next_0,

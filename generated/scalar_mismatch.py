@@ -62,7 +62,7 @@ def _start(p):
     """The model's constants, and the state and the report at step 0."""
     # The moments at step 0
     me_start = p.x0 - p.x0_filter
-    # The moments over all modes
+    # The mean squared error
     mse_start = p.P0 + me_start**2
     return (p.P0_filter, p.x0, me_start, p.P0, p.P0, p.P0), (mse_start, me_start, p.P0, 1)
 
@@ -78,8 +78,8 @@ def _gain(p, P):
     return S, K, B, P_next
 
 
-def _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
-    """The results, and what is carried to the next step."""
+def _moments(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
+    """The moments of the state and the error, and the report."""
     # The filter's gain and covariance
     G = p.a_filter * B
     # The moments of the state and the error
@@ -93,7 +93,7 @@ def _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
     G_Cex_plus_J_Cxx = G * Cex + J * Cxx
     Cex_new = Nex + p.a * G_Cex_plus_J_Cxx
     Cee_new = J * G_Cex_plus_J_Cxx + G * (G * Cee + J * Cex) + Nee
-    # The moments over all modes
+    # The mean squared error
     mse = Cee_new + me_new**2
     return (P_next, mx_new, me_new, Cxx_new, Cex_new, Cee_new), (mse, me_new, Cee_new, S)
 
@@ -101,7 +101,7 @@ def _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next):
 def _step(p, n, P, mx, me, Cxx, Cex, Cee):
     """From the state before step n, the state after it and its report."""
     S, K, B, P_next = _gain(p, P)
-    return _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)
+    return _moments(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)
 
 
 def _reports(p, steps, start, step, number=np.float64):
@@ -322,4 +322,4 @@ def _shadow_step(p, n, P, mx, me, Cxx, Cex, Cee):
     Cee = Cee + _ROUNDING * Cee
     S, K, B, P_next = _gain(p, P)
     K = K + 0.854 * _ROUNDING * K
-    return _collect(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)
+    return _moments(p, mx, me, Cxx, Cex, Cee, S, K, B, P_next)

@@ -156,6 +156,7 @@ def _step(p, n, mu_1, mu_2, P_1, P_2, mx_1, me_1, Cxx_1, Cex_1, Cee_1, mx_2, me_
         - me_2_next)))
     Cee_2_next = (from_1_to_2 * (Cee_1_after + (me_1_after - me_2_next)**2)
         + from_2_to_2 * (Cee_2_after + (me_2_after - me_2_next)**2))
+    # The mean squared error
     mse = Cee_all + me_all**2
     state = (mu_1_next, mu_2_next, P_next_1, P_next_2, mx_1_next, me_1_next, Cxx_1_next,
         Cex_1_next, Cee_1_next, mx_2_next, me_2_next, Cxx_2_next, Cex_2_next, Cee_2_next)

@@ -45,6 +45,7 @@ def test_continuous_time_and_two_rates(target, unroll, monkeypatch):
     ],
     ids=["far apart", "far apart under an integrator", "close", "a slow pole and a fast wave"],
 )
+@pytest.mark.slow
 def test_poles_of_any_sizes_in_one_chain(A):
     size = len(A)
     noise = {"G": np.eye(size)[:, -1:], "Q": 1, "H": np.eye(size)[:1], "R": 1, "P0": 0}
