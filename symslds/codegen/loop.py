@@ -58,7 +58,7 @@ class Loop:
         for position, step in enumerate(steps):
             algebra.stage("matrices")
             algebra.section("The model's matrices")
-            for mode in (*step.truth.modes.values(), *(m.model for m in step.resolved.members)):
+            for mode in step.models:
                 step.model(mode)
             algebra.section("The moments at step 0")
             start = step.first_moments()

@@ -40,6 +40,7 @@ class BlockStep(Specialised):
     ) -> None:
         super().__init__(block, algebra)
         self.block = block
+        self.models = [*self.truth.modes.values(), *(m.model for m in self.resolved.members)]
         self.axes = {d.m: numbered(self.sizes[d.m]), 1: [""]} | axes
         self.gains: list[Node] = []
         self.innovation_variances: list[Node] = []
@@ -90,9 +91,16 @@ class BlockStep(Specialised):
         following = super().next_moment(moment, evaluate)
         # In one dimension, the inflated state already brings those errors with it.
         if moment in _TERMS and (self.k > 1 or self.z > 1 or self.correlated):
-            terms = [(evaluate(F), evaluate(C)) for F, C in _TERMS[moment]]
+            terms = [(evaluate(F), evaluate(C)) for F, C in _TERMS[moment] if self._may_cancel(C)]
             self.algebra.inflate_by(following, terms)
         return following
+
+    def _may_cancel(self, covariance: sympy.Expr) -> bool:
+        """Whether the terms of F C F' may. Independent noises only add squares."""
+        if covariance not in (d.Q, d.R) or self.correlated:
+            return True
+        noises = (getattr(model, covariance.name).full() for model in self.models)
+        return any(np.triu(noise != 0, 1).any() for noise in noises)
 
     def stationary_distribution(self) -> list[Node]:
         probabilities = super().stationary_distribution()
@@ -136,7 +144,7 @@ class BlockStep(Specialised):
         return known | {d.P_next: following, d.S: evaluate(d.riccati(self.correlated)[d.S])}
 
     def _misreads_sensors(self) -> bool:
-        first, *others = [*self.truth.modes.values(), *(m.model for m in self.resolved.members)]
+        first, *others = self.models
         return self.z > 1 or not all(m.H.same_as(first.H) and m.d.same_as(first.d) for m in others)
 
     def _matched_covariance(self, own: Linear[Nodes], P: Nodes, known: Values, label: str) -> Nodes:

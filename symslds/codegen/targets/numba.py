@@ -49,9 +49,10 @@ class _Numba(PythonPrinter):
 
     def __init__(self, module: Module) -> None:
         super().__init__(module, "np", self.reserved)
-        # A few matrices of all the lanes should fit in the cache.
+        # The values of all the lanes should fit in the cache.
         entries = max(listing.largest_matrix for listing in module.listings)
-        self.lanes = 64 if entries <= 64 else 32 if entries <= 600 else 1
+        is_small = entries <= 64 if entries else module.main.operations <= 400
+        self.lanes = 64 if is_small else 32 if entries <= 600 else 1
 
     def begin(self, listing: Listing) -> None:
         super().begin(listing)
