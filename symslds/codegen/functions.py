@@ -47,7 +47,7 @@ class Procedure:
 
     @property
     def operations(self) -> int:
-        return sum(map(_operations, self.nodes))
+        return sum(map(operations, self.nodes))
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,7 @@ def live(roots: list[Node], variables: Iterable[Variable]) -> list[Node]:
     return sorted(reached, key=lambda node: node.index)
 
 
-def _operations(node: Node) -> int:
+def operations(node: Node) -> int:
     if node.operation in _FREE:
         return 0
     if node.operation == "@":

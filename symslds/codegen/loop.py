@@ -103,7 +103,7 @@ class Loop:
         return [self._weighted_sum(floors), *(floors if self.moments else [])]
 
     def _report(self, moments: list[Moments], when: str) -> list[Node]:
-        self.algebra.section("The mean squared error")
+        self.algebra.section("")
         pairs = [step.outputs(M) for step, M in zip(self.steps, moments, strict=True)]
         biases, variances = ([node for pair in pairs for node in pair[half]] for half in (0, 1))
         squares = [bias * bias + variance for bias, variance in zip(biases, variances, strict=True)]

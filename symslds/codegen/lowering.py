@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from symslds.codegen.algebras import Unrolled, Whole
 from symslds.codegen.factoring import factor_step
-from symslds.codegen.functions import Cutter, Store, Variable, live
+from symslds.codegen.functions import Cutter, Store, Variable, live, operations
 from symslds.codegen.graph import LEAVES, Node, TooLarge, needed
 from symslds.codegen.loop import Loop, build_loop
 from symslds.codegen.module import Listing, Style
@@ -58,7 +58,8 @@ def lower(model: SplitModel, moments: bool, style: Style) -> Listing:
     else:
         may_unroll = 4 * model.largest**2 <= style.unroll
         loop = attempt(Unrolled, 6 * style.unroll) if may_unroll else None
-        if not loop or sum(n.moves for n in live(loop.report, loop.variables)) > style.unroll:
+        step = live(loop.report, loop.variables) if loop else []
+        if not loop or sum(operations(node) for node in step if node.moves) > style.unroll:
             loop = attempt(Whole, _MOST_OPERATIONS)
     if loop is None:
         limit = f"the module would have over {_MOST_OPERATIONS:,} operations, which is the limit"

@@ -112,7 +112,7 @@ class Printer:
     def lines(self, nodes: list[Node]) -> list[str]:
         """Their statements, with a comment for each section if there are several."""
         titles = [self.listing.naming.section(node) for node in nodes]
-        lines, last = [], titles[0] if len(set(titles)) == 1 else ""
+        lines, last = [], titles[0] if len({*titles} - {""}) == 1 else ""
         for node, title in zip(nodes, titles, strict=True):
             if title not in (last, ""):
                 lines.append(self.remark(comment(last := title)))

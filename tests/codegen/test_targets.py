@@ -216,7 +216,9 @@ def test_a_plain_module_has_the_same_numbers_and_no_check(target):
 
 
 def test_the_mathematics_stands_once_and_reads_like_the_derivation():
-    plain, checked = (ss.generate(PAPER, "skf", plain=plain).source for plain in (True, False))
+    plain, checked = (
+        ss.generate(PAPER, "skf", source="paper", plain=plain).source for plain in (True, False)
+    )
     assert len(plain.splitlines()) < 150
     step = plain[plain.index("def _step(") :].partition("\n\n\n")[0]
     assert step.rpartition("return")[0] in checked

@@ -106,7 +106,7 @@ class _Numba(PythonPrinter):
                 else ["for lane in range(min(count, _LANES)):", *indent(lines)]
             )
         body += [f"_store(w, {self._integers(to)}, {text})" for to, text in stores if to.shape]
-        return self._compiled_function(procedure.name, procedure.summary, body)
+        return "@_inner\n" + self._numba_function(procedure.name, procedure.summary, body)
 
     def _integers(self, matrix: Node, *more: int) -> str:
         """Its offset, and more. Numba would compile a helper again for each literal integer."""
@@ -114,10 +114,10 @@ class _Numba(PythonPrinter):
 
     def calls(self, name: str, summary: str, procedures: list[Procedure]) -> str:
         body = [f"_{self.prefix}{procedure.name}(w, n, count)" for procedure in procedures]
-        return self._compiled_function(name, summary, body)
+        return "@_inlined\n" + self._numba_function(name, summary, body)
 
-    def _compiled_function(self, name: str, summary: str, body: list[str]) -> str:
-        return "@_inner\n" + self._function(self.prefix + name, summary, ["w", "n", "count"], body)
+    def _numba_function(self, name: str, summary: str, body: list[str]) -> str:
+        return self._function(self.prefix + name, summary, ["w", "n", "count"], body)
 
     def call(self, node: Node, operands: list[str]) -> str:
         if node.operation == "entry":
