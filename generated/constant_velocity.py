@@ -11,7 +11,6 @@ state settles it, and for any prior if the states are uncoupled.
 mse(steps, **parameters) has the shape of the parameters, which broadcast, and then steps + 1.
 final_mse(steps, **parameters) is its last entry, without storing the others.
 moments(steps, **parameters) gives (mse, bias, variance), the last two for each entry of the error.
-
 Parameters (default; where the model uses it):
     T = 1.0; A, Q, filters.tracker.Q
     q = 1.0; Q
@@ -21,6 +20,7 @@ Parameters (default; where the model uses it):
     P0_position = 100.0; P0
     P0_velocity = 25.0; P0
 """
+
 # fmt: off
 import decimal
 import operator

@@ -11,7 +11,6 @@ state settles it, and for any prior if the states are uncoupled.
 mse(steps, **parameters) has the shape of the parameters, which broadcast, and then steps + 1.
 final_mse(steps, **parameters) is its last entry, without storing the others.
 moments(steps, **parameters) gives (mse, bias, variance), the last two for each entry of the error.
-
 Parameters (default; where the model uses it):
     a1 = 0.9; modes.1.A
     a2 = 0.46; modes.2.A
@@ -27,6 +26,7 @@ Parameters (default; where the model uses it):
     k1 = 0.6; filters.skf.bank.1.gain
     k2 = 0.5; filters.skf.bank.2.gain
 """
+
 # fmt: off
 import decimal
 import operator

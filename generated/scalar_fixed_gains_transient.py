@@ -8,7 +8,6 @@ finite), where the numbers overflow, and where round-off may be too large. The r
 where the formula does not hold.
 
 mse_at(**parameters) has the shape of the parameters, which broadcast.
-
 Parameters (default; where the model uses it):
     a1 = 0.9; modes.1.A
     a2 = 0.46; modes.2.A
@@ -25,6 +24,7 @@ Parameters (default; where the model uses it):
     k2 = 0.5; filters.skf.bank.2.gain
     n = required; the step
 """
+
 # fmt: off
 from types import SimpleNamespace
 

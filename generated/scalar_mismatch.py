@@ -11,7 +11,6 @@ state settles it, and for any prior if the states are uncoupled.
 mse(steps, **parameters) has the shape of the parameters, which broadcast, and then steps + 1.
 final_mse(steps, **parameters) is its last entry, without storing the others.
 moments(steps, **parameters) gives (mse, bias, variance), the last two for each entry of the error.
-
 Parameters (default; where the model uses it):
     a = 0.9; A
     q = 0.01; Q
@@ -26,6 +25,7 @@ Parameters (default; where the model uses it):
     x0_filter = 1.0; filters.mismatched.x0
     P0_filter = 1.0; filters.mismatched.P0
 """
+
 # fmt: off
 import decimal
 import operator

@@ -7,7 +7,6 @@ finite), where the numbers overflow, and where round-off may be too large. The r
 where the formula does not hold.
 
 mse_at(**parameters) has the shape of the parameters, which broadcast.
-
 Parameters (default; where the model uses it):
     a = 0.9; A
     q = 0.01; Q
@@ -23,6 +22,7 @@ Parameters (default; where the model uses it):
     P0_filter = 1.0; filters.mismatched.P0
     n = required; the step
 """
+
 # fmt: off
 from types import SimpleNamespace
 

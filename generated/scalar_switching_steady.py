@@ -7,7 +7,6 @@ finite), where the numbers overflow, and where round-off may be too large. The r
 where the formula does not hold.
 
 steady_mse(**parameters) has the shape of the parameters, which broadcast.
-
 Parameters (default; where the model uses it):
     a1 = 0.9; modes.1.A
     a2 = 0.46; modes.2.A
@@ -21,6 +20,7 @@ Parameters (default; where the model uses it):
     x0 = 1.0; x0
     P0 = 1.0; P0
 """
+
 # fmt: off
 from types import SimpleNamespace
 

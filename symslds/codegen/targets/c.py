@@ -28,7 +28,7 @@ _KEYWORDS = """
 """
 # What the printed functions call or declare, and the macros that look like a model's names.
 _OWN_WORDS = """
-    n v scale sum transpose product entrywise_product absolute fill_diagonal parameters report gains
+    n v p scale sum transpose product entrywise_product absolute fill_diagonal parameters report gains
     floors valid scratch M_E M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_LN2 M_LN10 M_LOG2E
     M_LOG10E M_SQRT2 NAN
 """
@@ -85,7 +85,7 @@ class _C(Printer):
         kept = (self.names[node] + f"[{node.size}]" * bool(node.shape) for node in self.kept)
         more = {
             "source": comment(module.source),
-            "defaults": comma_list("{", defaults or ["0"], "}"),
+            "defaults": comma_list(f"{self.name}_defaults = {{", defaults or ["0"], "}"),
             "kept": "\n".join(
                 indent([comma_list("double ", [*kept, f"scratch[{self.scratch}]"], ";")])
             ),
@@ -108,7 +108,7 @@ class _C(Printer):
             case "slot":
                 return "v->{}[{}]".format(*node.value)
             case "parameter":
-                return "v->parameters." + self.names[node]
+                return "v->p." + self.names[node]
         self.kept[node] = None
         return "v->" + self.names[node]
 

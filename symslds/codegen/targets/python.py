@@ -60,7 +60,7 @@ class PythonPrinter(Printer):
         # A line may break at any space, so none is left inside a string.
         keys = (ascii(name).replace(" ", "\\x20") for name in (p.name for p in module.parameters))
         defaults = (f"{key}: {p.default!r}" for key, p in zip(keys, module.parameters, strict=True))
-        head = ['"""' + "\n".join(module.description(usage)) + '\n"""\n# fmt: off']
+        head = ['"""' + "\n".join(module.description(usage)) + '\n"""\n\n# fmt: off']
         entries = comma_list("np.array([", map(str, module.entries), "])")
         more |= {"defaults": comma_list("DEFAULTS = {", defaults, "}"), "entries": entries}
         head += [
