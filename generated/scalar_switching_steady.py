@@ -165,9 +165,11 @@ class _Bounded(np.lib.mixins.NDArrayOperatorsMixin):
             size = a.size * (np.abs(b.value) + _ROUNDING * b.size) + b.size * np.abs(a.value)
             return _Bounded(value, size - np.abs(value))
         if function is np.divide:
-            # Next to a divisor that may be 0 there is no bound, unless the numerator is exactly 0.
-            least = np.maximum(np.abs(b.value) - _ROUNDING * b.size, np.finfo(float).tiny)
-            return _Bounded(value, (a.size + np.abs(value) * (b.size - np.abs(b.value))) / least)
+            # Next to a divisor that may be 0 there is no bound. A huge number stands in, so that a
+            # factor of exactly 0 still gives 0.
+            least = np.maximum(np.abs(b.value) - _ROUNDING * b.size, 0)
+            inverse = _Bounded(1 / b.value, np.fmin(b.size / np.abs(b.value) / least, 1e300))
+            return _Bounded(value, (a * inverse).size)
         if function is np.power and np.ndim(b.value) == 0 and b.value in (2, 3, 4):
             return a * a if b.value == 2 else a * a ** (b.value - 1)
         if function is np.floor:

@@ -28,7 +28,7 @@ _KEYWORDS = """
 """
 # What the printed functions call or declare, and the macros that look like a model's names.
 _OWN_WORDS = """
-    n v p scale sum transpose product entrywise_product absolute fill_diagonal parameters report gains
+    n v p scale sum transpose product entrywise_product absolute fill_diagonal report gains
     floors valid scratch M_E M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_LN2 M_LN10 M_LOG2E
     M_LOG10E M_SQRT2 NAN
 """
