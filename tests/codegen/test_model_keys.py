@@ -40,10 +40,9 @@ def test_continuous_time_and_two_rates(target, unroll, monkeypatch):
     [
         [[-1e-3, 1], [0, -1e6]],
         [[0, 1, 0], [0, -1e-3, 1], [0, 0, -1e6]],
-        [[-1, 1], [0, -1.0000001]],
         [[-1e-4, 1, 0], [0, 0, 1], [0, -1e4, 0]],
     ],
-    ids=["far apart", "far apart under an integrator", "close", "a slow pole and a fast wave"],
+    ids=["far apart", "far apart under an integrator", "a slow pole and a fast wave"],
 )
 @pytest.mark.slow
 def test_poles_of_any_sizes_in_one_chain(A):

@@ -180,13 +180,18 @@ def test_singers_acceleration_variance_reads_as_in_the_books():
         ([[0, 1, 0], [0, 0, 1], [-1, -3, -1]], True, "cubic"),
         ([["-k", 1], [0, "-c"]], False, "two independent rates"),
         ([["-k", 1, 0], [0, "-c", 1], [0, 0, -1]], True, "too many independent rates"),
-        ([[0, 1], [-1, -1e6]], False, "close together"),
-        ([[-1, 1], [0, -1.000001]], False, "close together"),
     ],
 )
 def test_a_missing_or_fragile_formula_is_refused(A, exact, words):
     with pytest.raises(ss.SymsldsError, match=words):
         list(formulas(continuous(A, 1, "T"), exact))
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [-1, -1e6]], [[-1, 1], [0, -1.000001]]])
+def test_poles_that_are_far_apart_or_close_keep_their_digits(A):
+    points = {"T": np.geomspace(1e-9, 30, 12)}
+    for formula, node in formulas(continuous(A, 1, "T"), exact=False):
+        assert_allclose(evaluate(formula, points), evaluate(node, points), rtol=1e-7)
 
 
 def test_plain_dynamics_need_no_formula_in_code():
