@@ -11,7 +11,7 @@ from symslds.filters.base import resolve
 from symslds.model.numeric import bind_filter, bind_system
 from symslds.simulation.arrays import map_arrays
 from symslds.simulation.multiple_model import MultipleModelFilter
-from symslds.simulation.truth import Sample
+from symslds.simulation.truth import SampledStep
 
 STEPS = 50
 
@@ -134,7 +134,7 @@ def our_last_estimate(model, ys):
     running = MultipleModelFilter(estimator)
     state, now = running.start, map_arrays(lambda series: series[0], running.series)
     for y in ys:
-        state, output = running.step(state, now, Sample(None, None, y[:, None], None))
+        state, output = running.step(state, now, SampledStep(None, None, y[:, None], None))
     return output.estimate[:, 0]
 
 

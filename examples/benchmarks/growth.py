@@ -1,13 +1,11 @@
-"""Start-up, and how time and memory grow with the job. Each job runs in a process of its own."""
+"""How time and memory grow with the job. Each job runs in a process of its own."""
 
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from timing import CHECK, best, duration, header, once, row
+from timing import CHECK, duration, header, once, row
 
 import symslds as ss
 
@@ -100,20 +98,7 @@ def in_this_process(name, size):
     return f"{size:,}: {duration(seconds)}, {int(status['VmHWM'].split()[0]) / 1024:,.0f} MB"
 
 
-def start_up():
-    def process(*arguments):
-        return best(
-            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), 4
-        )[1]
-
-    ours, scipy = process("-m", "symslds", "compare", "paper"), process("-c", "import scipy.linalg")
-    header("Start-up: the whole process", "command", "time", "against importing SciPy")
-    row('`python -c "import scipy.linalg"`', duration(scipy), "")
-    row("`symslds compare paper`", duration(ours), f"{ours / scipy:.2f}x")
-
-
 def main():
-    start_up()
     if CHECK:
         return
     header("Growth: time with imports, and peak memory", "job: what grows", "smaller", "larger")

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from importlib import import_module
 
-PARTS = ("filters", "sweeps", "recursions", "horizons", "growth")
+PARTS = ("filters", "sweeps", "recursions", "horizons", "commands", "growth")
 
 if __name__ == "__main__":
     cache = tempfile.TemporaryDirectory()
