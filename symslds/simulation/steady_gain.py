@@ -1,4 +1,10 @@
-"""The gains that a filter is given, or that its covariance recursion settles on."""
+"""The gains that a filter is given, or that its covariance recursion settles on.
+
+A constant bias, or a random walk that no sensor sees, leaves the Riccati equation with no
+stabilising solution. States that no noise or instability reaches then get no gain, and for the
+rest A is shrunk by at most one part in a million. If that fails too, the recursion is run for 4,096
+steps, and a note says so if the gain has still not settled.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -61,6 +61,7 @@ def test_the_floor_and_the_best_linear_filter_keep_their_digits(case):
     assert (np.abs(result["best-linear"].variance[4] - linear) <= 1e-6 * linear + zero).all()
 
 
+@pytest.mark.slow
 @fewer
 @given(hard_cases(units=0, vaguest=12, most_parts=1), st.data())
 def test_a_change_of_units_changes_no_error_verdict_or_flag(case, data):

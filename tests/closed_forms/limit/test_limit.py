@@ -103,6 +103,7 @@ THREE_STATES = ss.SLDS(
 ALPHA_BETA_GAMMA = ss.Kalman(gain=["alpha", "beta/T", "gamma/T^2"])
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_alpha_beta_gamma_filter_and_its_stable_region(seed):
     gains = {"alpha": (-0.2, 2.2), "beta": (-0.2, 2), "gamma": (-0.1, 0.8)}
