@@ -28,7 +28,7 @@ _KEYWORDS = """
 """
 # What the printed functions call or declare, and the macros that look like a model's names.
 _OWN_WORDS = """
-    n v p scale sum transpose product entrywise_product absolute fill_diagonal report gains
+    n v p flushed scale sum transpose product entrywise_product absolute fill_diagonal report gains
     floors valid scratch M_E M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_LN2 M_LN10 M_LOG2E
     M_LOG10E M_SQRT2 NAN
 """
@@ -120,7 +120,10 @@ class _C(Printer):
             if place.shape:
                 body.append(f"scale({place.size}, {self.place(place)}, 1, {text});")
             else:
-                body += self.assignment(self.place(place), text)
+                is_carried = place.operation == "variable" and any(n.moves for n in lined)
+                body += self.assignment(
+                    self.place(place), f"flushed({text})" if is_carried else text
+                )
         return self._function(procedure.name, procedure.summary, ["(void)v, (void)n;", *body])
 
     def calls(self, name: str, summary: str, procedures: list[Procedure]) -> str:
