@@ -273,7 +273,8 @@ def test_one_slow_large_mode():
     "huge", [{"A": [[1e300, 1], [1, 1e300]]}, {"H": [0, 1e160]}, {"P0": 1e308}]
 )
 @pytest.mark.slow
-def test_numbers_near_overflow_give_a_report_and_no_foreign_error(huge):
+def test_numbers_near_overflow_give_a_report_and_no_foreign_error(huge, monkeypatch):
+    monkeypatch.setattr("symslds.support.limits.DECIMAL_SECONDS", 1)
     modes = {"a": {}, "b": {"A": 0.5}}
     given = {
         "A": CV,
