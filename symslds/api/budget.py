@@ -12,7 +12,7 @@ from symslds.model.system import SLDS
 from symslds.numeric.budget import ALL_NOISE, SOURCES
 from symslds.numeric.series import weighted
 from symslds.support import limits
-from symslds.support.linalg import Array
+from symslds.support.linalg import Array, mean_squares
 from symslds.support.progress import track
 
 # Each source takes a run of its own, and there are up to two for each state.
@@ -49,7 +49,7 @@ def budget_fields(
 
 def _by_source(model: SLDS, part: Callable[[SLDS, str], Part], progress: bool) -> BySource:
     def squares(error: Part) -> Array:
-        return np.where(np.isinf(error.variance), np.inf, error.bias**2 + error.variance)
+        return mean_squares(error.bias, error.variance)
 
     means, sources = squares(part(model, "means_and_offsets")), list(noise_sources(model))
     limits.check_memory(2 * len(sources) * means.size, "the budget", "use fewer steps")

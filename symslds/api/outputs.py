@@ -13,6 +13,7 @@ from symslds.api.long_run import SteadyFilter
 from symslds.api.result import ErrorMoments, OutputError
 from symslds.filters.study import Study, resolve_named, with_weights
 from symslds.model.rewrites.products import constant
+from symslds.support.linalg import mean_squares
 
 Result = TypeVar("Result", ErrorMoments, SteadyFilter)
 
@@ -33,7 +34,7 @@ def add_outputs(
     results = dict(results)
     for name, errors in scored.items():
         names = resolve_named(study, name).scored_outputs
-        square = np.where(np.isinf(errors.variance), np.inf, errors.bias**2 + errors.variance)
+        square = mean_squares(errors.bias, errors.variance)
         true, claimed = (np.sqrt(M).T[-len(names) :] for M in (square, errors.claimed_variance))
         outputs = dict(zip(names, map(OutputError, true, claimed), strict=True))
         own = results[name].roundoff

@@ -9,6 +9,7 @@ from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.noise_sources import numbered
 from symslds.report.tables import Table, figure
 from symslds.support.errors import SymsldsError
+from symslds.support.linalg import mean_squares
 
 # For each filter that has them, the names of its error's entries.
 StateNames = Mapping[str, Sequence[str]]
@@ -35,7 +36,7 @@ def rms_by_state(results: Mapping[str, Any], states: StateNames) -> tuple[ByStat
     with np.errstate(all="ignore"):
         for name, names in states.items():
             result = results[name]
-            square = np.where(np.isinf(result.variance), np.inf, result.bias**2 + result.variance)
+            square = mean_squares(result.bias, result.variance)
             true[name] = dict(zip(names, np.sqrt(square).T, strict=False))
             claimed[name] = dict(zip(names, np.sqrt(result.claimed_variance).T, strict=False))
             for output, error in (result.outputs or {}).items():

@@ -110,3 +110,8 @@ def closure(seeds: Mask, depends: Mask) -> Mask:
 def restricted(S: Array, kept: Mask) -> Array:
     """S on the `kept` variables, and the identity on the others."""
     return np.where(kept[..., :, None] & kept[..., None, :], S, identity(S.shape[-1], S))
+
+
+def mean_squares(bias: Array, variance: Array) -> Array:
+    """Of each entry. One whose variance is unbounded may have no bias, and is still inf."""
+    return np.where(np.isinf(variance), np.inf, bias**2 + variance)
