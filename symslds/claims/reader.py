@@ -8,6 +8,7 @@ from symslds.algebra.text import plain
 from symslds.algebra.text.parser import Token, parse
 from symslds.algebra.text.tree import RELATIONS, Chain
 from symslds.claims.latex import formulas
+from symslds.claims.latex.atoms import source
 from symslds.claims.latex.documents import Document, Mathematics, is_latex
 from symslds.claims.latex.names import Spelling, Vocabulary
 from symslds.claims.latex.rows import Printed
@@ -91,7 +92,7 @@ class Reader:
             raise SymsldsError("there is no formula in it")
         return Reading(
             [formulas.read_chain(chain.atoms, self.vocabulary, self.names) for chain in printed],
-            list(dict.fromkeys(remark for chain in printed for remark in chain.remarks)),
+            list(dict.fromkeys(source(remark) for chain in printed for remark in chain.remarks)),
         )
 
 

@@ -112,6 +112,16 @@ ASSUMED = {
     "(H^T H)^{-1} H^T = H^T (H H^T)^{-1}": ["H is square"],
     r"\frac{\partial a^T x}{\partial x} = a^T": ["a derivative by a vector is a row", "no other symbol depends on x"],
     r"(A B)^T = A^T B^T \\ = I A^T B^T": ["line 1 holds"],
+    r"A {}^2 B = A A B": ["A^2 has no prescript"],
+    r"A \vphantom{X}_a X = A_a X": ["A_a has no prescript"],
+    r"A = I A \text{ in some sense}": ['"in some sense" is only a remark'],
+    r"\text{the inverse of } A = I A": ['"the inverse of" is only a remark'],
+    r"X, Y = A ;; Y - A = 0": ['"X" is only a remark'],
+    r"\overline{x^2} - \bar{x}^2 = 0": [r"the \overline on x^2 comes before its power"],
+    r"{A^{-1}}_{11} A_{11} = I": ["the subscript of {A^{-1}} comes before its power"],
+    r"\overset{\circ}{(A + B)} = A + B": [r"the \circ on (A + B) is only a remark"],
+    r"\begin{bmatrix} I_x \\ 0 \end{bmatrix} = [I; 0]": ["I_x is an identity"],
+    "z = x y ;; z' = y' x'": ["a prime is a transpose, and no derivative"],
 }  # fmt: skip
 
 
@@ -121,7 +131,60 @@ def test_what_is_assumed_is_said(last_row, rows, assumes):
     assert (row.verdict, sorted(row.assumes)) == ("conditional", assumes)
 
 
+@pytest.mark.parametrize(
+    ("rows", "reason"),
+    [
+        (r"A\,{}^2B = A A B", "a prescript"),
+        (r"q = \frac{R\;^{W}p_k}{c}", "a prescript"),
+        (r"X = A B ;; X = A B \text{ times } C", '"times C" may be part'),
+        (r"A = I A \quad \text{(transposed)}", '"(transposed)" may be part'),
+        (r"A = I A, B, C", '"B , C" may be part'),
+        (r"A = I A \quad \text{(by 3)} + C", '"(by 3) + C" may be part'),
+        (r"A &= I A \\ &\quad \text{plus a constant}", '"plus a constant" may be part'),
+        (r"A = I A ;; + C", "the formula seems to go on"),
+        (r"A = I A \] up to a constant. \[ C", "the formula seems to go on"),
+    ],
+)
+def test_a_formula_is_not_checked_without_a_part_of_it(last_row, rows, reason):
+    row = last_row(rows)
+    assert (row.verdict, row.reason[: len(reason)]) == ("unreadable", reason)
+
+
+HARMLESS = r"""
+    X = A \quad \text{for all times } k.
+    X = A, \quad k = 1, \dots, N
+    X = A \quad \text{by (3)},
+    X = A \quad \text{(state equation)}
+    X = A, \quad A \in \mathbb{R}^{n \times n}
+    X = A \text{ where } A = B C
+    \text{Predict:} \quad X \overset{\text{def}}{=} A \qquad (2)
+    \text{Predict} \\ X &= A && \text{linearity} \\ \text{and thus} \quad Y &= B
+    X = A + B{}^{-1} B - I + B{}^T - B\!^T I
+"""
+LIMITING = r"""
+    X = A \quad \text{for large } k
+    X = A \quad \text{with probability } p
+    X = A \quad \text{for all } k < 0
+    X = A \quad (A \text{ symmetric})
+    X = A, \quad i \neq j
+    \text{Case 1:} \quad X = A
+    X \overset{d}{=} A
+    X = A \] if the gain is optimal. \[ C
+    C \] Only if \[ X = A
+"""
+
+
+@pytest.mark.parametrize(("premises", "verdict"), [(HARMLESS, "proved"), (LIMITING, "conditional")], ids=["harmless", "limiting"])  # fmt: skip
+def test_a_remark_limits_a_premise_unless_it_is_a_reason_a_title_or_a_range(
+    last_row, premises, verdict
+):
+    for premise in premises.strip().split("\n"):
+        assert last_row(f"{premise} ;; X - A = 0").verdict == verdict, premise
+
+
 FALSE = r"""
+    \Sigma_{i=1}^n (a_i + b) = \Sigma_{i=1}^n a_i + \Sigma_{i=1}^n b
+    \frac{d^2 (x y)}{dt^2} = \frac{d^2 x}{dt^2} y
     P_1 = A P_0 A^T + Q ;; P_1 - P_0 = Q
     E[h(x)] = h(E[x])
     E[x y^T] = E[x] E[y]^T

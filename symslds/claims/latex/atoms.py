@@ -5,7 +5,8 @@ Braces do not print, so they group nothing here.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -26,6 +27,10 @@ class Atom:
     `above` has a list for each superscript or prime. `braced` counts the atoms in the braces
     that this one closes, if a superscript follows them. `line` is its line in the source, and `row`
     its printed row in a display.
+
+    The rest is what the page shows and the scripts do not. `gap` is "empty" if a script stands
+    after {}, and "wide" if after a space: it may then be a prescript of the next factor. `mark` is
+    what is set over or under a sign. `guess` states any other way in which the print was changed.
     """
 
     kind: str
@@ -38,6 +43,9 @@ class Atom:
     braced: int = 1
     line: int = 0
     row: int = 0
+    gap: str = ""
+    mark: str = ""
+    guess: str = ""
 
     def is_sign(self, *signs: str) -> bool:
         return self.kind == "sign" and self.text in signs
@@ -50,6 +58,26 @@ class Atom:
     def nesting(self) -> int:
         """1 if it opens a bracket, -1 if it closes one."""
         return self.is_sign(*commands.OPENING) - self.is_sign(*commands.OPENING.values())
+
+
+def printed(atoms: Iterable[Atom]) -> list[Atom]:
+    return [a for a in atoms if a.kind not in ("space", "label") and not a.is_sign("&")]
+
+
+def within(atoms: Iterable[Atom]) -> Iterator[Atom]:
+    """Each atom, and after it those of its parts."""
+    for atom in atoms:
+        yield atom
+        for part in atom.parts:
+            yield from within(part)
+
+
+def outside_brackets(atoms: Iterable[Atom]) -> Iterator[tuple[int, Atom]]:
+    depth = 0
+    for at, atom in enumerate(atoms):
+        if depth <= 0:
+            yield at, atom
+        depth += atom.nesting
 
 
 def closing_of(atoms: Sequence[Atom], start: int) -> int | None:
@@ -71,10 +99,16 @@ class _Reader:
     def __init__(self, stream: Stream, font: str, depth: int) -> None:
         self.stream, self.font, self.depth = stream, font, depth
         self.atoms: list[Atom] = []
+        self.gap = ""  # since the last printed atom
 
     def read(self) -> list[Atom]:
         while self.stream.peek():
-            for atom in self.atoms_of(token := self.stream.pop()):
+            atoms = self.atoms_of(token := self.stream.pop())
+            if token in commands.THIN_SPACES or (atoms and atoms[-1].kind == "space"):
+                self.gap = "wide"
+            elif atoms or token in commands.EMPTY_BOXES:
+                self.gap = "" if atoms else self.gap or "empty"
+            for atom in atoms:
                 atom.line = atom.line or line_of(token)
                 self.atoms.append(atom)
         return self.atoms
@@ -140,12 +174,14 @@ class _Reader:
 
     def in_braces(self, tokens: list[str]) -> list[Atom]:
         atoms = self.inner(tokens)
-        printed = [atom for atom in atoms if atom.kind != "space"]
-        opens = next((at for at, atom in enumerate(printed) if not atom.is_symbol), None)
-        is_call = opens == 1 and printed[0].kind != "letter"
-        is_one = (opens == 0 or is_call) and closing_of(printed, opens or 0) == len(printed) - 1
-        if printed and not is_one and self.stream.peek() in ("^", "'"):
-            printed[-1].braced = len(printed)
+        shown = [atom for atom in atoms if atom.kind != "space"]
+        opens = next((at for at, atom in enumerate(shown) if not atom.is_symbol), None)
+        is_call = opens == 1 and shown[0].kind != "letter"
+        is_one = (opens == 0 or is_call) and closing_of(shown, opens or 0) == len(shown) - 1
+        if shown and not is_one and self.stream.peek() in ("^", "'"):
+            shown[-1].braced = len(shown)
+        if shown and _has_power(shown[-1]) and self.stream.peek() == "_":
+            shown[-1].guess = f"the subscript of {{{source(atoms)}}} comes before its power"
         return atoms
 
     def attach_script(self, token: str) -> None:
@@ -158,10 +194,13 @@ class _Reader:
             self.atoms += script  # as in A^{'}
         elif owner is None or owner.kind in ("label", "prose"):
             self.atoms.append(Atom("unknown", f"this {token} follows no symbol"))
-        elif token == "_":
-            owner.below += script
         elif script:
-            owner.above.append(script)
+            if token == "_":
+                owner.below += script
+            else:
+                owner.above.append(script)
+            if source(script) not in ("- 1", r"\prime"):  # these are never prescripts
+                owner.gap = owner.gap or self.gap
 
     def command(self, token: str) -> list[Atom]:
         stream = self.stream
@@ -193,10 +232,15 @@ class _Reader:
     def decorated(self, token: str) -> list[Atom]:
         """A box, a colour or a remark changes nothing in what it is put on."""
         if token in (r"\textcolor", r"\cancelto", r"\overset", r"\underset", r"\stackrel"):
-            self.stream.argument(token)
+            mark = self.stream.argument(token)
             atoms = self.in_braces(self.stream.argument(token))
-            if token.endswith(("set", "rel")) and len(atoms) == 1 and atoms[0].is_symbol:
+            if not (atoms and token.endswith(("set", "rel"))):
+                return atoms
+            if len(atoms) == 1 and atoms[0].is_symbol:
                 return [Atom("unknown", f"{token} on a symbol cannot be read; use an accent")]
+            if any(atom.kind != "sign" for atom in printed(atoms)):
+                atoms[0].guess = f"the {source_of(mark)} on {source(atoms)} is only a remark"
+            atoms[0].mark = source_of(mark)
             return atoms
         if token in (r"\underbrace", r"\overbrace"):
             tokens = self.stream.argument(token)
@@ -236,6 +280,8 @@ class _Reader:
             return Atom("unknown", f"{command} over a formula cannot be read")
         if others:
             last.kind, last.text = "word", "".join(atom.text for atom in (*others, last))
+        if _has_power(last):  # the mean of a square is not the square of the mean
+            last.guess = f"the {command} on {source([last])} comes before its power"
         last.accents.append(commands.ACCENTS[command])
         return last
 
@@ -259,6 +305,10 @@ class _Reader:
         if name in (*commands.MATRICES, "array"):
             return [Atom("matrix", "vmatrix" if name == "vmatrix" else "bmatrix", parts=[atoms])]
         return [Atom("unknown", f"the environment {quoted(written)} cannot be read")]
+
+
+def _has_power(atom: Atom) -> bool:
+    return any(re.fullmatch(r"(- )?\d+|- (T|\\top)", source(group)) for group in atom.above)
 
 
 _DIGITS = [[digit] for digit in "0123456789"]

@@ -50,6 +50,9 @@ SIZES = _commands(
 )
 WIDE_SPACES = _commands("quad qquad hfill")
 SPACES = _commands("; enspace") | {"\\ ", "~"}
+THIN_SPACES = _commands(", : > thinspace mspace") | KERNS
+# These print nothing, but can carry a script. So can braces with nothing in them.
+EMPTY_BOXES = _commands("phantom hphantom vphantom strut mathstrut") | {"{"}
 SKIPPED = _commands(
     """, : ! > / nonumber notag displaystyle textstyle scriptstyle scriptscriptstyle limits nolimits
     xspace relax protect allowbreak displaybreak hline hdashline strut mathstrut thinspace qedhere

@@ -73,7 +73,7 @@ class Document:
     _outer: list[dict[str, Macro]] = field(default_factory=list)  # the macros outside each group
     _latest: dict[str, Macro] = field(default_factory=dict)  # in whatever group they were defined
     _conditionals: Conditionals = field(default_factory=Conditionals)
-    _prose: list[str] = field(default_factory=list)
+    prose: str = ""  # since the last formula
 
     def read_preamble(self, text: str) -> None:
         stream = Stream(tokenised(text))
@@ -128,7 +128,7 @@ class Document:
             if mathematics.is_inline and mathematics.labels:
                 stream.push([*mathematics.tokens, "$"])
                 raise SymsldsError("a stray $ has swallowed an equation")
-            prose, self._prose = "".join(self._prose), []
+            prose, self.prose = self.prose, ""
             line = next(filter(None, map(line_of, [token, *mathematics.tokens])), 0)
             self.mathematics.append(replace(mathematics, file=str(path), line=line, prose=prose))
         elif token in ("{", r"\begingroup", r"\bgroup", r"\begin") and environment != "document":
@@ -136,7 +136,7 @@ class Document:
         elif token in ("}", r"\endgroup", r"\egroup", r"\end") and self._outer:
             self.macros = self._outer.pop()
         else:
-            self._prose.append(token)
+            self.prose += token
         return ""
 
     def _define(self, definer: str, stream: Stream) -> None:

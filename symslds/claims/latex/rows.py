@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from symslds.algebra.text.tree import RELATIONS
-from symslds.claims.latex.atoms import Atom, closing_of, source
+from symslds.claims.latex.atoms import Atom, closing_of, printed, source
 
 _OPERATORS = ("+", "-", "×", "*", "/", "⊗")
 _CONJUNCTIONS = ("and", "so", "thus", "hence", "then", "or")
@@ -18,7 +18,7 @@ class Printed:
     atoms: list[Atom]
     column: int = 0
     labels: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+    remarks: list[list[Atom]] = field(default_factory=list)
     is_finished: bool = False  # by a comma or a full stop
 
     @property
@@ -47,7 +47,7 @@ def chains(atoms: list[Atom]) -> list[Printed]:
         labels = [atom.text for atom in row if atom.kind == "label"]
         row = [atom for atom in row if atom.kind != "label"]
         pieces, remark = _pieces(row, _open_brackets(result[-1].atoms) if result else 0)
-        following = _printed([atom for later in rows[number + 1 : number + 3] for atom in later])
+        following = printed([atom for later in rows[number + 1 : number + 3] for atom in later])
         touched = [] if pieces else touched
         for place, piece in enumerate(pieces):
             above = next((c for c in reversed(result) if c.column == piece.column), None)
@@ -62,7 +62,7 @@ def chains(atoms: list[Atom]) -> list[Printed]:
             touched.append(piece)
         for chain in touched:
             chain.labels += labels
-            chain.remarks += [source(remark)] if remark else []
+            chain.remarks += [remark] if remark else []
     # A derivation that repeats its left side on each row is one chain.
     shared: dict[str, dict[str, None]] = {}
     for chain in result:
@@ -72,11 +72,7 @@ def chains(atoms: list[Atom]) -> list[Printed]:
     return result
 
 
-def _printed(atoms: list[Atom]) -> list[Atom]:
-    return [a for a in atoms if a.kind not in ("space", "label") and not a.is_sign("&")]
-
-
-def _has_relation(atoms: list[Atom]) -> bool:
+def has_relation(atoms: list[Atom]) -> bool:
     return any(atom.is_sign(*RELATIONS) for atom in atoms)
 
 
@@ -85,7 +81,7 @@ def _open_brackets(atoms: list[Atom]) -> int:
 
 
 def _is_complete(atoms: list[Atom]) -> bool:
-    last = _printed(atoms)[-1:]
+    last = printed(atoms)[-1:]
     return bool(last) and not last[0].is_sign(*_OPERATORS, *RELATIONS) and last[0].nesting <= 0
 
 
@@ -96,9 +92,9 @@ def _continues(piece: Printed, above: Printed, row: list[Atom], following: list[
     is_indented = row[0].is_sign("&") or row[0].kind == "space"
     if first.is_sign(*_OPERATORS):
         # Only a minus sign could also start a left side.
-        starts_anew = _has_relation(piece.atoms) and _has_relation(above.atoms) and not is_indented
+        starts_anew = has_relation(piece.atoms) and has_relation(above.atoms) and not is_indented
         return not (first.is_sign("-") and starts_anew)
-    if _has_relation(piece.atoms) or above.is_finished:
+    if has_relation(piece.atoms) or above.is_finished:
         return False
     # A row of factors continues a product, unless it is the left side of the rows below it.
     is_left_side = bool(following) and following[0].is_sign(*RELATIONS)
@@ -120,12 +116,12 @@ def _pieces(row: list[Atom], depth: int) -> tuple[list[Printed], list[Atom]]:
     pieces: list[Printed] = []
     current, tabs = Printed([]), 0
     for at, atom in enumerate(row):
-        rest, ahead = row[at + 1 :], _printed(row[at + 1 : at + 200])
+        rest, ahead = row[at + 1 :], printed(row[at + 1 : at + 200])
         tabs += atom.is_sign("&")
         if not current.atoms:
             if _word(atom) in _CONDITIONS or (pieces and _is_remark(row[at:], pieces[-1].atoms)):
-                return pieces, _printed(row[at:])
-            if _printed([atom]) and not _is_heading(atom, rest):
+                return pieces, printed(row[at:])
+            if printed([atom]) and not _is_heading(atom, rest):
                 current = Printed([atom], column=tabs // 2)
                 depth = 0 if atom.is_sign(*RELATIONS) else depth + atom.nesting
             continue
@@ -136,7 +132,7 @@ def _pieces(row: list[Atom], depth: int) -> tuple[list[Printed], list[Atom]]:
             current = Printed([])
             is_aside = atom.is_sign("&") and not _is_aligned(rest)
             if is_aside or (_is_prose(atom) and _word(atom) not in _CONJUNCTIONS):
-                return pieces, _printed(row[at:])
+                return pieces, printed(row[at:])
         elif (
             _is_prose(atom)
             and _is_complete(current.atoms)
@@ -155,7 +151,7 @@ def _is_heading(atom: Atom, rest: list[Atom]) -> bool:
     """Such as 'Predict step:' or an arrow, before an equation."""
     if atom.is_sign(r"\implies", ":", ".", ",") or _word(atom) in _LINKING_WORDS:
         return True
-    ahead = _printed(rest)
+    ahead = printed(rest)
     if _is_prose(atom) and atom.text.rstrip().endswith(":"):
         return True
     if ahead and ahead[0].is_sign(*RELATIONS, *_OPERATORS):
@@ -168,19 +164,19 @@ def _is_heading(atom: Atom, rest: list[Atom]) -> bool:
 def _separates(atom: Atom, before: list[Atom], rest: list[Atom], ahead: list[Atom]) -> bool:
     if atom.is_sign(",", ";", "."):
         is_decimal_comma = before[-1].kind == "number" and bool(rest) and rest[0].kind == "number"
-        return not is_decimal_comma and not (atom.is_sign(".") and rest and _printed(rest[:1]))
+        return not is_decimal_comma and not (atom.is_sign(".") and rest and printed(rest[:1]))
     is_gap = atom.is_sign("&") or atom.text == r"\quad" or _is_prose(atom)
     if not (is_gap and _is_complete(before)):
         return False
     if not ahead:
         return _is_prose(atom)
     if ahead[0].is_sign(*RELATIONS, *_OPERATORS):
-        starts_column = atom.is_sign("&") and _has_relation(before) and _is_aligned(rest)
+        starts_column = atom.is_sign("&") and has_relation(before) and _is_aligned(rest)
         return starts_column and (rest[0].is_sign("&") or not ahead[0].is_sign(*RELATIONS))
     if _is_prose(atom) or _is_remark(rest, before):
         return True
-    is_under_way = _has_relation(before) or before[0].is_sign(*_OPERATORS)
-    return is_under_way and (atom.is_sign("&") or _has_relation(ahead))
+    is_under_way = has_relation(before) or before[0].is_sign(*_OPERATORS)
+    return is_under_way and (atom.is_sign("&") or has_relation(ahead))
 
 
 def _is_aligned(atoms: list[Atom]) -> bool:
@@ -194,22 +190,20 @@ def _is_aligned(atoms: list[Atom]) -> bool:
 
 def _is_remark(atoms: list[Atom], before: list[Atom]) -> bool:
     """Whether what follows an equation is a remark or a condition, and not another equation."""
-    printed = _printed(atoms)
-    if not printed or _word(printed[0]) in _CONJUNCTIONS or printed[0].is_sign(r"\implies"):
+    shown = printed(atoms)
+    if not shown or _word(shown[0]) in _CONJUNCTIONS or shown[0].is_sign(r"\implies"):
         return False
-    first = split(printed, ",", ";")[0]
-    if _is_prose(printed[0]) or any(a.is_sign(r"\forall", r"\in", r"\sim") for a in first):
+    first = split(shown, ",", ";")[0]
+    if _is_prose(shown[0]) or any(a.is_sign(r"\forall", r"\in", r"\sim") for a in first):
         return True
-    is_counter = printed[0].kind == "letter" and not printed[0].below and len(first) == 3
-    if is_counter and any(atom.is_sign(r"\dots") for atom in printed):  # as in k = 1, ..., N
+    is_counter = shown[0].kind == "letter" and not shown[0].below and len(first) == 3
+    if is_counter and any(atom.is_sign(r"\dots") for atom in shown):  # as in k = 1, ..., N
         return True
-    if closing_of(printed, 0) is not None and not _has_relation(printed[closing_of(printed, 0) :]):
-        inside = printed[1 : closing_of(printed, 0)]
-        is_number = len(inside) == 1 and inside[0].kind == "number" and not printed[3:]
-        return (
-            is_number or _has_relation(inside) or any(a.kind in ("prose", "text") for a in inside)
-        )
-    if len(printed) == 1 and printed[0].kind == "text":
+    if closing_of(shown, 0) is not None and not has_relation(shown[closing_of(shown, 0) :]):
+        inside = shown[1 : closing_of(shown, 0)]
+        is_number = len(inside) == 1 and inside[0].kind == "number" and not shown[3:]
+        return is_number or has_relation(inside) or any(a.kind in ("prose", "text") for a in inside)
+    if len(shown) == 1 and shown[0].kind == "text":
         return True
     # An inequality is a condition, unless it is one between matrices that follows another.
     has_matrix = any(atom.kind == "letter" and atom.text[0].isupper() for atom in first)
@@ -217,4 +211,4 @@ def _is_remark(atoms: list[Atom], before: list[Atom]) -> bool:
 
 
 def _is_inequality(atoms: list[Atom]) -> bool:
-    return _has_relation(atoms) and not any(atom.is_sign("==") for atom in atoms)
+    return has_relation(atoms) and not any(atom.is_sign("==") for atom in atoms)

@@ -1,17 +1,20 @@
 """The equations of a text in order, each with the printed row on which it stands."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
 from symslds.algebra.text.tree import RELATIONS, Node
-from symslds.claims.latex.atoms import Atom, closing_of, read_atoms, source
+from symslds.claims.latex.atoms import Atom, closing_of, read_atoms, source, within
 from symslds.claims.latex.documents import Document, Mathematics
 from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
-from symslds.claims.latex.rows import Printed, chains, split
+from symslds.claims.latex.rows import chains, split
+from symslds.claims.text import doubts
+from symslds.claims.text.doubts import Doubt
 from symslds.claims.text.notation import Notation, PrintedName
 from symslds.claims.text.trees import is_moment, is_symbol, parts, plain, symbols_in
 from symslds.support.errors import SymsldsError
@@ -30,10 +33,9 @@ _USUAL = {
     for name in names.split()
 }
 _EXPLAINS = re.compile(r"\b(where|with|here|in which)\b[^.]{0,60}$", re.IGNORECASE)
-# A remark limits an equation if it has one of these words or a relation, unless it is a range.
-_CONDITION = re.compile(r"\b(if|when|whenever|provided|otherwise|unless|at|w\.p)\b|[=<>]|\\[lg]e")
-_NO_CONDITION = re.compile(r"\\dots|\\forall|\b(all|where|with)\b|[knt] (\\ge|>) \d")
 _SUPPOSES = re.compile(r"\b(if|when|whenever|unless|suppose|case|not)\b[^.]{0,40}$", re.IGNORECASE)
+_LEADS_TO_A_CASE = re.compile(r"(?i)\b(if|when|whenever|unless|whether|(false|not true) that)\W*$")
+_SETS_INDEX = re.compile(r"[knt] = \d+|[ijklmnt] (=|\\neq?) [ijklmnt\d]")
 _SYMMETRY = r"(symmetric|variance|definite)"
 
 
@@ -142,9 +144,10 @@ def read_equations(document: Document) -> tuple[list[Equation], set[str]]:
         assert formula
         prose = formula.source.prose
         explains = bool(_EXPLAINS.search(prose)) or (explains and not re.search(r"\. ", prose))
-        found = list(formula.equations(notation))
+        after = following.source.prose if following else document.prose
+        sequel = doubts.after(after, following.atoms if following else [])
+        found = formula.equations(notation, sequel)
         equations += (replace(e, explains=explains or e.explains) for e in found)
-        after = following.source.prose if following else ""
         is_called = re.search(rf"{_SYMMETRY}s?( \w+)?( is| by)?\W*$", prose)
         if is_called or re.match(
             rf"\W*(is|are|be|being|denotes?) [^.,;]{{0,40}}{_SYMMETRY}", after
@@ -163,42 +166,56 @@ class _Side:
     printed: frozenset[PrintedName] = frozenset()
 
 
-@dataclass
 class _Formula:
     """A display or an inline formula, cut into chains. `guesses` are about its macros."""
 
-    source: Mathematics
-    chains: list[Printed] = field(default_factory=list)
-    labels: list[Atom] = field(default_factory=list)
-    guesses: tuple[str, ...] = ()
-    problem: str = ""
+    def __init__(
+        self, source: Mathematics, atoms: list[Atom], guesses: Sequence[str] = (), problem: str = ""
+    ) -> None:
+        self.source, self.guesses, self.problem = source, guesses, problem
+        # An arrow parts two equations, as a comma does.
+        self.atoms = [replace(a, text=",") if a.is_sign(r"\implies", r"\iff") else a for a in atoms]
+        self.chains = chains(self.atoms)
+        self.doubts: dict[Atom, list[Doubt]] = defaultdict(list)
 
     @cached_property
     def is_special_case(self) -> bool:
         """As in "if $K = H$, then", in "A = B or A = C", and in x_k = 0, k = 0."""
-        is_supposed = self.source.is_inline and bool(_SUPPOSES.search(self.source.prose))
-        has_or = bool(re.search(r"\{\s*or\s*\}", "".join(self.source.tokens)))
-        sets_time = (re.fullmatch(r"[knt] = \d+", source(c.atoms)) for c in self.chains[1:])
-        return is_supposed or has_or or any(sets_time)
+        prose = self.source.prose
+        is_supposed = _LEADS_TO_A_CASE.search(prose) or (
+            self.source.is_inline and _SUPPOSES.search(prose)
+        )
+        has_or = re.search(r"\{\s*or\s*\}", "".join(self.source.tokens))
+        sets_index = (_SETS_INDEX.fullmatch(source(c.atoms)) for c in self.chains[1:])
+        return bool(is_supposed or has_or) or any(sets_index)
 
-    def equations(self, notation: Notation) -> Iterator[Equation]:
+    def equations(self, notation: Notation, sequel: Doubt | None = None) -> Iterator[Equation]:
+        """`sequel` is the doubt that the text after it raises."""
         display = self.source
         if self.problem and not display.is_inline:
             last = max(display.line, *map(line_of, display.tokens))
             row = Row(display.file, display.line, last, labels=display.labels)
             yield Equation(row, _NOTHING, _NOTHING, problem=self.problem)
+        related = [c.atoms for c in self.chains if any(a.is_sign(*_RELATIONS) for a in c.atoms)]
+        read = {atom for atoms in related for atom in atoms}
+        for atom, doubt in (*doubts.beside(self.atoms, read), *doubts.inside(self.atoms)):
+            self.doubts[atom].append(doubt)
+        if sequel and related:
+            self.doubts[related[-1][-1]].append(sequel)
         for chain in self.chains:
-            yield from self._links(chain, notation)
+            yield from self._links(chain.atoms, notation)
             for remark in chain.remarks:  # as in "where v ~ N(0, R)"
-                with suppress(SymsldsError):
-                    atoms = read_atoms(tokenised(remark))
-                    aside = _Formula(replace(display, is_inline=True), guesses=self.guesses)
-                    aside.chains = chains([replace(a, line=chain.atoms[-1].line) for a in atoms])
-                    if re.match(r"\\text\{\s*(where|with)", remark):
-                        yield from (replace(e, explains=True) for e in aside.equations(notation))
+                if re.match(r"\\text\{\s*(where|with)", source(remark)):
+                    aside = _Formula(
+                        replace(display, is_inline=True), [replace(a) for a in remark], self.guesses
+                    )
+                    yield from (replace(e, explains=True) for e in aside.equations(notation))
 
-    def _links(self, chain: Printed, notation: Notation) -> Iterator[Equation]:
-        atoms, depth, cuts = chain.atoms, 0, list[int]()
+    def _doubts(self, atoms: list[Atom], kind: str) -> list[str]:
+        return [d.text for atom in within(atoms) for d in self.doubts[atom] if d.kind == kind]
+
+    def _links(self, atoms: list[Atom], notation: Notation) -> Iterator[Equation]:
+        depth, cuts = 0, list[int]()
         for at, atom in enumerate(atoms):
             depth += atom.nesting
             # A bracket that is never closed must not hide the relations of the rows below it.
@@ -206,9 +223,7 @@ class _Formula:
                 cuts, depth = [*cuts, at], 0
         bounds = [-1, *cuts, len(atoms)]
         sides = [atoms[start + 1 : stop] for start, stop in pairwise(bounds)]
-        is_limited = self.is_special_case or any(
-            _CONDITION.search(text) and not _NO_CONDITION.search(text) for text in chain.remarks
-        )
+        is_limited = self.is_special_case or bool(self._doubts(atoms, "condition"))
         rows: dict[int, Row] = {}
         left = self._side(sides[0], notation)
         continues = False
@@ -238,7 +253,9 @@ class _Formula:
             left = left if continues and right.problem else right
 
     def _side(self, atoms: list[Atom], notation: Notation) -> _Side:
-        notation.guesses, notation.printed = [], set()
+        if problems := self._doubts(atoms, "problem"):
+            return _Side(_NOTHING, problems[0])
+        notation.guesses, notation.printed = self._doubts(atoms, "guess"), set()
         try:
             tree = notation.read(atoms)
         except SymsldsError as error:
@@ -248,12 +265,13 @@ class _Formula:
     def _row(self, atoms: list[Atom], rows: dict[int, Row]) -> Row:
         """The links of a chain that start on one printed row share it."""
         display = self.source
-        lines = [atom.line for atom in _all_atoms(atoms) if atom.line] or [display.line]
+        lines = [atom.line for atom in within(atoms) if atom.line] or [display.line]
         row = rows.setdefault(atoms[0].row, Row(display.file, min(lines), 0))
         row.last_line, row.is_inline = max(row.last_line, *lines), display.is_inline
         row.latex = f"{row.latex} {source(atoms)}".strip()
         span = range(atoms[0].row, atoms[-1].row + 1)
-        own = [label.text for label in self.labels if label.row in span or not display.numbers_rows]
+        labels = (atom for atom in self.atoms if atom.kind == "label")
+        own = [label.text for label in labels if label.row in span or not display.numbers_rows]
         row.labels = list(dict.fromkeys(row.labels + own))
         return row
 
@@ -264,19 +282,9 @@ def _formula(document: Document, mathematics: Mathematics) -> _Formula:
         usual = {name: _USUAL[name] for name in dict.fromkeys(tokens) if name in _USUAL}
         atoms = read_atoms(expanded(tokens, {name: macro for name, (_, macro) in usual.items()}))
     except SymsldsError as error:
-        return _Formula(mathematics, problem=error.problem)
+        return _Formula(mathematics, [], problem=error.problem)
     guesses = tuple(f"{name} is {meaning}" for name, (meaning, _) in usual.items())
-    labels = [atom for atom in atoms if atom.kind == "label"]
-    # An arrow parts two equations, as a comma does.
-    atoms = [replace(a, text=",") if a.is_sign(r"\implies", r"\iff") else a for a in atoms]
-    return _Formula(mathematics, chains(atoms), labels, guesses)
-
-
-def _all_atoms(atoms: list[Atom]) -> Iterator[Atom]:
-    for atom in atoms:
-        yield atom
-        for part in atom.parts:
-            yield from _all_atoms(part)
+    return _Formula(mathematics, atoms, guesses)
 
 
 def _normal_moments(atoms: list[Atom]) -> list[list[Atom]]:

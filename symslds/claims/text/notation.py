@@ -5,14 +5,14 @@ what holds for any matrix called P^2 also holds for the square of P.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from symslds.algebra.indices import SLOT
 from symslds.algebra.text.parser import Token, parse
 from symslds.algebra.text.tree import Node
-from symslds.claims.latex.atoms import Atom, closing_of, source
+from symslds.claims.latex.atoms import Atom, closing_of, outside_brackets, source
 from symslds.claims.latex.formulas import Translator
 from symslds.claims.latex.names import NameReading, Vocabulary
 from symslds.claims.text.trees import applied
@@ -20,6 +20,7 @@ from symslds.support.errors import SymsldsError
 
 _TIME_ARGUMENT = re.compile(r"([-+|,0-9]*[jkntN])+[-+|0-9]*|\d(\|\d)?")
 _ONE_NAME = re.compile(r"(Delta|delta|d) \w+|(R )?[MS] [SA] E")  # the names of several letters
+_SIZE = re.compile(r"(?![01]$)([-+×,\ddklmnpqrLMN]|(?<=.)x|_\w)*")  # the subscript of an identity
 _ALWAYS_FUNCTIONS = ("f", "g", "h")
 _OWN_ALPHABETS = ("cal", "scr", "bb", "frak", "sf", "tt")
 _NOT_READ = ("min", "max", "arg", "sup", "inf", "lim", "argmin", "argmax", "const", "constant")
@@ -41,22 +42,10 @@ def _marks(atom: Atom) -> set[str]:
     return {"".join(mark.text for mark in group) for group in atom.above}
 
 
-def _printed(atoms: Iterable[Atom]) -> list[Atom]:
-    return [atom for atom in atoms if atom.kind not in ("space", "label")]
-
-
 def _bracket(atoms: Sequence[Atom], start: int) -> Sequence[Atom]:
     """The bracket that opens at `start`, if one does and it is not that of a matrix."""
     found = atoms[start : (closing_of(atoms, start) or -1) + 1]
     return found if found[2:] and found[1].kind != "matrix" else []
-
-
-def _outside_brackets(atoms: Sequence[Atom]) -> Iterator[tuple[int, Atom]]:
-    depth = 0
-    for at, atom in enumerate(atoms):
-        if depth <= 0:
-            yield at, atom
-        depth += atom.nesting
 
 
 class Notation(Vocabulary):
@@ -77,12 +66,13 @@ class Notation(Vocabulary):
         self.primed: set[tuple[str, ...]] = set()  # letters whose prime is part of a name
         self.defines_I = self.equates_I = self.writes_T = False
         for atoms in formulas:
-            self._survey(_printed(atoms))
+            self._survey(atoms)
 
     def _survey(self, atoms: list[Atom]) -> None:
+        atoms = [atom for atom in atoms if atom.kind not in ("space", "label")]
         for at, atom in enumerate(atoms):
             for part in atom.parts:
-                self._survey(_printed(part))
+                self._survey(part)
             self.writes_T |= not _marks(atom).isdisjoint(("T", r"\top"))
             if not atom.is_symbol:
                 continue
@@ -127,7 +117,7 @@ class Notation(Vocabulary):
 
     def is_applied(self, atom: Atom, bracket: Sequence[Atom]) -> bool:
         """Whether the bracket after a letter holds its arguments, and is not the next factor."""
-        is_list = any(a.is_sign(",", ";", "|") for _, a in _outside_brackets(bracket[1:-1]))
+        is_list = any(a.is_sign(",", ";", "|") for _, a in outside_brackets(bracket[1:-1]))
         is_applied = (
             (is_list and bracket[0].is_sign("("))
             or atom.kind != "letter"
@@ -160,12 +150,20 @@ class Notation(Vocabulary):
             self.guesses.append(f"{readings[0].spelling} is the transpose of {name.spelling}")
         if any(power.isdecimal() for power in name.operations) and self._labels_by_number:
             self.guesses.append(f"{readings[0].spelling} is a power")
+        if "prime" in name.operations and not self._primes_a_matrix:
+            self.guesses.append("a prime is a transpose, and no derivative")
         self.printed.add(PrintedName(name.spelling.key, last.font, source(last.below)))
         return name
 
     @property
     def _labels_by_number(self) -> bool:
         return any("1" in marks for marks in self.marks.values())
+
+    @property
+    def _primes_a_matrix(self) -> bool:
+        return any(
+            stem[0][0].isupper() and r"\prime" in marks for stem, marks in self.marks.items()
+        )
 
     def _may_operate(self, atom: Atom, operations: Sequence[str]) -> bool:
         marks = self.marks.get(_stem(atom), set())
@@ -206,7 +204,8 @@ class _OpenTranslator(Translator):
             self.at += 1
             self.emit_tree(applied(f"sqrt({SLOT})", [self.argument(atom.parts[0])]))
             return self.scripts(atom)
-        if atom.is_sign(r"\sum", r"\prod"):
+        is_sum = atom.text in ("Sigma", "Pi") and any(a.is_sign("==") for a in atom.below)
+        if is_sum or atom.is_sign(r"\sum", r"\prod"):
             return self.opaque_product()
         if atom.is_sign("×", "*") and self.may_be_vector_product():
             self.vocabulary.guesses.append("its products are not dot or cross products")
@@ -215,6 +214,8 @@ class _OpenTranslator(Translator):
         after_number = self.at and self.atoms[self.at - 1].kind == "number"
         if after_number and atom.kind == "fraction" and atom.parts[0][0].kind == "number":
             self.vocabulary.guesses.append("a number before a fraction multiplies it")
+        if atom.kind == "fraction" and self.may_be_differentials(*atom.parts):
+            self.vocabulary.guesses.append(f"{source([atom])} is a quotient, and no derivative")
         if atom.is_sign("|"):
             self.vocabulary.guesses.append("bars around a matrix are its determinant")
         if atom.is_sign("[") and sum(a.is_sign(",") for a in _bracket(self.atoms, self.at)) == 1:
@@ -224,6 +225,11 @@ class _OpenTranslator(Translator):
     def may_be_derivative(self) -> bool:
         """Whether a prime may be one: the text writes transposes as ^T, or this has an f."""
         return self.vocabulary.writes_T or any(a.text in _ALWAYS_FUNCTIONS for a in self.atoms)
+
+    def may_be_differentials(self, top: list[Atom], bottom: list[Atom]) -> bool:
+        """As in d^2 x over d t^2. A first derivative with d is read as one."""
+        starts = "".join(atom.text for atom in (*top[:1], *bottom[:1]))
+        return starts in ("dd", "DD", "deltadelta") and bool(bottom[1:]) and not self.is_d(top)
 
     def may_be_vector_product(self) -> bool:
         """Whether a small letter stands before the sign, or a bracketed product by another sign."""
@@ -235,7 +241,7 @@ class _OpenTranslator(Translator):
     def symbol(self, atom: Atom) -> None:
         function, length = self.function()
         bracket = _bracket(self.atoms, self.at + max(length, 1))
-        bars = [at + 1 for at, a in _outside_brackets(bracket[1:-1]) if a.is_sign("|")]
+        bars = [at + 1 for at, a in outside_brackets(bracket[1:-1]) if a.is_sign("|")]
         if atom.text in _NOT_READ or (atom.text in ("O", "o") and bracket):
             self.fail(f"{atom.text} cannot be read")
         if function in ("E", "Cov") and bars:
@@ -259,16 +265,15 @@ class _OpenTranslator(Translator):
         is_function = bool(bracket) and _stem(atom) in self.vocabulary.functions
         if is_function or (atom.below and self.vocabulary.defines_I):
             return True
-        if atom.font in ("cal", "scr") or re.search(r"[A-Za-z]{2}|\|", self.subscript(atom)):
+        subscript = self.vocabulary.script(atom.below)
+        if atom.font in ("cal", "scr") or re.search(r"[A-Za-z]{2}|\|", subscript):
             return True
         if self.vocabulary.equates_I and self.atoms[1:]:
             self.vocabulary.guesses.append("I is an identity")
-        if re.match(r"[ijktxyz01]\b", self.subscript(atom)) and not self.depth:
-            self.vocabulary.guesses.append(f"I_{self.subscript(atom)} is an identity")
+        # I_b may be an inertia or an indicator, and k is a size only in a block matrix.
+        if not _SIZE.fullmatch(subscript) or (subscript.startswith("k") and not self.depth):
+            self.vocabulary.guesses.append(f"I_{subscript} is an identity")
         return False
-
-    def subscript(self, atom: Atom) -> str:
-        return self.vocabulary.script(atom.below)
 
     def name_or_value(self) -> None:
         name = self.vocabulary.name_at(self.atoms, self.at)
@@ -283,7 +288,7 @@ class _OpenTranslator(Translator):
             return self.operate(name.operations, last.braced > len(name.atoms))
         self.at += len(bracket)
         inside = bracket[1:-1]
-        cuts = [at for at, atom in _outside_brackets(inside) if atom.is_sign(",", ";", "|")]
+        cuts = [at for at, atom in outside_brackets(inside) if atom.is_sign(",", ";", "|")]
         ends = zip([-1, *cuts], [*cuts, len(inside)], strict=True)
         arguments = [self.argument(inside[start + 1 : stop]) for start, stop in ends]
         head = next(self.vocabulary.candidates(name.atoms, 0)).spelling.key  # with all its marks
@@ -312,7 +317,7 @@ class _OpenTranslator(Translator):
 
     def end_of_product(self) -> int:
         rest = self.atoms[self.at :]
-        ends = (at for at, a in _outside_brackets(rest) if a.is_sign(*"+-,;") or a.nesting < 0)
+        ends = (at for at, a in outside_brackets(rest) if a.is_sign(*"+-,;") or a.nesting < 0)
         return self.at + next(ends, len(rest))
 
     def opaque_product(self) -> None:
