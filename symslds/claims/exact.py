@@ -53,10 +53,8 @@ class Field:
     prime: int | None = None
 
     def of(self, entries: Any) -> Exact:
-        return Exact(self, self.reduced(np.array(entries, dtype=object)))
-
-    def reduced(self, entries: Any) -> Any:
-        return np.array(entries % self.prime if self.prime else entries, dtype=object)
+        array = np.array(entries, dtype=object)
+        return Exact(self, np.array(array % self.prime, dtype=object) if self.prime else array)
 
     def reciprocal(self, value: Any) -> Any:
         if not sign(value):

@@ -7,9 +7,9 @@ from typing import Any
 from symslds.algebra.text import plain
 from symslds.algebra.text.parser import Token, parse
 from symslds.algebra.text.tree import RELATIONS, Chain
-from symslds.claims.latex import formulas
 from symslds.claims.latex.atoms import source
 from symslds.claims.latex.documents import Document, Mathematics, is_latex
+from symslds.claims.latex.formulas import Translator
 from symslds.claims.latex.names import Spelling, Vocabulary
 from symslds.claims.latex.rows import Printed
 from symslds.support.errors import SymsldsError, quoted
@@ -81,7 +81,7 @@ class Reader:
         """LaTeX inside a plain formula is one factor of it."""
         if isinstance(part, str):
             return plain.tokens(part, self._declared)
-        tokens = formulas.tokens(self.document.atoms(part), self.vocabulary, self.names)
+        tokens = Translator(self.document.atoms(part), self.vocabulary, self.names).run()
         if not tokens or any(token.text in RELATIONS for token in tokens):
             raise SymsldsError("put the whole equation between one pair of $ signs")
         place = tokens[0].place
@@ -91,7 +91,7 @@ class Reader:
         if not printed:
             raise SymsldsError("there is no formula in it")
         return Reading(
-            [formulas.read_chain(chain.atoms, self.vocabulary, self.names) for chain in printed],
+            [Translator(chain.atoms, self.vocabulary, self.names).chain() for chain in printed],
             list(dict.fromkeys(source(remark) for chain in printed for remark in chain.remarks)),
         )
 

@@ -9,12 +9,23 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Literal, NamedTuple
 
 from symslds.algebra import limits
 from symslds.algebra.text.tree import RELATIONS
 from symslds.claims.latex import commands
 from symslds.claims.latex.macros import Stream, line_of, source_of
 from symslds.support.errors import SymsldsError, quoted
+
+
+class Doubt(NamedTuple):
+    """What becomes of a row of a text, where no declared names can settle its reading.
+
+    A problem makes it unreadable. It assumes a guess, and the rows that use it a condition.
+    """
+
+    kind: Literal["problem", "guess", "condition"]
+    text: str = ""
 
 
 @dataclass(eq=False)
@@ -26,11 +37,7 @@ class Atom:
 
     `above` has a list for each superscript or prime. `braced` counts the atoms in the braces
     that this one closes, if a superscript follows them. `line` is its line in the source, and `row`
-    its printed row in a display.
-
-    The rest is what the page shows and the scripts do not. `gap` is "empty" if a script stands
-    after {}, and "wide" if after a space: it may then be a prescript of the next factor. `mark` is
-    what is set over or under a sign. `guess` states any other way in which the print was changed.
+    its printed row in a display. `doubts` say where it may not be what the page shows.
     """
 
     kind: str
@@ -43,12 +50,13 @@ class Atom:
     braced: int = 1
     line: int = 0
     row: int = 0
-    gap: str = ""
-    mark: str = ""
-    guess: str = ""
+    doubts: list[Doubt] = field(default_factory=list)
 
     def is_sign(self, *signs: str) -> bool:
         return self.kind == "sign" and self.text in signs
+
+    def guess(self, statement: str) -> None:
+        self.doubts.append(Doubt("guess", statement))
 
     @property
     def is_symbol(self) -> bool:
@@ -99,19 +107,30 @@ class _Reader:
     def __init__(self, stream: Stream, font: str, depth: int) -> None:
         self.stream, self.font, self.depth = stream, font, depth
         self.atoms: list[Atom] = []
-        self.gap = ""  # since the last printed atom
+        self.unprinted: list[str] = []  # the tokens read since the last printed atom
 
     def read(self) -> list[Atom]:
         while self.stream.peek():
-            atoms = self.atoms_of(token := self.stream.pop())
-            if token in commands.THIN_SPACES or (atoms and atoms[-1].kind == "space"):
-                self.gap = "wide"
-            elif atoms or token in commands.EMPTY_BOXES:
-                self.gap = "" if atoms else self.gap or "empty"
-            for atom in atoms:
+            self.unprinted.append(token := self.stream.pop())
+            for atom in self.atoms_of(token):
                 atom.line = atom.line or line_of(token)
+                if printed([atom]):
+                    self.check_for_prescript(atom)
                 self.atoms.append(atom)
         return self.atoms
+
+    def check_for_prescript(self, factor: Atom) -> None:
+        """A script between a gap and a factor may be that factor's, though it has been attached."""
+        tokens, self.unprinted = self.unprinted[:-1], []
+        last_script = max((at for at, token in enumerate(tokens) if token in "^_"), default=0)
+        gap = (commands.GAPS | commands.EMPTY_BOXES).intersection(tokens[:last_script])
+        is_factor = factor.kind != "sign" or factor.is_sign(*commands.OPENING, r"\sum", r"\prod")
+        for owner in printed(self.atoms)[-1:] if gap and is_factor else ():
+            if gap & commands.GAPS:
+                problem = f"a prescript cannot be read, and ${source([owner])}$ may hold one"
+                owner.doubts.append(Doubt("problem", problem))
+            elif not source([owner]).endswith("^{-1}"):
+                owner.guess(f"{source([owner])} has no prescript")
 
     def inner(self, tokens: list[str], font: str | None = None) -> list[Atom]:
         return read_atoms(tokens, self.font if font is None else font, self.depth + 1)
@@ -181,7 +200,7 @@ class _Reader:
         if shown and not is_one and self.stream.peek() in ("^", "'"):
             shown[-1].braced = len(shown)
         if shown and _has_power(shown[-1]) and self.stream.peek() == "_":
-            shown[-1].guess = f"the subscript of {{{source(atoms)}}} comes before its power"
+            shown[-1].guess(f"the subscript of {{{source(atoms)}}} comes before its power")
         return atoms
 
     def attach_script(self, token: str) -> None:
@@ -194,13 +213,10 @@ class _Reader:
             self.atoms += script  # as in A^{'}
         elif owner is None or owner.kind in ("label", "prose"):
             self.atoms.append(Atom("unknown", f"this {token} follows no symbol"))
+        elif token == "_":
+            owner.below += script
         elif script:
-            if token == "_":
-                owner.below += script
-            else:
-                owner.above.append(script)
-            if source(script) not in ("- 1", r"\prime"):  # these are never prescripts
-                owner.gap = owner.gap or self.gap
+            owner.above.append(script)
 
     def command(self, token: str) -> list[Atom]:
         stream = self.stream
@@ -232,15 +248,16 @@ class _Reader:
     def decorated(self, token: str) -> list[Atom]:
         """A box, a colour or a remark changes nothing in what it is put on."""
         if token in (r"\textcolor", r"\cancelto", r"\overset", r"\underset", r"\stackrel"):
-            mark = self.stream.argument(token)
+            mark = source_of(self.stream.argument(token))
             atoms = self.in_braces(self.stream.argument(token))
             if not (atoms and token.endswith(("set", "rel"))):
                 return atoms
             if len(atoms) == 1 and atoms[0].is_symbol:
                 return [Atom("unknown", f"{token} on a symbol cannot be read; use an accent")]
             if any(atom.kind != "sign" for atom in printed(atoms)):
-                atoms[0].guess = f"the {source_of(mark)} on {source(atoms)} is only a remark"
-            atoms[0].mark = source_of(mark)
+                atoms[0].guess(f"the {mark} on {source(atoms)} is only a remark")
+            elif _WEAKENS.fullmatch(mark):
+                atoms[0].doubts.append(Doubt("condition"))
             return atoms
         if token in (r"\underbrace", r"\overbrace"):
             tokens = self.stream.argument(token)
@@ -281,7 +298,7 @@ class _Reader:
         if others:
             last.kind, last.text = "word", "".join(atom.text for atom in (*others, last))
         if _has_power(last):  # the mean of a square is not the square of the mean
-            last.guess = f"the {command} on {source([last])} comes before its power"
+            last.guess(f"the {command} on {source([last])} comes before its power")
         last.accents.append(commands.ACCENTS[command])
         return last
 
@@ -311,6 +328,8 @@ def _has_power(atom: Atom) -> bool:
     return any(re.fullmatch(r"(- )?\d+|- (T|\\top)", source(group)) for group in atom.above)
 
 
+# Over an equals sign, as the d of "in distribution". Any other mark is taken to cite a reason.
+_WEAKENS = re.compile(r"(\\\w+[ {])?([A-Za-z?]|a\.s\.?|dist\w*)\}?|.*(\\to\b|arrow|=).*")
 _DIGITS = [[digit] for digit in "0123456789"]
 _FONT_COMMANDS = {"bf": r"\bm", "cal": r"\mathcal", "scr": r"\mathscr", "bb": r"\mathbb"}
 _FONT_COMMANDS |= {font: rf"\math{font}" for font in ("frak", "sf", "tt", "rm", "it")}

@@ -50,7 +50,7 @@ SIZES = _commands(
 )
 WIDE_SPACES = _commands("quad qquad hfill")
 SPACES = _commands("; enspace") | {"\\ ", "~"}
-THIN_SPACES = _commands(", : > thinspace mspace") | KERNS
+GAPS = _commands(", : > thinspace mspace hspace") | KERNS | SPACES | WIDE_SPACES
 # These print nothing, but can carry a script. So can braces with nothing in them.
 EMPTY_BOXES = _commands("phantom hphantom vphantom strut mathstrut") | {"{"}
 SKIPPED = _commands(

@@ -1,15 +1,15 @@
 """The atoms of one chain of equations, as tokens for the grammar of plain formulas."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 from symslds.algebra import limits
 from symslds.algebra.indices import Index
+from symslds.algebra.text import plain
 from symslds.algebra.text.building import size_symbols
 from symslds.algebra.text.parser import TRANSPOSES, Token, parse
 from symslds.algebra.text.tree import BARS, RELATIONS, SQUARED_NORM, Chain, Node
-from symslds.claims.latex.atoms import Atom, closing_of, source
+from symslds.claims.latex.atoms import Atom, closing_of, outside_brackets, source
 from symslds.claims.latex.commands import FUNCTIONS, OPENING
 from symslds.claims.latex.names import NameReading, Vocabulary, peeled
 from symslds.claims.latex.rows import split
@@ -24,20 +24,16 @@ _REFUSED = {
 }
 
 
-def read_chain(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, object]) -> Chain:
-    return parse(tokens(atoms, vocabulary, names), f"at the end of ${source(atoms[-6:])}$")
-
-
-def tokens(atoms: list[Atom], vocabulary: Vocabulary, names: Mapping[str, object]) -> list[Token]:
-    return Translator(atoms, vocabulary, names, 0).run()
-
-
 class Translator:
     def __init__(
-        self, atoms: Sequence[Atom], vocabulary: Vocabulary, names: Mapping[str, object], depth: int
+        self,
+        atoms: Sequence[Atom],
+        vocabulary: Vocabulary,
+        names: Mapping[str, object],
+        depth: int = 0,
     ) -> None:
         self.atoms = _with_commas_between_blocks([a for a in atoms if a.kind != "label"])
-        self.vocabulary, self.names, self.depth = vocabulary, names, depth
+        self.printed, self.vocabulary, self.names, self.depth = atoms, vocabulary, names, depth
         self.at, self.place = 0, ""
         self.tokens: list[Token] = []
 
@@ -48,6 +44,9 @@ class Translator:
                 self.fail(f"the formula is past the limit of {limits.LEVELS} levels")
             self.translate(self.atoms[self.at])
         return self.tokens
+
+    def chain(self) -> Chain:
+        return parse(self.run(), f"at the end of ${source(self.printed[-6:])}$")
 
     def fail(self, problem: str) -> NoReturn:
         raise SymsldsError(f"{self.place}: {problem}")
@@ -113,21 +112,20 @@ class Translator:
         if atom.text == r"\nabla" and atom.below and not atom.above:
             variable = parse(self.inner(atom.below), self.place).sides
             return self.emit("diff", kind="operator", operands=variable)
-        if atom.text in ("|", "‖") and (end := self.partner(atom.text)) is not None:
-            return self.between_bars(atom.text, end)
+        if atom.text in ("|", "‖"):
+            end = self.end_at(atom.text)
+            if self.atoms[end:] and self.atoms[end].is_sign(atom.text):
+                return self.between_bars(atom.text, end)
         known = (*"+-*/×⊗,;", *OPENING, *RELATIONS)
         if atom.text not in known or atom.below or atom.above:
             self.fail(_REFUSED.get(atom.text, f"{source([atom])} cannot be read"))
         return self.emit({"×": "*", r"\{": "("}.get(atom.text, atom.text))
 
-    def partner(self, bar: str) -> int | None:
-        depth = 0
-        for at in range(self.at, len(self.atoms)):
-            if (depth := depth + self.atoms[at].nesting) < 0:
-                break
-            if not depth and self.atoms[at].is_sign(bar):
-                return at
-        return None
+    def end_at(self, *signs: str) -> int:
+        """Where the next of these signs stands outside brackets, or else this bracket ends."""
+        rest = self.atoms[self.at :]
+        ends = (at for at, a in outside_brackets(rest) if a.is_sign(*signs) or a.nesting < 0)
+        return self.at + next(ends, len(rest))
 
     def between_bars(self, bar: str, end: int) -> None:
         inside, closing, self.at = self.atoms[self.at : end], self.atoms[end], end + 1
@@ -146,8 +144,8 @@ class Translator:
         last = source([a for group in atom.above for a in group]).replace(" ", "").lstrip("\\")
         if last == "infty":
             self.fail("an infinite series cannot be read; claim the equation that it solves")
-        plain = not any(letter.below or letter.above for letter in letters)
-        if not (indices and plain and all(isinstance(index, Index) for index in indices)):
+        are_bare = not any(letter.below or letter.above for letter in letters)
+        if not (indices and are_bare and all(isinstance(index, Index) for index in indices)):
             self.fail("a sum must run over all values of letters that are declared in [indices]")
         for index in (index for index in indices if isinstance(index, Index)):
             if list(map(source, start)) not in ([], ["1"]) or last not in ("", str(index.length)):
@@ -227,19 +225,10 @@ class Translator:
             self.emit("I", kind="name")
             return True
         sizes = {self.vocabulary.script(part) for part in split(atom.below, "×", ",")}
-        parts = re.split(r"(\+)", min(sizes))
-        if len(sizes) > 1 or not all(
-            part.isdecimal() or part in size_symbols(self.names) for part in parts[::2]
-        ):
-            return False
-        self.emit("eye", kind="function")
-        self.emit("(")
-        for part in parts:
-            self.emit(
-                part, kind="sign" if part == "+" else "number" if part.isdecimal() else "name"
-            )
-        self.emit(")")
-        return True
+        terms, known = min(sizes).split("+"), size_symbols(self.names)
+        is_size = len(sizes) == 1 and all(term.isdecimal() or term in known for term in terms)
+        self.tokens += plain.tokens(f"eye({min(sizes)})", self.names) if is_size else []
+        return is_size
 
     def function(self) -> tuple[str, int]:
         """The function that starts here, if any, and how many atoms spell it."""

@@ -11,13 +11,7 @@ from symslds.algebra.operators import as_matrix, plus, substituted, times, with_
 from symslds.algebra.text.building import FormulaBuilder
 from symslds.algebra.text.shapes import Sizes, Unsized
 from symslds.algebra.text.tree import Node
-from symslds.algebra.vectors import (
-    MomentSymbol,
-    VectorSymbol,
-    covariance_symbol,
-    mean_symbol,
-    random_vector,
-)
+from symslds.algebra.vectors import MomentSymbol, VectorSymbol, covariance_symbol, random_vector
 from symslds.claims.claim import Relation
 from symslds.claims.text.equations import Equation
 from symslds.claims.text.trees import is_call
@@ -88,35 +82,12 @@ def is_random(part: sympy.Expr) -> bool:
     return any(isinstance(symbol, VectorSymbol) for symbol in measure(part).symbols)
 
 
-# The algebra's E and Cov also tidy their result, which takes nearly all their time. These two only
-# take sums and products apart, and leave anything else to them.
-
-
-@lru_cache(maxsize=20_000)
-def _mean(u: sympy.Expr) -> sympy.Expr:
-    if isinstance(u, VectorSymbol):
-        return mean_symbol(u)
-    if not is_random(u):
-        return u
-    places = [
-        at for at, part in enumerate(u.args if isinstance(u, MatMul) else ()) if is_random(part)
-    ]
-    if isinstance(u, MatAdd | Transpose) or len(places) == 1:
-        return with_arguments(u, _mean)
-    if len(places) == 2 and all(u.args[at].is_Matrix for at in places):
-        column, row = times(*u.args[: places[0] + 1]), times(*u.args[places[0] + 1 :])
-        if column.cols == 1:
-            other = times(*(_transposed(f) for f in reversed(u.args[places[0] + 1 :])))
-            return plus([_covariance(column, other), times(_mean(column), _mean(row))])
-    return E(u)
-
-
-def _transposed(factor: sympy.Expr) -> sympy.Expr:
-    return factor.arg if isinstance(factor, Transpose) else Transpose(factor)
+_mean = lru_cache(maxsize=20_000)(E)
 
 
 @lru_cache(maxsize=20_000)
 def _covariance(u: sympy.MatrixExpr, v: sympy.MatrixExpr) -> sympy.MatrixExpr:
+    """Takes sums and products apart first: the algebra's Cov would tidy them, which is slow."""
     if u.cols == v.cols == 1:
         if not (is_random(u) and is_random(v)):
             return sympy.ZeroMatrix(u.rows, v.rows)

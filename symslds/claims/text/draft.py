@@ -83,67 +83,51 @@ class _Draft:
             self.identifiers[name] = Node("name", text=spelt)
 
     def lines(self) -> Iterator[str]:
-        defined = {
-            n: e
-            for n, e in self.definitions.items()
-            if f"definitions.{self.identifiers[n]}" not in self.refused
-        }
-        free = {
-            str(spelt): self.symbols.symbol(n, False)
-            for n, spelt in self.identifiers.items()
-            if n not in defined
-        }
         yield _HEADING
-        yield f"scalars = {json.dumps([name for name in free if not free[name].is_Matrix])}"
-        yield "\n[matrices]"
-        for name, symbol in free.items():
-            if symbol.is_Matrix and not isinstance(symbol, VectorSymbol):
-                kind = ["symmetric"] if isinstance(symbol, SymmetricSymbol) else []
-                yield f"{name} = {json.dumps([*map(_size, symbol.shape), *kind])}"
-        yield "\n[vectors]"
-        yield from (
-            f"{n} = {json.dumps(_size(s.rows))}"
-            for n, s in free.items()
-            if isinstance(s, VectorSymbol)
-        )
+        yield from self.declarations()
         yield "\n[definitions]"
         for name, equation in self.definitions.items():
-            yield self.entry(
-                "definitions",
-                str(self.identifiers[name]),
-                self.formula(equation),
-                str(equation.row),
-            )
+            key = str(self.identifiers[name])
+            yield self.entry("definitions", key, self.formula(equation), str(equation.row))
         yield "\n[assume]"
         for number, equation in enumerate(self.assumed, start=1):
             yield self.entry("assume", f"given{number}", self.formula(equation), str(equation.row))
         for number, names in enumerate(self.zeros, start=1):
             vectors = ", ".join(str(self.identifiers.get(name, name)) for name in names)
-            yield self.entry(
-                "assume",
-                f"guess{number}",
-                f"{'Cov' if names[1:] else 'E'}({vectors}) == 0",
-                "a guess",
-            )
+            formula = f"{'Cov' if names[1:] else 'E'}({vectors}) == 0"
+            yield self.entry("assume", f"guess{number}", formula, "a guess")
         yield "\n[claims]"
+        yield from self.claimed()
+
+    def declarations(self) -> Iterator[str]:
+        """Of each name that has no definition, or whose definition is left out."""
+        scalars, matrices, vectors = [], [], []
+        for name, spelt in self.identifiers.items():
+            if name in self.definitions and f"definitions.{spelt}" not in self.refused:
+                continue
+            if not (symbol := self.symbols.symbol(name, False)).is_Matrix:
+                scalars.append(str(spelt))
+            elif isinstance(symbol, VectorSymbol):
+                vectors.append(f"{spelt} = {json.dumps(_size(symbol.rows))}")
+            else:
+                kind = ["symmetric"] if isinstance(symbol, SymmetricSymbol) else []
+                matrices.append(f"{spelt} = {json.dumps([*map(_size, symbol.shape), *kind])}")
+        yield f"scalars = {json.dumps(scalars)}"
+        yield from ("\n[matrices]", *matrices, "\n[vectors]", *vectors)
+
+    def claimed(self) -> Iterator[str]:
         taken: set[str] = set()
         for finding in self.claims:
-            name = re.sub(r"\W+", "_", self.text.names[finding.equation.row], flags=re.ASCII)
+            equation, row = finding.equation, finding.equation.row
+            name = re.sub(r"\W+", "_", self.text.names[row], flags=re.ASCII)
             taken.add(name := unused(name, taken, "_"))
             # A doubtful row must not be proved here by a special case that the text takes later.
-            latest = max((self.defined_at.get(n, 0) for n in finding.equation.names), default=0)
-            if (
-                finding.verdict in ("suspect", "open")
-                and latest > self.places[finding.equation.row]
-            ):
+            latest = max((self.defined_at.get(n, 0) for n in equation.names), default=0)
+            if finding.verdict in ("suspect", "open") and latest > self.places[row]:
                 self.refused[f"claims.{name}"] = "it stands before a definition of its symbols"
-            elif finding.equation.problem:
-                self.refused[f"claims.{name}"] = finding.equation.problem
-            formula = (
-                finding.equation.row.latex
-                if finding.equation.problem
-                else self.formula(finding.equation)
-            )
+            elif equation.problem:
+                self.refused[f"claims.{name}"] = equation.problem
+            formula = row.latex if equation.problem else self.formula(equation)
             yield self.entry("claims", name, formula, f"{finding.verdict} in the text")
         if all(f"claims.{name}" in self.refused for name in taken):
             yield 'yours = "0 == 0"  # the text left nothing to check'
@@ -162,8 +146,6 @@ class _Draft:
 
 def _size(size: sympy.Expr) -> int | str:
     """A size cannot be declared as a sum, nor as a number past the limit."""
-    return (
-        int(size)
-        if size.is_Integer and size <= limits.SIZE
-        else re.sub(r"\W+", "_", f"{size}" if size.is_Symbol else f"n{size}")
-    )
+    if size.is_Integer and size <= limits.SIZE:
+        return int(size)
+    return re.sub(r"\W+", "_", f"{size}" if size.is_Symbol else f"n{size}")

@@ -1,7 +1,6 @@
 """The equations of a text in order, each with the printed row on which it stands."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,12 +8,11 @@ from functools import cached_property
 from itertools import pairwise
 
 from symslds.algebra.text.tree import RELATIONS, Node
-from symslds.claims.latex.atoms import Atom, closing_of, read_atoms, source, within
+from symslds.claims.latex.atoms import Atom, Doubt, closing_of, read_atoms, source, within
 from symslds.claims.latex.documents import Document, Mathematics
 from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
 from symslds.claims.latex.rows import chains, split
-from symslds.claims.text import doubts
-from symslds.claims.text.doubts import Doubt
+from symslds.claims.text import asides
 from symslds.claims.text.notation import Notation, PrintedName
 from symslds.claims.text.trees import is_moment, is_symbol, parts, plain, symbols_in
 from symslds.support.errors import SymsldsError
@@ -33,10 +31,12 @@ _USUAL = {
     for name in names.split()
 }
 _EXPLAINS = re.compile(r"\b(where|with|here|in which)\b[^.]{0,60}$", re.IGNORECASE)
-_SUPPOSES = re.compile(r"\b(if|when|whenever|unless|suppose|case|not)\b[^.]{0,40}$", re.IGNORECASE)
+_SUPPOSES = re.compile(r"(?i)\b(if|when(ever)?|whether|unless|suppose|case|not|false)\b[^.]{0,40}$")
 _LEADS_TO_A_CASE = re.compile(r"(?i)\b(if|when|whenever|unless|whether|(false|not true) that)\W*$")
 _SETS_INDEX = re.compile(r"[knt] = \d+|[ijklmnt] (=|\\neq?) [ijklmnt\d]")
 _SYMMETRY = r"(symmetric|variance|definite)"
+_SYMMETRIC_BEFORE = re.compile(rf"{_SYMMETRY}s?( \w+)?( is| by)?\W*$")
+_SYMMETRIC_AFTER = re.compile(rf"\W*(is|are|be|being|denotes?) [^.,;]{{0,40}}{_SYMMETRY}")
 
 
 @dataclass(eq=False)
@@ -145,13 +145,10 @@ def read_equations(document: Document) -> tuple[list[Equation], set[str]]:
         prose = formula.source.prose
         explains = bool(_EXPLAINS.search(prose)) or (explains and not re.search(r"\. ", prose))
         after = following.source.prose if following else document.prose
-        sequel = doubts.after(after, following.atoms if following else [])
+        sequel = asides.of_sequel(after, following.atoms if following else [])
         found = formula.equations(notation, sequel)
         equations += (replace(e, explains=explains or e.explains) for e in found)
-        is_called = re.search(rf"{_SYMMETRY}s?( \w+)?( is| by)?\W*$", prose)
-        if is_called or re.match(
-            rf"\W*(is|are|be|being|denotes?) [^.,;]{{0,40}}{_SYMMETRY}", after
-        ):
+        if _SYMMETRIC_BEFORE.search(prose) or _SYMMETRIC_AFTER.match(after):
             with suppress(SymsldsError, IndexError):
                 first = split(formula.chains[0].atoms, *_RELATIONS, r"\in")[0]
                 symmetric.add(notation.read(first).text)
@@ -176,18 +173,14 @@ class _Formula:
         # An arrow parts two equations, as a comma does.
         self.atoms = [replace(a, text=",") if a.is_sign(r"\implies", r"\iff") else a for a in atoms]
         self.chains = chains(self.atoms)
-        self.doubts: dict[Atom, list[Doubt]] = defaultdict(list)
 
     @cached_property
     def is_special_case(self) -> bool:
         """As in "if $K = H$, then", in "A = B or A = C", and in x_k = 0, k = 0."""
-        prose = self.source.prose
-        is_supposed = _LEADS_TO_A_CASE.search(prose) or (
-            self.source.is_inline and _SUPPOSES.search(prose)
-        )
+        supposes = _SUPPOSES if self.source.is_inline else _LEADS_TO_A_CASE
         has_or = re.search(r"\{\s*or\s*\}", "".join(self.source.tokens))
         sets_index = (_SETS_INDEX.fullmatch(source(c.atoms)) for c in self.chains[1:])
-        return bool(is_supposed or has_or) or any(sets_index)
+        return bool(supposes.search(self.source.prose) or has_or) or any(sets_index)
 
     def equations(self, notation: Notation, sequel: Doubt | None = None) -> Iterator[Equation]:
         """`sequel` is the doubt that the text after it raises."""
@@ -197,22 +190,15 @@ class _Formula:
             row = Row(display.file, display.line, last, labels=display.labels)
             yield Equation(row, _NOTHING, _NOTHING, problem=self.problem)
         related = [c.atoms for c in self.chains if any(a.is_sign(*_RELATIONS) for a in c.atoms)]
-        read = {atom for atoms in related for atom in atoms}
-        for atom, doubt in (*doubts.beside(self.atoms, read), *doubts.inside(self.atoms)):
-            self.doubts[atom].append(doubt)
+        asides.note_asides(self.atoms, {atom for atoms in related for atom in atoms})
         if sequel and related:
-            self.doubts[related[-1][-1]].append(sequel)
+            related[-1][-1].doubts.append(sequel)
         for chain in self.chains:
             yield from self._links(chain.atoms, notation)
             for remark in chain.remarks:  # as in "where v ~ N(0, R)"
                 if re.match(r"\\text\{\s*(where|with)", source(remark)):
-                    aside = _Formula(
-                        replace(display, is_inline=True), [replace(a) for a in remark], self.guesses
-                    )
+                    aside = _Formula(replace(display, is_inline=True), remark, self.guesses)
                     yield from (replace(e, explains=True) for e in aside.equations(notation))
-
-    def _doubts(self, atoms: list[Atom], kind: str) -> list[str]:
-        return [d.text for atom in within(atoms) for d in self.doubts[atom] if d.kind == kind]
 
     def _links(self, atoms: list[Atom], notation: Notation) -> Iterator[Equation]:
         depth, cuts = 0, list[int]()
@@ -223,7 +209,8 @@ class _Formula:
                 cuts, depth = [*cuts, at], 0
         bounds = [-1, *cuts, len(atoms)]
         sides = [atoms[start + 1 : stop] for start, stop in pairwise(bounds)]
-        is_limited = self.is_special_case or bool(self._doubts(atoms, "condition"))
+        has_script = any(atoms[at].below or atoms[at].above for at in cuts)  # as in =_d
+        is_limited = self.is_special_case or has_script or bool(_doubts(atoms, "condition"))
         rows: dict[int, Row] = {}
         left = self._side(sides[0], notation)
         continues = False
@@ -253,9 +240,9 @@ class _Formula:
             left = left if continues and right.problem else right
 
     def _side(self, atoms: list[Atom], notation: Notation) -> _Side:
-        if problems := self._doubts(atoms, "problem"):
+        if problems := _doubts(atoms, "problem"):
             return _Side(_NOTHING, problems[0])
-        notation.guesses, notation.printed = self._doubts(atoms, "guess"), set()
+        notation.guesses, notation.printed = _doubts(atoms, "guess"), set()
         try:
             tree = notation.read(atoms)
         except SymsldsError as error:
@@ -285,6 +272,10 @@ def _formula(document: Document, mathematics: Mathematics) -> _Formula:
         return _Formula(mathematics, [], problem=error.problem)
     guesses = tuple(f"{name} is {meaning}" for name, (meaning, _) in usual.items())
     return _Formula(mathematics, atoms, guesses)
+
+
+def _doubts(atoms: list[Atom], kind: str) -> list[str]:
+    return [doubt.text for atom in within(atoms) for doubt in atom.doubts if doubt.kind == kind]
 
 
 def _normal_moments(atoms: list[Atom]) -> list[list[Atom]]:

@@ -101,8 +101,7 @@ class Notation(Vocabulary):
 
     def read(self, atoms: list[Atom]) -> Node:
         """One side of an equation."""
-        tokens = _OpenTranslator(atoms, self, {}, 0).run()
-        tree = parse(tokens, f"at the end of ${source(atoms[-6:])}$").sides[0]
+        tree = _OpenTranslator(atoms, self, {}).chain().sides[0]
         if any(node.kind == "after_divisor" for node in tree.nodes()):
             self.guesses.append("a/b c is (a/b) c")
         return tree
@@ -255,7 +254,7 @@ class _OpenTranslator(Translator):
             self.at += 1
             self.emit("I", kind="name")
             self.scripts(replace(atom, below=[]))
-        elif atom.kind != "letter" and not bracket and self.end_of_product() > self.at + 1:
+        elif atom.kind != "letter" and not bracket and self.end_at(*"+-,;") > self.at + 1:
             self.opaque_product()  # as in \sin \omega t
         else:
             self.name_or_value()
@@ -315,14 +314,9 @@ class _OpenTranslator(Translator):
             for inner in (atom.below, *atom.above, *atom.parts):
                 self.check_known(inner)
 
-    def end_of_product(self) -> int:
-        rest = self.atoms[self.at :]
-        ends = (at for at, a in outside_brackets(rest) if a.is_sign(*"+-,;") or a.nesting < 0)
-        return self.at + next(ends, len(rest))
-
     def opaque_product(self) -> None:
         """A sum sign or a word, with the product that it acts on."""
-        start, self.at = self.at, self.end_of_product()
+        start, self.at = self.at, self.end_at(*"+-,;")
         if self.at == start + 1:
             self.fail("it is not clear what this acts on; add brackets")
         self.emit(f"({self.verbatim(self.atoms[start : self.at]).text})", kind="name")

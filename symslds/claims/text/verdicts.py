@@ -70,18 +70,13 @@ def row_verdicts(text: CheckedText) -> dict[str, RowVerdict]:
         weakest = min(findings, key=_strength)
         derivations = [finding.derivation for finding in findings if finding.derivation]
         uses = (text.names[e.row] for d in derivations for e in d.uses if e.row is not row)
-        evidence = (
-            weakest.derivation.verdict
-            if weakest.derivation
-            else Verdict(verdict="open", statement="")
-        )
         verdicts[text.names[row]] = RowVerdict(
             verdict=weakest.verdict,
             statement=row.latex,
             reading=None if weakest.equation.problem else weakest.equation.text,
             reason=weakest.reason,
-            sizes=evidence.sizes,
-            trials=evidence.trials,
+            sizes=weakest.derivation.verdict.sizes if weakest.derivation else (),
+            trials=weakest.derivation.verdict.trials if weakest.derivation else 0,
             file=row.file,
             line=row.line,
             last_line=row.last_line,

@@ -1,23 +1,21 @@
-"""What a text prints in or beside an equation and its reading leaves out, and whether that matters.
+"""What a text prints beside an equation, and whether it matters that this is not read.
 
 An aside is harmless only if it is of a known form, such as a reason, a title or a range. Any other
 is named as a guess, or makes the formula unreadable.
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from itertools import groupby, pairwise
-from typing import Literal, NamedTuple
 
-from symslds.claims.latex.atoms import Atom, printed, source, within
-from symslds.claims.latex.commands import OPENING
+from symslds.claims.latex.atoms import Atom, Doubt, printed, source
 from symslds.claims.latex.rows import has_relation, split
 
 _JOINING = (
     r"(?i)^(\W*\b(and|or|so|that|thus|w?hence|then|therefore|equivalently|respectively|i\.e)\b)*"
     r"([\s,;.:]|\\(dots|qed|(black)?square|Box)\b)*"
 )
-_REASON = r"(?i)\W*(by|from|since|because|using|via|see|cf|where|which|eq\w*)\b|\( [\d.*]+ \)$"
+_REASON = r"(?i)\W*(by|from|since|because|using|see|cf|where|which|as \w+ed|eq)\b|\( [\d.*]+ \)$"
 _OPERATION = r"plus|minus|times|twice|mod(ulo)?|up to|(divided|multiplied|scaled) by"
 _ALTERATION = rf"(?i)(?<!\\)(?<!all )\b({_OPERATION}|negated|squared|transposed|inverted|h\.o\.t)\b"
 _IF = r"if|when|whenever|provided|unless|otherwise|only|as long as"
@@ -29,18 +27,10 @@ _GENERAL = (
     r"|^\W*(where|with) (?![knt] ?=).*="
     rf"|^\W*(for (all|each|every|any)|\\forall)(?!.*({_RELATION}|odd|even|large|small|such))"
 )
-_PLAIN_MARK = r".*\(.*\).*|.*\b(def|by|from|(eq|c)?ref|Delta|\w*triangle\w*)\b.*|[\d.!]*"
 
 
-class Doubt(NamedTuple):
-    """A row assumes its own guesses. A condition is assumed only by the rows that use it."""
-
-    kind: Literal["problem", "guess", "condition"]
-    text: str = ""
-
-
-def beside(atoms: list[Atom], read: Collection[Atom]) -> Iterator[tuple[Atom, Doubt]]:
-    """Those raised by what no equation has `read`, each with the atom that it bears on."""
+def note_asides(atoms: list[Atom], read: Collection[Atom]) -> None:
+    """Put the doubts raised by what no equation has `read` on the atoms that stand next to it."""
     runs = [[], *(list(run) for _, run in groupby(atoms, read.__contains__)), []]
     for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
         rows = [] if run[0] in read else split(run, r"\\")
@@ -50,8 +40,8 @@ def beside(atoms: list[Atom], read: Collection[Atom]) -> Iterator[tuple[Atom, Do
             is_indented = not (leads or printed(row[:1]))
             trails = bool(before) and (number == 1 or is_indented or not after)
             if doubt := _of_aside(row, trails, stands_alone=not (trails or leads)):
-                neighbours = before[-1:] * trails + after[:1] * (leads or not trails)
-                yield from ((atom, doubt) for atom in neighbours)
+                for atom in before[-1:] * trails + after[:1] * (leads or not trails):
+                    atom.doubts.append(doubt)
 
 
 def _of_aside(atoms: list[Atom], trails: bool, stands_alone: bool) -> Doubt | None:
@@ -59,13 +49,9 @@ def _of_aside(atoms: list[Atom], trails: bool, stands_alone: bool) -> Doubt | No
     text = " ".join(a.text if a.kind in ("prose", "text") else source([a]) for a in shown)
     text = re.sub(_JOINING, "", text.replace("$", "")).rstrip(" ,;.")
     is_reason, relates = re.match(_REASON, text), re.search(_RELATION, text)
-    pairs = pairwise(atoms)
-    adds = (
-        any(b.is_sign("+", "×") and not (a.is_symbol or a.nesting) for a, b in pairs)
-        and not relates
-    )
+    adds = any(b.is_sign("+", "×") and not (a.is_symbol or a.nesting) for a, b in pairwise(atoms))
     problem = Doubt("problem", f'"{text}" may be part of the formula, and cannot be read')
-    if adds or (re.search(_ALTERATION, text) and not is_reason):
+    if (adds and not relates) or (re.search(_ALTERATION, text) and not is_reason):
         return problem
     if not text or re.search(_GENERAL, text):
         return None
@@ -84,33 +70,10 @@ def _of_aside(atoms: list[Atom], trails: bool, stands_alone: bool) -> Doubt | No
     return problem if has_symbols and trails else Doubt("guess", f'"{text}" is only a remark')
 
 
-def after(prose: str, following: list[Atom]) -> Doubt | None:
+def of_sequel(prose: str, following: list[Atom]) -> Doubt | None:
     """That raised by the prose after a formula, or by the next formula if there is no prose."""
-    first = printed(following)[:1] if not prose.strip() else []
-    goes_on = any(
-        a.is_sign("+", "×") or (a.is_sign("-") and not has_relation(following)) for a in first
-    )
+    signs = ("+", "×") if has_relation(following) else ("+", "×", "-")
+    goes_on = not prose.strip() and any(atom.is_sign(*signs) for atom in printed(following)[:1])
     if goes_on or re.match(rf"[\s,]*({_OPERATION})\b", prose):
         return Doubt("problem", "the formula seems to go on in what follows it")
     return Doubt("condition") if re.match(rf"[\s,]*({_IF})\b", prose) else None
-
-
-def inside(atoms: list[Atom]) -> Iterator[tuple[Atom, Doubt]]:
-    """Those raised by a script or a mark whose place is not kept."""
-    for atom, following in pairwise(printed(within(atoms))):
-        written = source([atom])
-        if atom.gap and (
-            following.kind != "sign" or following.is_sign(*OPENING, r"\sum", r"\prod")
-        ):
-            problem = Doubt("problem", f"a prescript cannot be read, and ${written}$ may hold one")
-            yield (
-                atom,
-                problem if atom.gap == "wide" else Doubt("guess", f"{written} has no prescript"),
-            )
-    for atom in within(atoms):
-        if atom.guess:
-            yield atom, Doubt("guess", atom.guess)
-        # As in a d over =, for equal in distribution. A reference to a reason is harmless.
-        mark = atom.mark + source([a for script in (atom.below, *atom.above) for a in script])
-        if has_relation([atom]) and not re.fullmatch(_PLAIN_MARK, mark):
-            yield atom, Doubt("condition")
