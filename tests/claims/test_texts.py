@@ -121,6 +121,8 @@ ASSUMED = {
     r"{A^{-1}}_{11} A_{11} = I": ["the subscript of {A^{-1}} comes before its power"],
     r"\overset{\circ}{(A + B)} = A + B": [r"the \circ on (A + B) is only a remark"],
     r"\begin{bmatrix} I_x \\ 0 \end{bmatrix} = [I; 0]": ["I_x is an identity"],
+    r"\begin{pmatrix} A \quad B \end{pmatrix} = A B": ["a space in brackets does not part two blocks"],
+    "(1 - p)^T = 1 - p": ["^T on a scalar is a transpose, and no power"],
     "z = x y ;; z' = y' x'": ["a prime is a transpose, and no derivative"],
 }  # fmt: skip
 
@@ -169,6 +171,8 @@ LIMITING = r"""
     X = A, \quad i \neq j
     \text{Case 1:} \quad X = A
     X \overset{d}{=} A
+    X = A \quad \text{if } k > 5
+    \begin{cases} X = B & k = 0 \\ X = A & k > 0 \end{cases}
     X = A \] if the gain is optimal. \[ C
     C \] Only if \[ X = A
 """
@@ -183,6 +187,9 @@ def test_a_remark_limits_a_premise_unless_it_is_a_reason_a_title_or_a_range(
 
 
 FALSE = r"""
+    x = A y \to B y = C y ;; x - C y = 0
+    A = I A \quad \text{with the sign reversed}
+    A &= I A && \text{+ noise}
     \Sigma_{i=1}^n (a_i + b) = \Sigma_{i=1}^n a_i + \Sigma_{i=1}^n b
     \frac{d^2 (x y)}{dt^2} = \frac{d^2 x}{dt^2} y
     P_1 = A P_0 A^T + Q ;; P_1 - P_0 = Q

@@ -278,23 +278,24 @@ class Translator:
 def _with_commas_between_blocks(atoms: list[Atom]) -> list[Atom]:
     """In [A \\; B], the space parts two blocks. Any other space is dropped."""
     result: list[Atom] = []
-    brackets: list[bool] = []  # for each open one, whether it may hold blocks
+    brackets: list[str] = []  # each open one; "" if it holds an argument, and so no blocks
     for at, atom in enumerate(atoms):
+        before = result[-1] if result else Atom("sign", "")
         if atom.nesting > 0:
-            before = result[-1] if result else Atom("sign", "")
             is_argument = before.kind in ("word", "text") or before.text == "E"
-            brackets.append(atom.text == "[" and not is_argument)
+            brackets.append("" if is_argument else atom.text)
         elif atom.nesting < 0:
             brackets = brackets[:-1]
         if atom.kind != "space":
             result.append(atom)
-        elif brackets and brackets[-1] and at + 1 < len(atoms):
-            before, after = result[-1], atoms[at + 1]
+        elif brackets[-1:] != [""] and at + 1 < len(atoms):
+            after, gaps = atoms[at + 1], [a for a in atoms[at + 2 : at + 3] if a.kind == "space"]
             ends = before.nesting < 0 or before.kind not in ("sign", "word")
             # In [A \; -B] the sign belongs to the second block, unless a space follows it too.
-            is_signed = after.is_sign("-") and all(
-                a.kind != "space" for a in atoms[at + 2 : at + 3]
-            )
+            is_signed = after.is_sign("-") and not gaps
             if ends and (after.nesting > 0 or after.kind not in ("sign", "space") or is_signed):
-                result.append(Atom("sign", ","))
+                if brackets[-1:] == ["["]:
+                    result.append(Atom("sign", ","))
+                else:
+                    before.guess("a space in brackets does not part two blocks")
     return result

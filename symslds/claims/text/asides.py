@@ -20,7 +20,7 @@ _OPERATION = r"plus|minus|times|twice|mod(ulo)?|up to|(divided|multiplied|scaled
 _ALTERATION = rf"(?i)(?<!\\)(?<!all )\b({_OPERATION}|negated|squared|transposed|inverted|h\.o\.t)\b"
 _IF = r"if|when|whenever|provided|unless|otherwise|only|as long as"
 _RELATION = r"[=<>]|\\([lg]eq?|neq?|in|to|rightarrow)\b"
-_CIRCUMSTANCE = r"(?i)\b(at|as|for|with|given|else|case|steady|limit|subject|s\.t|w\.p|a\.s)\b"
+_CIRCUMSTANCE = r"(?i)\b(at|for|else|case|steady|limit|order|probability|symmetric|[swa]\.[tps])\b"
 # A range, or the meaning of a name, sets no limit to the equation.
 _GENERAL = (
     r"(=|\\in).*\\dots|\b[knt] ?(\\geq?|>) ?\d|\\in ?\\mathbb|\\sim"
@@ -50,14 +50,14 @@ def _of_aside(atoms: list[Atom], trails: bool, stands_alone: bool) -> Doubt | No
     text = re.sub(_JOINING, "", text.replace("$", "")).rstrip(" ,;.")
     is_reason, relates = re.match(_REASON, text), re.search(_RELATION, text)
     adds = any(b.is_sign("+", "×") and not (a.is_symbol or a.nesting) for a, b in pairwise(atoms))
+    adds |= bool(re.match(r"\(?[-+]", text))
     problem = Doubt("problem", f'"{text}" may be part of the formula, and cannot be read')
     if (adds and not relates) or (re.search(_ALTERATION, text) and not is_reason):
         return problem
-    if not text or re.search(_GENERAL, text):
-        return None
-    if relates or re.search(rf"(?i)\b({_IF})\b", text):
+    is_general = re.search(_GENERAL, text)
+    if re.search(rf"(?i)\b({_IF})\b", text) or (relates and not is_general):
         return Doubt("condition")
-    if is_reason:
+    if not text or is_general or is_reason:
         return None
     are_words = [atom.kind in ("prose", "text") for atom in shown if atom.kind != "sign"]
     has_symbols = not all(are_words)
@@ -67,7 +67,8 @@ def _of_aside(atoms: list[Atom], trails: bool, stands_alone: bool) -> Doubt | No
     is_set_off = any(a.is_sign("&") or (a.text == r"\quad" and not trails) for a in atoms)
     if not has_symbols and (is_set_off or stands_alone or text.endswith((":", ")", "]"))):
         return None
-    return problem if has_symbols and trails else Doubt("guess", f'"{text}" is only a remark')
+    is_list = has_symbols and trails and not any(are_words)
+    return problem if is_list else Doubt("guess", f'"{text}" is only a remark')
 
 
 def of_sequel(prose: str, following: list[Atom]) -> Doubt | None:

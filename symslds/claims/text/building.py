@@ -49,6 +49,11 @@ class RowBuilder(FormulaBuilder):
             self.built[tree] = value
         return value
 
+    def transpose(self, tree: Node, value: sympy.Expr | Unsized) -> sympy.Expr | Unsized:
+        if tree.text == "^T" and not (isinstance(value, Unsized) or value.is_Matrix):
+            self.needs.append("^T on a scalar is a transpose, and no power")
+        return super().transpose(tree, value)
+
     def evaluate(self, tree: Node) -> sympy.Expr | Unsized:
         if tree.kind == "given":  # the same rules hold, for moments of their own
             return substituted(self.build(tree.operands[0]), lambda part: _given(part, tree.text))

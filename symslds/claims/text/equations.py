@@ -176,9 +176,12 @@ class _Formula:
 
     @cached_property
     def is_special_case(self) -> bool:
-        """As in "if $K = H$, then", in "A = B or A = C", and in x_k = 0, k = 0."""
+        """As in "if $K = H$, then", in "A = B or A = C", in cases, and in x_k = 0, k = 0."""
         supposes = _SUPPOSES if self.source.is_inline else _LEADS_TO_A_CASE
-        has_or = re.search(r"\{\s*or\s*\}", "".join(self.source.tokens))
+        written, lefts = "".join(self.source.tokens), [chain.left for chain in self.chains]
+        has_or = re.search(r"\{\s*or\s*\}", written) or (
+            "cases}" in written and len(set(lefts)) < len(lefts)
+        )
         sets_index = (_SETS_INDEX.fullmatch(source(c.atoms)) for c in self.chains[1:])
         return bool(supposes.search(self.source.prose) or has_or) or any(sets_index)
 
@@ -235,19 +238,22 @@ class _Formula:
                     assumes=tuple(dict.fromkeys((*self.guesses, *one.guesses, *other.guesses))),
                     printed=one.printed | other.printed,
                 )
-            # In a = b = c, if b cannot be read, then c is held against a.
+            # In a = b = c, if b cannot be read, then c is held against a, unless b has an arrow.
             continues = atoms[at].text == "==" and not left.problem
-            left = left if continues and right.problem else right
+            has_arrow = any(a.is_sign(r"\to", r"\rightarrow") for a in sides[number + 1])
+            left = left if continues and right.problem and not has_arrow else right
 
     def _side(self, atoms: list[Atom], notation: Notation) -> _Side:
         if problems := _doubts(atoms, "problem"):
             return _Side(_NOTHING, problems[0])
-        notation.guesses, notation.printed = _doubts(atoms, "guess"), set()
+        notation.guesses, notation.printed = [], set()
         try:
             tree = notation.read(atoms)
         except SymsldsError as error:
             return _Side(_NOTHING, error.problem)
-        return _Side(tree, "", tuple(notation.guesses), frozenset(notation.printed))
+        return _Side(
+            tree, "", (*notation.guesses, *_doubts(atoms, "guess")), frozenset(notation.printed)
+        )
 
     def _row(self, atoms: list[Atom], rows: dict[int, Row]) -> Row:
         """The links of a chain that start on one printed row share it."""
