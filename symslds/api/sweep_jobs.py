@@ -243,10 +243,7 @@ def _repays_compiling(job: Job, module: Module) -> bool:
         steps += _BRIEF_SETTLING
     if listing.largest_matrix:
         # NumPy multiplies large matrices as fast as Numba does, and small ones slowly.
-        saved, compiling = (
-            (3e-10 if listing.largest_matrix < 100 else 0),
-            8 + 0.01 * len(listing.nodes),
-        )
+        saved, compiling = (2e-10 if listing.largest_matrix < 400 else 0), 4.0
     else:
-        saved, compiling = 1e-9, 1.2 + 1.5e-3 * module.main.operations
-    return saved * module.main.operations * steps * (job.points + 500) > compiling
+        saved, compiling = 1e-9, 1.2 + 2e-4 * listing.operations
+    return saved * listing.operations * steps * (job.points + 500) > compiling

@@ -116,7 +116,7 @@ def _listing(loop: Loop, style: Style, may_rearrange: bool) -> Listing:
     def add_loop(names: tuple[str, str], carried: list[Variable], *reports: list[Store]) -> None:
         moves = [(v.node, _copy_of_variable(v.following)) for v in carried]
         moves += [(slot, _copy_of_variable(value)) for slot, value in reports[1]]
-        keep = _constants_to_keep(needed(value for _, value in moves), cutter, style)
+        keep = _constants_to_keep(needed(value for _, value in moves), cutter, may_rearrange)
         starts = [(v.node, v.first) for v in carried] + reports[0]
         routines.append(cutter.routine(names[0], _SUMMARIES[names[0]], starts, None, keep))
         state = [variable.node for variable in carried]
@@ -158,12 +158,15 @@ _SUMMARIES = {
 }
 
 
-def _constants_to_keep(used: list[Node], cutter: Cutter, style: Style) -> list[Node]:
+def _constants_to_keep(used: list[Node], cutter: Cutter, is_rearranged: bool) -> list[Node]:
     """Those that are computed before the loop. Any other reads better where it is used."""
     keep = [node for node in used if node in cutter.naming.names or node in cutter.errors]
     for node in used:
-        if node.moves and (node.shape or style.for_speed):
-            keep += [operand.unsigned()[1] for operand in node.operands]
+        operands = [operand.unsigned()[1] for operand in node.operands if node.moves]
+        if node.shape:
+            keep += operands
+        elif is_rearranged:  # its collected coefficients, unless they are as short as a**2
+            keep += [one for one in operands if any(part.operands for part in one.operands)]
     return [n for n in dict.fromkeys(keep) if not n.moves and n.operation not in LEAVES]
 
 

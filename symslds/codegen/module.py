@@ -14,9 +14,9 @@ class Style:
     """How a target likes its code.
 
     Up to `unroll` operations a step, every entry is written out; the cost of a call or the time to
-    compile sets that, and the `longest` function. `for_speed` takes every constant out of the loop
-    and rearranges a scalar step, which so loses some of the derivation's names. A target that
-    `bounds_its_numbers` needs no printed bound for a formula. A `plain` module checks nothing.
+    compile sets that, and the `longest` function. `for_speed` gives the MSE a shorter step of its
+    own, which loses some of the derivation's names. A target that `bounds_its_numbers` needs no
+    printed bound for a formula. A `plain` module checks nothing.
     """
 
     unroll: int

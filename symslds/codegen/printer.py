@@ -32,7 +32,7 @@ class Printer:
 
     times, divide, matrix_times = "*", "/", "@"
     power: str | None = None
-    inlines_matrices, repeats_short_parts = False, True
+    inlines_matrices = False
     reserved: list[str]
     listing: Listing
     code: Expressions

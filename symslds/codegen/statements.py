@@ -17,8 +17,7 @@ Term = tuple[bool, str]
 class Syntax(Protocol):
     """`power` is None if a square is written as a product, and then numbers keep their point.
 
-    With `inlines_matrices`, a matrix may be an expression. With `repeats_short_parts`, a single
-    operation is written again where it is used again.
+    With `inlines_matrices`, a matrix may be an expression.
     """
 
     times: str
@@ -26,7 +25,6 @@ class Syntax(Protocol):
     power: str | None
     matrix_times: str
     inlines_matrices: bool
-    repeats_short_parts: bool
 
     def call(self, node: Node, operands: list[str]) -> str:
         """Any operation other than a sum, a product or a quotient."""
@@ -43,7 +41,7 @@ def nodes_with_lines(procedure: Procedure, naming: Naming, syntax: Syntax) -> li
     depths: dict[Node, int] = {}
     for node in procedure.nodes:
         depth = 1 + max((depths.get(operand, 0) for operand in node.operands), default=0)
-        is_short = depth == 1 and syntax.repeats_short_parts and not node.shape
+        is_short = depth == 1 and not node.shape  # such as a**2, which reads best as it is
         is_free = node.operation == "transpose" or (node.operation == "negate" and depth == 1)
         is_shared = uses[node] > 1 and not (is_short or is_free or procedure.is_verbatim)
         if is_shared or node in naming.names or depth > _DEEPEST:

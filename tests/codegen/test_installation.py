@@ -112,6 +112,18 @@ print(generated_model.final_mse(30, a=[1]))
 
 
 @pytest.mark.parametrize("model", [SMALL, WIDE], ids=["unrolled", "matrices"])
+def test_a_numba_module_gives_the_same_when_interpreted(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    spec, module = ss.Kalman(R=2, gain="steady"), {"__name__": "interpreted"}
+    with pytest.warns(UserWarning, match="will be slow"):
+        exec(ss.generate(model, spec, "numba").source, module)
+    expected = ss.error_moments(model.with_parameters({"a": 0.5}), spec, 3)
+    found = module["moments"](3, a=[0.5, np.nan])
+    assert found.variance[0] == pytest.approx(expected.variance)
+    assert np.isnan(found.mse[1]).all()
+
+
+@pytest.mark.parametrize("model", [SMALL, WIDE], ids=["unrolled", "matrices"])
 def test_matlab_takes_vectors_and_structs(model):
     code = ss.generate(model, ss.Kalman(R=2), "matlab")
     script = """

@@ -36,7 +36,7 @@ def check(model, spec, target, steps=6, plain=False, **values):
             -1, *[1] * (found.ndim - 1)
         )
         assert_allclose(found[is_judged], expected[is_judged], rtol=1e-8, atol=1e-10)
-    if target in ("numba", "jax"):
+    if target == "jax":
         return module  # compiling `mse` too would double the time, and other tests call it
     assert_allclose(module.mse(steps, **values), engine.mse, rtol=1e-8, atol=1e-10)
     assert module.final_mse(steps, **values) == pytest.approx(engine.mse[-1])
@@ -57,16 +57,15 @@ def with_parameters(case):
     [
         *(("numpy", unroll, 2) for unroll in (10**5, 1)),
         *((target, unroll, 8) for target in ("c", "matlab") for unroll in (10**5, 1)),
-        ("numba", 10**5, 12),
+        *(("numba", unroll, 12) for unroll in (10**5, 1)),
     ],
 )
 @pytest.mark.slow
 def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)
-    sizes = {"modes": 2, "states": 2} if target == "numba" else {"modes": 3}
 
     @fewer(share)
-    @given(cases(gains=("recursive", "fixed", "steady"), **sizes))
+    @given(cases(gains=("recursive", "fixed", "steady"), modes=3))
     def run(case):
         check(with_parameters(case), case.filter(), target, a=0.4, q=1.5)
         if target != "numba":
@@ -79,7 +78,7 @@ def test_each_target_equals_the_engine(target, unroll, share, monkeypatch):
 @pytest.mark.slow
 def test_matrices_with_a_steady_gain_and_two_sensors(target, monkeypatch):
     unroll_up_to(1, target, monkeypatch)
-    case = make_case(1, r=1 if target == "numba" else 2, z=3, m=2, gain="steady")
+    case = make_case(1, r=2, z=3, m=2, gain="steady")
     check(with_parameters(case), case.filter(), target, a=0.2)
 
 

@@ -1,4 +1,4 @@
-"""Print a module for NumPy or JAX, as pure functions that broadcast over the parameters.
+"""Print a module in Python, as pure functions that broadcast over the parameters.
 
 The parameters and the constants are attributes of `p`. What changes is passed and returned.
 """
@@ -24,22 +24,26 @@ def jax_files(module: Module) -> dict[str, str]:
 
 
 class PythonPrinter(Printer):
-    """`library` is the name under which the module imports NumPy or its like."""
+    """`library` is the name under which the module imports NumPy or its like.
 
-    power: str | None = "**"
+    `prefix` tells apart the functions of the current listing, in a module that has two.
+    """
+
+    power = "**"
     inlines_matrices = True
     reserved = [*keyword.kwlist, "np", "jnp", "n", "p", "gains", "state", "report"]  # noqa: RUF012
 
-    def __init__(self, module: Module, library: str, taken: list[str] | None = None) -> None:
+    def __init__(self, module: Module, library: str) -> None:
         names = (parameter.name for parameter in module.parameters)
-        super().__init__(module, legal_names(names, taken or [*keyword.kwlist, "gains"]))
-        self.library = library
+        super().__init__(module, legal_names(names, [*keyword.kwlist, "gains"]))
+        self.library, self.prefix = library, ""
         self.state: list[Node] | None = None
 
     def settings(self) -> dict[str, object]:
         is_renamed = self.fields != [parameter.name for parameter in self.module.parameters]
         fields = self.fields if is_renamed else "DEFAULTS"
-        return super().settings() | {"np": self.library, "fields": fields, "renamed": is_renamed}
+        own = {"np": self.library, "prefix": self.prefix, "fields": fields, "renamed": is_renamed}
+        return super().settings() | own
 
     def text(self, file: str) -> str:
         mathematics, check = self.functions(self.module.main)
@@ -77,7 +81,7 @@ class PythonPrinter(Printer):
     def routine(self, routine: Routine, shadow: bool) -> list[str]:
         self.state = routine.state
         if shadow and routine.run(True) == routine.run(False):
-            return [f"_shadow_{routine.name} = _{routine.name}"]
+            return [f"_{self.prefix}shadow_{routine.name} = _{self.prefix}{routine.name}"]
         return list(filter(None, super().routine(routine, shadow)))
 
     def procedure(self, procedure: Procedure) -> str:
@@ -105,7 +109,7 @@ class PythonPrinter(Printer):
             results = [self.place(n) if n in read else "_" for n in one.exports if n.moves]
             start = f"{_values(results, 20)} = " if results else ""
             start = "return " if one is procedures[-1] else start
-            body.append(comma_list(f"{start}_{one.name}(", self._arguments(one), ")"))
+            body.append(comma_list(f"{start}_{self.prefix}{one.name}(", self._arguments(one), ")"))
         return self._function(name, summary, self._arguments(None), body)
 
     def _arguments(self, procedure: Procedure | None) -> list[str]:
@@ -130,7 +134,7 @@ class PythonPrinter(Printer):
         return [*fold("state = " + _tuple(state)), *fold("return state, " + _tuple(report))]
 
     def _function(self, name: str, summary: str, arguments: list[str], body: list[str]) -> str:
-        head = comma_list(f"def _{name}(", arguments, "):")
+        head = comma_list(f"def _{self.prefix}{name}(", arguments, "):")
         return "\n".join([head, *indent([f'"""{summary}"""', *body])])
 
     def place(self, node: Node) -> str:
@@ -155,7 +159,7 @@ class PythonPrinter(Printer):
             case "zeros" | "identity":
                 size = f"zeros({node.shape})" if node.is_zero else f"eye({node.shape[0]})"
                 return f"{self.library}.{size}"
-            case "pivot" if node.operands[1].is_zero and self.power:
+            case "pivot" if node.operands[1].is_zero:
                 return f"_{HELPERS[operation]}({operands[0]})"
             case "sqrt" if self.library == "jnp":
                 return f"_sqrt({text})"

@@ -22,7 +22,7 @@ class Target:
 
 TARGETS = {
     "numpy": Target(".py", python.numpy_files, Style(unroll=3000, bounds_its_numbers=True)),
-    "numba": Target(".py", numba.files, Style(6500, longest=400, for_speed=True), "numba"),
+    "numba": Target(".py", numba.files, Style(unroll=6500, for_speed=True), "numba"),
     "jax": Target(".py", python.jax_files, Style(unroll=500, plain=True), "jax"),
     "c": Target(".c", c.files, Style(unroll=8000, longest=4000)),
     "matlab": Target(".m", matlab.files, Style(unroll=1000)),
