@@ -59,10 +59,10 @@ def _start_matrices(p):
     Q_0_0_part = p.T**3
     p.Q_0_0 = p.q * Q_0_0_part / 3
     p.Q_0_1 = 0.5 * p.q * p.T**2
-    p.Nxx_1_1 = p.T * p.q
+    p.Q_1_1 = p.T * p.q
     p.Q_tracker_0_0 = p.q_filter * Q_0_0_part / 3
     p.Q_tracker_0_1 = 0.5 * p.q_filter * p.T**2
-    p.Nxx_own_1_1 = p.T * p.q_filter
+    p.Q_tracker_1_1 = p.T * p.q_filter
 
 
 def _start_moments(p):
@@ -103,7 +103,7 @@ def _propagate(p, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1, K_0, K_1, B_0_
     Nex_own_0_0 = p.Q_tracker_0_0 * B_0_0
     Nex_own_0_1 = p.Q_tracker_0_1 * B_0_0
     Nex_own_1_0 = p.Q_tracker_0_1 - p.Q_tracker_0_0 * K_1
-    Nex_own_1_1 = p.Nxx_own_1_1 - p.Q_tracker_0_1 * K_1
+    Nex_own_1_1 = p.Q_tracker_1_1 - p.Q_tracker_0_1 * K_1
     Nee_own_0_0 = B_0_0 * Nex_own_0_0 + p.r_filter * K_0**2
     Nee_own_0_1 = Nex_own_0_1 - K_1 * Nex_own_0_0 + p.r_filter * K_1 * K_0
     Nee_own_1_1 = Nex_own_1_1 - K_1 * Nex_own_1_0 + p.r_filter * K_1**2
@@ -117,7 +117,7 @@ def _propagate(p, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1, K_0, K_1, B_0_
     Nex_0_0 = p.Q_0_0 * B_0_0
     Nex_0_1 = p.Q_0_1 * B_0_0
     Nex_1_0 = p.Q_0_1 - p.Q_0_0 * K_1
-    Nex_1_1 = p.Nxx_1_1 - p.Q_0_1 * K_1
+    Nex_1_1 = p.Q_1_1 - p.Q_0_1 * K_1
     Nee_0_0 = B_0_0 * Nex_0_0 + p.r * K_0**2
     Nee_0_1 = Nex_0_1 - K_1 * Nex_0_0 + p.r * K_1 * K_0
     Nee_1_1 = Nex_1_1 - K_1 * Nex_1_0 + p.r * K_1**2
@@ -197,7 +197,8 @@ def _stack(values, shape):
 
 # The check, which calls the functions above and changes nothing in them.
 
-_ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
+_MARGIN = 64  # an error that is put in, or allowed for, is so many times that of one rounding
+_ROUNDING = _MARGIN * np.finfo(float).eps
 _ACCEPTED = 1e-07  # the relative round-off that a result may have
 _SATURATED = 0.001  # past this round-off, two runs may go on to the same wrong gain
 _TINY = np.finfo(float).tiny
@@ -223,7 +224,7 @@ def _run(steps, parameters, outputs, every=True):
 def _estimates(steps, given, shape, outputs):
     """For each step: the results, their scales and their round-off; and two checks, 0 or NaN.
 
-    A shadow run takes the same steps with errors put in, 64 times those of rounding.
+    A shadow run takes the same steps with errors put in, _MARGIN times those of rounding.
     """
     p, shadow = SimpleNamespace(**given), SimpleNamespace(**given)
     settled = 0
@@ -233,10 +234,10 @@ def _estimates(steps, given, shape, outputs):
         if n == 0:
             valid, floors = _in_range(p), _stack(_negligible(p), shape)
         for S, other in zip(report[5:], twin[5:], strict=True):
-            lost = lost + _require(64 * _SATURATED * S - np.abs(S - other))
+            lost = lost + _require(_MARGIN * _SATURATED * S - np.abs(S - other))
         value = _stack(report[:outputs], shape)
         scale = _scales(value, floors)
-        error = np.abs(value - _stack(twin[:outputs], shape)) / 64
+        error = np.abs(value - _stack(twin[:outputs], shape)) / _MARGIN
         yield value, scale, error + earlier * scale + lost, valid, settled
         earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, _TINY))
 
@@ -292,6 +293,7 @@ class _Decimal:
         if not isinstance(self.value, decimal.Decimal):
             self.value = decimal.Decimal(repr(float(value)))
             if value % 1 or abs(value) > 2**50:  # it may have been rounded
+                # Irregular, so that shifts do not cancel, and the same for equal numbers.
                 share = hash(abs(float(value)) ** 0.37) % 1009 / 1009
                 self.value *= 1 + decimal.Decimal(self.shift * (share - (share < 0.5)))
 
@@ -332,15 +334,15 @@ def _in_range(p):
     """0 if the parameters give a valid model, and else NaN."""
     check_A = _require_finite(p.T)
     check_Q_part = 1 + 3 * _COVARIANCE_TOLERANCE
-    check_Q = (_require_finite(p.Q_0_0) + _require_finite(p.Q_0_1) + _require_finite(p.Nxx_1_1)
-        + _require(p.Q_0_0) + _require(p.Nxx_1_1) + _require(p.Q_0_0 * p.Nxx_1_1 * check_Q_part
-        - p.Q_0_1**2) + _require(p.Nxx_1_1 * (1 + _COVARIANCE_TOLERANCE)
+    check_Q = (_require_finite(p.Q_0_0) + _require_finite(p.Q_0_1) + _require_finite(p.Q_1_1)
+        + _require(p.Q_0_0) + _require(p.Q_1_1) + _require(p.Q_0_0 * p.Q_1_1 * check_Q_part
+        - p.Q_0_1**2) + _require(p.Q_1_1 * (1 + _COVARIANCE_TOLERANCE)
         - p.Q_0_1**2 * _inverse_or_zero(p.Q_0_0 * (1 + _COVARIANCE_TOLERANCE))))
     check_R = _require_finite(p.r) + _require(p.r)
     check_Q_tracker = (_require_finite(p.Q_tracker_0_0) + _require_finite(p.Q_tracker_0_1)
-        + _require_finite(p.Nxx_own_1_1) + _require(p.Q_tracker_0_0) + _require(p.Nxx_own_1_1)
-        + _require(check_Q_part * p.Q_tracker_0_0 * p.Nxx_own_1_1 - p.Q_tracker_0_1**2)
-        + _require(p.Nxx_own_1_1 * (1 + _COVARIANCE_TOLERANCE)
+        + _require_finite(p.Q_tracker_1_1) + _require(p.Q_tracker_0_0)
+        + _require(p.Q_tracker_1_1) + _require(check_Q_part * p.Q_tracker_0_0 * p.Q_tracker_1_1
+        - p.Q_tracker_0_1**2) + _require(p.Q_tracker_1_1 * (1 + _COVARIANCE_TOLERANCE)
         - p.Q_tracker_0_1**2 * _inverse_or_zero(p.Q_tracker_0_0 * (1 + _COVARIANCE_TOLERANCE))))
     check_R_tracker = _require_finite(p.r_filter) + _require(p.r_filter)
     check_P0 = (_require_finite(p.P0_position) + _require_finite(p.P0_velocity)
@@ -352,7 +354,7 @@ def _negligible(p):
     """For the MSE and each entry, a variance that is zero on the model's own scale."""
     negligible_0 = (_NEGLIGIBLE_VARIANCE * _inverse_or_zero(_inverse_or_zero(p.r_filter)
         + _inverse_or_zero(p.Q_tracker_0_0)))
-    negligible_1 = _NEGLIGIBLE_VARIANCE * _inverse_or_zero(_inverse_or_zero(p.Nxx_own_1_1))
+    negligible_1 = _NEGLIGIBLE_VARIANCE * _inverse_or_zero(_inverse_or_zero(p.Q_tracker_1_1))
     return (negligible_0, negligible_0, negligible_1)
 
 
@@ -360,9 +362,9 @@ def _shadow_start(p):
     """The same calls as in start, with errors put in between them."""
     _start_matrices(p)
     p.Q_0_0 = p.Q_0_0 + _ROUNDING * p.Q_0_0
-    p.Nxx_1_1 = p.Nxx_1_1 + _ROUNDING * p.Nxx_1_1
+    p.Q_1_1 = p.Q_1_1 + _ROUNDING * p.Q_1_1
     p.Q_tracker_0_0 = p.Q_tracker_0_0 + _ROUNDING * p.Q_tracker_0_0
-    p.Nxx_own_1_1 = p.Nxx_own_1_1 + _ROUNDING * p.Nxx_own_1_1
+    p.Q_tracker_1_1 = p.Q_tracker_1_1 + _ROUNDING * p.Q_tracker_1_1
     return _start_moments(p)
 
 
@@ -383,10 +385,10 @@ def _shadow_step(p, n, P_0_0, P_0_1, P_1_1, Cee_0_0, Cee_0_1, Cee_1_1):
     P_next_0_0 = (P_next_0_0 + _ROUNDING * (B_0_0**2 * P_0_0 + G_0_1**2 * P_1_1
         + p.Q_tracker_0_0 * B_0_0**2))
     P_next_1_1 = (P_next_1_1 + _ROUNDING * (K_1**2 * P_0_0 + G_1_1**2 * P_1_1
-        + (p.Q_tracker_0_0 * K_1**2 + p.Nxx_own_1_1)))
+        + (p.Q_tracker_0_0 * K_1**2 + p.Q_tracker_1_1)))
     Cee_new_0_0 = (Cee_new_0_0 + _ROUNDING * (B_0_0**2 * Cee_0_0 + G_0_1**2 * Cee_1_1
         + p.Q_0_0 * B_0_0**2))
     Cee_new_1_1 = (Cee_new_1_1 + _ROUNDING * (K_1**2 * Cee_0_0 + G_1_1**2 * Cee_1_1
-        + (p.Q_0_0 * K_1**2 + p.Nxx_1_1)))
+        + (p.Q_0_0 * K_1**2 + p.Q_1_1)))
     return _moments(p, S, P_next_0_0, P_next_0_1, P_next_1_1, Cee_new_0_0, Cee_new_0_1,
         Cee_new_1_1)

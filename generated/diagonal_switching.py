@@ -77,18 +77,18 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
     """From the state before step n, the state after it and its report."""
     # The filter's gain and covariance, for model 1
     P_ahead_1_0 = p.a1_u**2 * P_1_0 + p.q_u
-    S_1 = P_ahead_1_0 + p.r_u
-    S_inverse_1 = _inverse_or_zero(S_1)
-    K_1_0 = P_ahead_1_0 * S_inverse_1
-    B_1_0 = _choose(S_inverse_1, p.r_u * S_inverse_1, 1)
+    S_1_0 = P_ahead_1_0 + p.r_u
+    S_inverse_1_0 = _inverse_or_zero(S_1_0)
+    K_1_0 = P_ahead_1_0 * S_inverse_1_0
+    B_1_0 = _choose(S_inverse_1_0, p.r_u * S_inverse_1_0, 1)
     P_next_1_0 = P_ahead_1_0 * B_1_0
     G_1_0 = p.a1_u * B_1_0
     # The filter's gain and covariance, for model 2
     P_ahead_2_0 = p.a2_u**2 * P_2_0 + p.q_u
-    S_2 = P_ahead_2_0 + p.r_u
-    S_inverse_2 = _inverse_or_zero(S_2)
-    K_2_0 = P_ahead_2_0 * S_inverse_2
-    B_2_0 = _choose(S_inverse_2, p.r_u * S_inverse_2, 1)
+    S_2_0 = P_ahead_2_0 + p.r_u
+    S_inverse_2_0 = _inverse_or_zero(S_2_0)
+    K_2_0 = P_ahead_2_0 * S_inverse_2_0
+    B_2_0 = _choose(S_inverse_2_0, p.r_u * S_inverse_2_0, 1)
     P_next_2_0 = P_ahead_2_0 * B_2_0
     G_2_0 = p.a2_u * B_2_0
     # The moments of the state and the error, in mode 1
@@ -141,8 +141,9 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
     Cxx_1_next_0 = (from_1_to_1 * (Cxx_new_1_1_0 + (mx_new_1_1_0 - mx_1_next_0)**2)
         + from_2_to_1 * (Cxx_new_2_1_0 + (mx_new_2_1_0 - mx_1_next_0)**2))
     Cex_1_next_0 = (from_1_to_1 * (Cex_1_after_0 + (mx_new_1_1_0 - mx_1_next_0) * (me_1_after_0
-        - me_1_next_0)) + from_2_to_1 * (Cex_2_after_0
-        + (mx_new_2_1_0 - mx_1_next_0) * (me_2_after_0 - me_1_next_0)))
+        - me_1_next_0))
+        + from_2_to_1 * (Cex_2_after_0 + (mx_new_2_1_0 - mx_1_next_0) * (me_2_after_0
+        - me_1_next_0)))
     Cee_1_next_0 = (from_1_to_1 * (Cee_1_after_0 + (me_1_after_0 - me_1_next_0)**2)
         + from_2_to_1 * (Cee_2_after_0 + (me_2_after_0 - me_1_next_0)**2))
     # The moments given that the next mode is 2
@@ -155,24 +156,25 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
     Cxx_2_next_0 = (from_1_to_2 * (Cxx_new_1_1_0 + (mx_new_1_1_0 - mx_2_next_0)**2)
         + from_2_to_2 * (Cxx_new_2_1_0 + (mx_new_2_1_0 - mx_2_next_0)**2))
     Cex_2_next_0 = (from_1_to_2 * (Cex_1_after_0 + (mx_new_1_1_0 - mx_2_next_0) * (me_1_after_0
-        - me_2_next_0)) + from_2_to_2 * (Cex_2_after_0
-        + (mx_new_2_1_0 - mx_2_next_0) * (me_2_after_0 - me_2_next_0)))
+        - me_2_next_0))
+        + from_2_to_2 * (Cex_2_after_0 + (mx_new_2_1_0 - mx_2_next_0) * (me_2_after_0
+        - me_2_next_0)))
     Cee_2_next_0 = (from_1_to_2 * (Cee_1_after_0 + (me_1_after_0 - me_2_next_0)**2)
         + from_2_to_2 * (Cee_2_after_0 + (me_2_after_0 - me_2_next_0)**2))
     # The filter's gain and covariance, for model 1
     P_ahead_1_1 = p.a1_v**2 * P_1_1 + p.q_v
-    S_12 = P_ahead_1_1 + p.r_v
-    S_inverse_12 = _inverse_or_zero(S_12)
-    K_1_1 = P_ahead_1_1 * S_inverse_12
-    B_1_1 = _choose(S_inverse_12, p.r_v * S_inverse_12, 1)
+    S_1_1 = P_ahead_1_1 + p.r_v
+    S_inverse_1_1 = _inverse_or_zero(S_1_1)
+    K_1_1 = P_ahead_1_1 * S_inverse_1_1
+    B_1_1 = _choose(S_inverse_1_1, p.r_v * S_inverse_1_1, 1)
     P_next_1_1 = P_ahead_1_1 * B_1_1
     G_1_1 = p.a1_v * B_1_1
     # The filter's gain and covariance, for model 2
     P_ahead_2_1 = p.a2_v**2 * P_2_1 + p.q_v
-    S_22 = P_ahead_2_1 + p.r_v
-    S_inverse_22 = _inverse_or_zero(S_22)
-    K_2_1 = P_ahead_2_1 * S_inverse_22
-    B_2_1 = _choose(S_inverse_22, p.r_v * S_inverse_22, 1)
+    S_2_1 = P_ahead_2_1 + p.r_v
+    S_inverse_2_1 = _inverse_or_zero(S_2_1)
+    K_2_1 = P_ahead_2_1 * S_inverse_2_1
+    B_2_1 = _choose(S_inverse_2_1, p.r_v * S_inverse_2_1, 1)
     P_next_2_1 = P_ahead_2_1 * B_2_1
     G_2_1 = p.a2_v * B_2_1
     # The moments of the state and the error, in mode 1
@@ -221,8 +223,9 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
     Cxx_1_next_1 = (from_1_to_1 * (Cxx_new_1_1_1 + (mx_new_1_1_1 - mx_1_next_1)**2)
         + from_2_to_1 * (Cxx_new_2_1_1 + (mx_new_2_1_1 - mx_1_next_1)**2))
     Cex_1_next_1 = (from_1_to_1 * (Cex_1_after_1 + (mx_new_1_1_1 - mx_1_next_1) * (me_1_after_1
-        - me_1_next_1)) + from_2_to_1 * (Cex_2_after_1
-        + (mx_new_2_1_1 - mx_1_next_1) * (me_2_after_1 - me_1_next_1)))
+        - me_1_next_1))
+        + from_2_to_1 * (Cex_2_after_1 + (mx_new_2_1_1 - mx_1_next_1) * (me_2_after_1
+        - me_1_next_1)))
     Cee_1_next_1 = (from_1_to_1 * (Cee_1_after_1 + (me_1_after_1 - me_1_next_1)**2)
         + from_2_to_1 * (Cee_2_after_1 + (me_2_after_1 - me_1_next_1)**2))
     # The moments given that the next mode is 2
@@ -231,8 +234,9 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
     Cxx_2_next_1 = (from_1_to_2 * (Cxx_new_1_1_1 + (mx_new_1_1_1 - mx_2_next_1)**2)
         + from_2_to_2 * (Cxx_new_2_1_1 + (mx_new_2_1_1 - mx_2_next_1)**2))
     Cex_2_next_1 = (from_1_to_2 * (Cex_1_after_1 + (mx_new_1_1_1 - mx_2_next_1) * (me_1_after_1
-        - me_2_next_1)) + from_2_to_2 * (Cex_2_after_1
-        + (mx_new_2_1_1 - mx_2_next_1) * (me_2_after_1 - me_2_next_1)))
+        - me_2_next_1))
+        + from_2_to_2 * (Cex_2_after_1 + (mx_new_2_1_1 - mx_2_next_1) * (me_2_after_1
+        - me_2_next_1)))
     Cee_2_next_1 = (from_1_to_2 * (Cee_1_after_1 + (me_1_after_1 - me_2_next_1)**2)
         + from_2_to_2 * (Cee_2_after_1 + (me_2_after_1 - me_2_next_1)**2))
     mse = Cee_all_0 + me_all_0**2 + (Cee_all_1 + me_all_1**2)
@@ -241,7 +245,7 @@ def _step(p, n, mu_1, mu_2, P_1_0, P_2_0, mx_1_0, me_1_0, Cxx_1_0, Cex_1_0, Cee_
         Cex_2_next_0, Cee_2_next_0, P_next_1_1, P_next_2_1, mx_1_next_1, me_1_next_1,
         Cxx_1_next_1, Cex_1_next_1, Cee_1_next_1, mx_2_next_1, me_2_next_1, Cxx_2_next_1,
         Cex_2_next_1, Cee_2_next_1)
-    return state, (mse, me_all_0, me_all_1, Cee_all_0, Cee_all_1, S_1, S_2, S_12, S_22)
+    return state, (mse, me_all_0, me_all_1, Cee_all_0, Cee_all_1, S_1_0, S_2_0, S_1_1, S_2_1)
 
 
 def _reports(p, steps, start, step, number=np.float64):
@@ -293,7 +297,8 @@ def _stack(values, shape):
 
 # The check, which calls the functions above and changes nothing in them.
 
-_ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
+_MARGIN = 64  # an error that is put in, or allowed for, is so many times that of one rounding
+_ROUNDING = _MARGIN * np.finfo(float).eps
 _ACCEPTED = 1e-07  # the relative round-off that a result may have
 _SATURATED = 0.001  # past this round-off, two runs may go on to the same wrong gain
 _TINY = np.finfo(float).tiny
@@ -319,7 +324,7 @@ def _run(steps, parameters, outputs, every=True):
 def _estimates(steps, given, shape, outputs):
     """For each step: the results, their scales and their round-off; and two checks, 0 or NaN.
 
-    A shadow run takes the same steps with errors put in, 64 times those of rounding.
+    A shadow run takes the same steps with errors put in, _MARGIN times those of rounding.
     """
     p, shadow = SimpleNamespace(**given), SimpleNamespace(**given)
     settled = 0
@@ -329,10 +334,10 @@ def _estimates(steps, given, shape, outputs):
         if n == 0:
             valid, floors = _in_range(p), _stack(_negligible(p), shape)
         for S, other in zip(report[5:], twin[5:], strict=True):
-            lost = lost + _require(64 * _SATURATED * S - np.abs(S - other))
+            lost = lost + _require(_MARGIN * _SATURATED * S - np.abs(S - other))
         value = _stack(report[:outputs], shape)
         scale = _scales(value, floors)
-        error = np.abs(value - _stack(twin[:outputs], shape)) / 64
+        error = np.abs(value - _stack(twin[:outputs], shape)) / _MARGIN
         yield value, scale, error + earlier * scale + lost, valid, settled
         earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, _TINY))
 
@@ -388,6 +393,7 @@ class _Decimal:
         if not isinstance(self.value, decimal.Decimal):
             self.value = decimal.Decimal(repr(float(value)))
             if value % 1 or abs(value) > 2**50:  # it may have been rounded
+                # Irregular, so that shifts do not cancel, and the same for equal numbers.
                 share = hash(abs(float(value)) ** 0.37) % 1009 / 1009
                 self.value *= 1 + decimal.Decimal(self.shift * (share - (share < 0.5)))
 
@@ -434,25 +440,21 @@ def _in_range(p):
     check_P0 = _require_finite(p.P0) + _require(p.P0)
     check_prior = (_require_finite(p.prior1) + _require_finite(1 - p.prior1)
         + _require(p.prior1 + _PROBABILITY_TOLERANCE)
-        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE) + _require(_PROBABILITY_TOLERANCE
-        - np.abs(p.prior1 - 1 - p.prior1 + 1)))
+        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE))
     check_detection_skf = (_require_finite(p.p) + _require_finite(1 - p.p)
-        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.p - 1 - p.p + 1)))
+        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE))
     check_transition = (_require_finite(1 - p.z12) + _require_finite(p.z12)
         + _require_finite(p.z21) + _require_finite(1 - p.z21)
         + _require(1 - p.z12 + _PROBABILITY_TOLERANCE) + _require(p.z12 + _PROBABILITY_TOLERANCE)
-        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z12 - 1 - p.z12 + 1))
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z21 - 1 - p.z21 + 1)))
-    check_A_12 = _require_finite(p.a1_v)
-    check_Q2 = _require_finite(p.q_v) + _require(p.q_v)
-    check_R2 = _require_finite(p.r_v) + _require(p.r_v)
-    check_A_22 = _require_finite(p.a2_v)
-    check_x02 = _require_finite(p.x0_v)
+        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE))
+    check_A_1_v2 = _require_finite(p.a1_v)
+    check_Q_v2 = _require_finite(p.q_v) + _require(p.q_v)
+    check_R_v2 = _require_finite(p.r_v) + _require(p.r_v)
+    check_A_2_v2 = _require_finite(p.a2_v)
+    check_x0_v2 = _require_finite(p.x0_v)
     return (check_A_1 + check_Q + check_R + check_A_2 + check_x0 + check_P0 + check_prior
-        + check_detection_skf + check_transition + check_A_12 + check_Q2 + check_R2 + check_A_22
-        + check_x02)
+        + check_detection_skf + check_transition + check_A_1_v2 + check_Q_v2 + check_R_v2
+        + check_A_2_v2 + check_x0_v2)
 
 
 def _negligible(p):

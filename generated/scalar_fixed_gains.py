@@ -62,7 +62,7 @@ def moments(steps, **parameters):
 
 def _start(p):
     """The model's constants, and the state and the report at step 0."""
-    # The moments at step 0
+    # The filter's gain
     L_1 = 1 - p.k1
     p.G_1 = p.a1 * L_1
     L_2 = 1 - p.k2
@@ -130,9 +130,9 @@ def _step(p, n, mu_1, mu_2, mx_1, me_1, Cxx_1, Cex_1, Cee_1, mx_2, me_2, Cxx_2, 
     me_1_next = me_1_after * from_1_to_1 + me_2_after * from_2_to_1
     Cxx_1_next = (from_1_to_1 * (Cxx_new_1_1 + (mx_new_1_1 - mx_1_next)**2)
         + from_2_to_1 * (Cxx_new_2_1 + (mx_new_2_1 - mx_1_next)**2))
-    Cex_1_next = (from_1_to_1 * (Cex_1_after + (mx_new_1_1 - mx_1_next) * (me_1_after
-        - me_1_next)) + from_2_to_1 * (Cex_2_after + (mx_new_2_1 - mx_1_next) * (me_2_after
-        - me_1_next)))
+    Cex_1_next = (from_1_to_1 * (Cex_1_after + (mx_new_1_1 - mx_1_next)
+        * (me_1_after - me_1_next))
+        + from_2_to_1 * (Cex_2_after + (mx_new_2_1 - mx_1_next) * (me_2_after - me_1_next)))
     Cee_1_next = (from_1_to_1 * (Cee_1_after + (me_1_after - me_1_next)**2)
         + from_2_to_1 * (Cee_2_after + (me_2_after - me_1_next)**2))
     # The moments given that the next mode is 2
@@ -144,9 +144,9 @@ def _step(p, n, mu_1, mu_2, mx_1, me_1, Cxx_1, Cex_1, Cee_1, mx_2, me_2, Cxx_2, 
     me_2_next = me_1_after * from_1_to_2 + me_2_after * from_2_to_2
     Cxx_2_next = (from_1_to_2 * (Cxx_new_1_1 + (mx_new_1_1 - mx_2_next)**2)
         + from_2_to_2 * (Cxx_new_2_1 + (mx_new_2_1 - mx_2_next)**2))
-    Cex_2_next = (from_1_to_2 * (Cex_1_after + (mx_new_1_1 - mx_2_next) * (me_1_after
-        - me_2_next)) + from_2_to_2 * (Cex_2_after + (mx_new_2_1 - mx_2_next) * (me_2_after
-        - me_2_next)))
+    Cex_2_next = (from_1_to_2 * (Cex_1_after + (mx_new_1_1 - mx_2_next)
+        * (me_1_after - me_2_next))
+        + from_2_to_2 * (Cex_2_after + (mx_new_2_1 - mx_2_next) * (me_2_after - me_2_next)))
     Cee_2_next = (from_1_to_2 * (Cee_1_after + (me_1_after - me_2_next)**2)
         + from_2_to_2 * (Cee_2_after + (me_2_after - me_2_next)**2))
     mse = Cee_all + me_all**2
@@ -200,7 +200,8 @@ def _stack(values, shape):
 
 # The check, which calls the functions above and changes nothing in them.
 
-_ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
+_MARGIN = 64  # an error that is put in, or allowed for, is so many times that of one rounding
+_ROUNDING = _MARGIN * np.finfo(float).eps
 _ACCEPTED = 1e-07  # the relative round-off that a result may have
 _SATURATED = 0.001  # past this round-off, two runs may go on to the same wrong gain
 _TINY = np.finfo(float).tiny
@@ -226,7 +227,7 @@ def _run(steps, parameters, outputs, every=True):
 def _estimates(steps, given, shape, outputs):
     """For each step: the results, their scales and their round-off; and two checks, 0 or NaN.
 
-    A shadow run takes the same steps with errors put in, 64 times those of rounding.
+    A shadow run takes the same steps with errors put in, _MARGIN times those of rounding.
     """
     p, shadow = SimpleNamespace(**given), SimpleNamespace(**given)
     settled = 0
@@ -236,10 +237,10 @@ def _estimates(steps, given, shape, outputs):
         if n == 0:
             valid, floors = _in_range(p), _stack(_negligible(p), shape)
         for S, other in zip(report[3:], twin[3:], strict=True):
-            lost = lost + _require(64 * _SATURATED * S - np.abs(S - other))
+            lost = lost + _require(_MARGIN * _SATURATED * S - np.abs(S - other))
         value = _stack(report[:outputs], shape)
         scale = _scales(value, floors)
-        error = np.abs(value - _stack(twin[:outputs], shape)) / 64
+        error = np.abs(value - _stack(twin[:outputs], shape)) / _MARGIN
         yield value, scale, error + earlier * scale + lost, valid, settled
         earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, _TINY))
 
@@ -295,6 +296,7 @@ class _Decimal:
         if not isinstance(self.value, decimal.Decimal):
             self.value = decimal.Decimal(repr(float(value)))
             if value % 1 or abs(value) > 2**50:  # it may have been rounded
+                # Irregular, so that shifts do not cancel, and the same for equal numbers.
                 share = hash(abs(float(value)) ** 0.37) % 1009 / 1009
                 self.value *= 1 + decimal.Decimal(self.shift * (share - (share < 0.5)))
 
@@ -342,19 +344,15 @@ def _in_range(p):
     check_P0 = _require_finite(p.P0) + _require(p.P0)
     check_prior = (_require_finite(p.prior1) + _require_finite(1 - p.prior1)
         + _require(p.prior1 + _PROBABILITY_TOLERANCE)
-        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE) + _require(_PROBABILITY_TOLERANCE
-        - np.abs(p.prior1 - 1 - p.prior1 + 1)))
+        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE))
     check_gain_1 = _require_finite(p.k1)
     check_gain_2 = _require_finite(p.k2)
     check_detection_skf = (_require_finite(p.p) + _require_finite(1 - p.p)
-        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.p - 1 - p.p + 1)))
+        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE))
     check_transition = (_require_finite(1 - p.z12) + _require_finite(p.z12)
         + _require_finite(p.z21) + _require_finite(1 - p.z21)
         + _require(1 - p.z12 + _PROBABILITY_TOLERANCE) + _require(p.z12 + _PROBABILITY_TOLERANCE)
-        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z12 - 1 - p.z12 + 1))
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z21 - 1 - p.z21 + 1)))
+        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE))
     return (check_A_1 + check_Q_1 + check_R + check_A_2 + check_Q_2 + check_x0 + check_P0
         + check_prior + check_gain_1 + check_gain_2 + check_detection_skf + check_transition)
 

@@ -63,8 +63,8 @@ def _formula(p):
     Y0_xx = p.P0 + p.x0**2
     Y1_xx_1 = (p.z21 * (Y0_xx * p.a2**2 * (1 - p.prior1) + g_xx_2_0 + g_xx_2_1)
         + (1 - p.z12) * (Y0_xx * p.a1**2 * p.prior1 + g_xx_1_0 + g_xx_1_1))
-    c_xx_1_0 = ((g_xx_1_0 * (1 - p.a2**2 * lambda1 - p.z12)
-        + g_xx_2_0 * p.z21) / ((1 - lambda2) * (1 - lambda3)))
+    c_xx_1_0 = ((g_xx_1_0 * (1 - p.a2**2 * lambda1 - p.z12) + g_xx_2_0 * p.z21)
+        / ((1 - lambda2) * (1 - lambda3)))
     c_xx_1_1 = ((g_xx_1_1 * (lambda1 * (1 - p.z12) - p.a2**2 * lambda1)
         + g_xx_2_1 * lambda1 * p.z21) / ((lambda1 - lambda2) * (lambda1 - lambda3)))
     c_xx_1_3 = ((Y1_xx_1 - Y0_xx * lambda2 * p.prior1 - c_xx_1_0 * (1 - lambda2)
@@ -72,10 +72,11 @@ def _formula(p):
     c_xx_1_2 = Y0_xx * p.prior1 - c_xx_1_0 - c_xx_1_1 - c_xx_1_3
     Y1_xx_2 = (p.z12 * (Y0_xx * p.a1**2 * p.prior1 + g_xx_1_0 + g_xx_1_1)
         + (1 - p.z21) * (Y0_xx * p.a2**2 * (1 - p.prior1) + g_xx_2_0 + g_xx_2_1))
-    c_xx_2_0 = ((g_xx_1_0 * p.z12 + g_xx_2_0 * (1 - p.a1**2 * lambda1 - p.z21)) / ((1
-        - lambda2) * (1 - lambda3)))
-    c_xx_2_1 = ((g_xx_1_1 * lambda1 * p.z12 + g_xx_2_1 * (lambda1 * (1 - p.z21)
-        - p.a1**2 * lambda1)) / ((lambda1 - lambda2) * (lambda1 - lambda3)))
+    c_xx_2_0 = ((g_xx_1_0 * p.z12 + g_xx_2_0 * (1 - p.a1**2 * lambda1 - p.z21))
+        / ((1 - lambda2) * (1 - lambda3)))
+    c_xx_2_1 = ((g_xx_1_1 * lambda1 * p.z12
+        + g_xx_2_1 * (lambda1 * (1 - p.z21) - p.a1**2 * lambda1))
+        / ((lambda1 - lambda2) * (lambda1 - lambda3)))
     c_xx_2_3 = ((Y1_xx_2 - Y0_xx * lambda2 * (1 - p.prior1) - c_xx_2_0 * (1 - lambda2)
         - c_xx_2_1 * (lambda1 - lambda2)) / (lambda3 - lambda2))
     c_xx_2_2 = Y0_xx * (1 - p.prior1) - c_xx_2_0 - c_xx_2_1 - c_xx_2_3
@@ -99,8 +100,8 @@ def _formula(p):
     Y1_ex_1 = (p.z21 * (p.P0 * f_ex_2 * (1 - p.prior1) + g_ex_2_0 + g_ex_2_1 + g_ex_2_2
         + g_ex_2_3) + (1 - p.z12) * (p.P0 * f_ex_1 * p.prior1 + g_ex_1_0 + g_ex_1_1 + g_ex_1_2
         + g_ex_1_3))
-    c_ex_1_0 = ((g_ex_1_0 * (1 - f_ex_2 * lambda1 - p.z12)
-        + g_ex_2_0 * p.z21) / ((1 - lambda4) * (1 - lambda5)))
+    c_ex_1_0 = ((g_ex_1_0 * (1 - f_ex_2 * lambda1 - p.z12) + g_ex_2_0 * p.z21)
+        / ((1 - lambda4) * (1 - lambda5)))
     c_ex_1_1 = ((g_ex_1_1 * (lambda1 * (1 - p.z12) - f_ex_2 * lambda1)
         + g_ex_2_1 * lambda1 * p.z21) / ((lambda1 - lambda4) * (lambda1 - lambda5)))
     c_ex_1_3 = ((g_ex_1_3 * (lambda3 * (1 - p.z12) - f_ex_2 * lambda1)
@@ -114,14 +115,17 @@ def _formula(p):
     Y1_ex_2 = (p.z12 * (p.P0 * f_ex_1 * p.prior1 + g_ex_1_0 + g_ex_1_1 + g_ex_1_2 + g_ex_1_3)
         + (1 - p.z21) * (p.P0 * f_ex_2 * (1 - p.prior1) + g_ex_2_0 + g_ex_2_1 + g_ex_2_2
         + g_ex_2_3))
-    c_ex_2_0 = ((g_ex_1_0 * p.z12 + g_ex_2_0 * (1 - f_ex_1 * lambda1 - p.z21)) / ((1
-        - lambda4) * (1 - lambda5)))
-    c_ex_2_1 = ((g_ex_1_1 * lambda1 * p.z12 + g_ex_2_1 * (lambda1 * (1 - p.z21)
-        - f_ex_1 * lambda1)) / ((lambda1 - lambda4) * (lambda1 - lambda5)))
-    c_ex_2_3 = ((g_ex_1_3 * lambda3 * p.z12 + g_ex_2_3 * (lambda3 * (1 - p.z21)
-        - f_ex_1 * lambda1)) / ((lambda3 - lambda4) * (lambda3 - lambda5)))
-    c_ex_2_2 = ((g_ex_1_2 * lambda2 * p.z12 + g_ex_2_2 * (lambda2 * (1 - p.z21)
-        - f_ex_1 * lambda1)) / ((lambda2 - lambda4) * (lambda2 - lambda5)))
+    c_ex_2_0 = ((g_ex_1_0 * p.z12 + g_ex_2_0 * (1 - f_ex_1 * lambda1 - p.z21))
+        / ((1 - lambda4) * (1 - lambda5)))
+    c_ex_2_1 = ((g_ex_1_1 * lambda1 * p.z12
+        + g_ex_2_1 * (lambda1 * (1 - p.z21) - f_ex_1 * lambda1))
+        / ((lambda1 - lambda4) * (lambda1 - lambda5)))
+    c_ex_2_3 = ((g_ex_1_3 * lambda3 * p.z12
+        + g_ex_2_3 * (lambda3 * (1 - p.z21) - f_ex_1 * lambda1))
+        / ((lambda3 - lambda4) * (lambda3 - lambda5)))
+    c_ex_2_2 = ((g_ex_1_2 * lambda2 * p.z12
+        + g_ex_2_2 * (lambda2 * (1 - p.z21) - f_ex_1 * lambda1))
+        / ((lambda2 - lambda4) * (lambda2 - lambda5)))
     c_ex_2_5 = ((Y1_ex_2 - p.P0 * lambda4 * (1 - p.prior1) - c_ex_2_0 * (1 - lambda4)
         - c_ex_2_1 * (lambda1 - lambda4) - c_ex_2_2 * (lambda2 - lambda4)
         - c_ex_2_3 * (lambda3 - lambda4)) / (lambda5 - lambda4))
@@ -154,18 +158,18 @@ def _formula(p):
     Y1_ee = (p.P0 * f_ee_1 * p.prior1 + p.P0 * f_ee_2 * (1 - p.prior1) + g_ee_1_0 + g_ee_1_1
         + g_ee_1_2 + g_ee_1_3 + g_ee_1_4 + g_ee_1_5 + g_ee_2_0 + g_ee_2_1 + g_ee_2_2 + g_ee_2_3
         + g_ee_2_4 + g_ee_2_5)
-    c_0 = ((g_ee_1_0 * (1 - f_ee_2 * lambda1) + g_ee_2_0 * (1 - f_ee_1 * lambda1)) / ((1
-        - lambda6) * (1 - lambda7)))
-    c_1 = ((g_ee_1_1 * (lambda1 - f_ee_2 * lambda1)
-        + g_ee_2_1 * (lambda1 - f_ee_1 * lambda1)) / ((lambda1 - lambda6) * (lambda1 - lambda7)))
-    c_3 = ((g_ee_1_3 * (lambda3 - f_ee_2 * lambda1)
-        + g_ee_2_3 * (lambda3 - f_ee_1 * lambda1)) / ((lambda3 - lambda6) * (lambda3 - lambda7)))
-    c_2 = ((g_ee_1_2 * (lambda2 - f_ee_2 * lambda1)
-        + g_ee_2_2 * (lambda2 - f_ee_1 * lambda1)) / ((lambda2 - lambda6) * (lambda2 - lambda7)))
-    c_5 = ((g_ee_1_5 * (lambda5 - f_ee_2 * lambda1)
-        + g_ee_2_5 * (lambda5 - f_ee_1 * lambda1)) / ((lambda5 - lambda6) * (lambda5 - lambda7)))
-    c_4 = ((g_ee_1_4 * (lambda4 - f_ee_2 * lambda1)
-        + g_ee_2_4 * (lambda4 - f_ee_1 * lambda1)) / ((lambda4 - lambda6) * (lambda4 - lambda7)))
+    c_0 = ((g_ee_1_0 * (1 - f_ee_2 * lambda1) + g_ee_2_0 * (1 - f_ee_1 * lambda1))
+        / ((1 - lambda6) * (1 - lambda7)))
+    c_1 = ((g_ee_1_1 * (lambda1 - f_ee_2 * lambda1) + g_ee_2_1 * (lambda1 - f_ee_1 * lambda1))
+        / ((lambda1 - lambda6) * (lambda1 - lambda7)))
+    c_3 = ((g_ee_1_3 * (lambda3 - f_ee_2 * lambda1) + g_ee_2_3 * (lambda3 - f_ee_1 * lambda1))
+        / ((lambda3 - lambda6) * (lambda3 - lambda7)))
+    c_2 = ((g_ee_1_2 * (lambda2 - f_ee_2 * lambda1) + g_ee_2_2 * (lambda2 - f_ee_1 * lambda1))
+        / ((lambda2 - lambda6) * (lambda2 - lambda7)))
+    c_5 = ((g_ee_1_5 * (lambda5 - f_ee_2 * lambda1) + g_ee_2_5 * (lambda5 - f_ee_1 * lambda1))
+        / ((lambda5 - lambda6) * (lambda5 - lambda7)))
+    c_4 = ((g_ee_1_4 * (lambda4 - f_ee_2 * lambda1) + g_ee_2_4 * (lambda4 - f_ee_1 * lambda1))
+        / ((lambda4 - lambda6) * (lambda4 - lambda7)))
     c_7 = ((Y1_ee - c_0 * (1 - lambda6) - c_1 * (lambda1 - lambda6) - c_2 * (lambda2 - lambda6)
         - c_3 * (lambda3 - lambda6) - c_4 * (lambda4 - lambda6) - c_5 * (lambda5 - lambda6)
         - lambda6 * (p.P0 * p.prior1 + p.P0 * (1 - p.prior1))) / (lambda7 - lambda6))
@@ -228,7 +232,8 @@ def _require_finite(value):
 
 # The check, which calls the functions above and changes nothing in them.
 
-_ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
+_MARGIN = 64  # an error that is put in, or allowed for, is so many times that of one rounding
+_ROUNDING = _MARGIN * np.finfo(float).eps
 _ACCEPTED = 1e-06  # the relative round-off that a result may have
 
 
@@ -303,17 +308,13 @@ def _in_range(p):
     check_transition = (_require_finite(1 - p.z12) + _require_finite(p.z12)
         + _require_finite(p.z21) + _require_finite(1 - p.z21)
         + _require(1 - p.z12 + _PROBABILITY_TOLERANCE) + _require(p.z12 + _PROBABILITY_TOLERANCE)
-        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z12 - 1 - p.z12 + 1))
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.z21 - 1 - p.z21 + 1)))
+        + _require(p.z21 + _PROBABILITY_TOLERANCE) + _require(1 - p.z21 + _PROBABILITY_TOLERANCE))
     check_prior = (_require_finite(p.prior1) + _require_finite(1 - p.prior1)
         + _require(p.prior1 + _PROBABILITY_TOLERANCE)
-        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE) + _require(_PROBABILITY_TOLERANCE
-        - np.abs(p.prior1 - 1 - p.prior1 + 1)))
+        + _require(1 - p.prior1 + _PROBABILITY_TOLERANCE))
     check_gain_1 = _require_finite(p.k1)
     check_gain_2 = _require_finite(p.k2)
     check_detection_skf = (_require_finite(p.p) + _require_finite(1 - p.p)
-        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE)
-        + _require(_PROBABILITY_TOLERANCE - np.abs(p.p - 1 - p.p + 1)))
+        + _require(p.p + _PROBABILITY_TOLERANCE) + _require(1 - p.p + _PROBABILITY_TOLERANCE))
     return (check_A_1 + check_Q_1 + check_R + check_A_2 + check_Q_2 + check_x0 + check_P0
         + check_transition + check_prior + check_gain_1 + check_gain_2 + check_detection_skf)

@@ -150,7 +150,8 @@ def _stack(values, shape):
 
 # The check, which calls the functions above and changes nothing in them.
 
-_ROUNDING = 64 * np.finfo(float).eps  # more than the relative error that rounding can cause
+_MARGIN = 64  # an error that is put in, or allowed for, is so many times that of one rounding
+_ROUNDING = _MARGIN * np.finfo(float).eps
 _ACCEPTED = 1e-07  # the relative round-off that a result may have
 _SATURATED = 0.001  # past this round-off, two runs may go on to the same wrong gain
 _TINY = np.finfo(float).tiny
@@ -176,7 +177,7 @@ def _run(steps, parameters, outputs, every=True):
 def _estimates(steps, given, shape, outputs):
     """For each step: the results, their scales and their round-off; and two checks, 0 or NaN.
 
-    A shadow run takes the same steps with errors put in, 64 times those of rounding.
+    A shadow run takes the same steps with errors put in, _MARGIN times those of rounding.
     """
     p, shadow = SimpleNamespace(**given), SimpleNamespace(**given)
     settled = 0
@@ -186,10 +187,10 @@ def _estimates(steps, given, shape, outputs):
         if n == 0:
             valid, floors = _in_range(p), _stack(_negligible(p), shape)
         for S, other in zip(report[3:], twin[3:], strict=True):
-            lost = lost + _require(64 * _SATURATED * S - np.abs(S - other))
+            lost = lost + _require(_MARGIN * _SATURATED * S - np.abs(S - other))
         value = _stack(report[:outputs], shape)
         scale = _scales(value, floors)
-        error = np.abs(value - _stack(twin[:outputs], shape)) / 64
+        error = np.abs(value - _stack(twin[:outputs], shape)) / _MARGIN
         yield value, scale, error + earlier * scale + lost, valid, settled
         earlier = _MEMORY * (earlier + error * _inverse_or_zero(scale + error, _TINY))
 
@@ -245,6 +246,7 @@ class _Decimal:
         if not isinstance(self.value, decimal.Decimal):
             self.value = decimal.Decimal(repr(float(value)))
             if value % 1 or abs(value) > 2**50:  # it may have been rounded
+                # Irregular, so that shifts do not cancel, and the same for equal numbers.
                 share = hash(abs(float(value)) ** 0.37) % 1009 / 1009
                 self.value *= 1 + decimal.Decimal(self.shift * (share - (share < 0.5)))
 
@@ -302,8 +304,9 @@ def _in_range(p):
 
 def _negligible(p):
     """For the MSE and each entry, a variance that is zero on the model's own scale."""
-    negligible = (_NEGLIGIBLE_VARIANCE * _inverse_or_zero(p.h_filter**2 *
-        _inverse_or_zero(p.r_filter) + _inverse_or_zero(p.q_filter)))
+    negligible = (_NEGLIGIBLE_VARIANCE
+        * _inverse_or_zero(p.h_filter**2 * _inverse_or_zero(p.r_filter)
+        + _inverse_or_zero(p.q_filter)))
     return (negligible, negligible)
 
 

@@ -67,11 +67,17 @@ class Unrolled(Entrywise):
         naming = self.naming
         if node in naming.names or (hint and node in naming.hints) or node.is_literal:
             return value
+        if not hint and node in naming.hints and self._is_entry(node):
+            naming.names[node] = naming.hints[node]  # Q, and not the Nxx that it also is
+            return value
         if node.shape or node.operation in ("parameter", "step"):
             name, negative = "minus_" * negative + name, False
         (naming.hints if hint else naming.names)[node] = name
         (naming.negated.add if negative else naming.negated.discard)(node)
         return value
+
+    def _is_entry(self, node: Node) -> bool:
+        return any(node in values.flat for values in self.read.values())
 
     def ratio(self, part: Node, whole: Node) -> Node:
         if part is whole:

@@ -97,7 +97,8 @@ class _Transcriber:
             return reduce(graph.minimum, operands)
         if isinstance(expression, sympy.Heaviside):
             x, at_zero = operands
-            return graph.call("choose", x, graph.is_positive(x), at_zero)
+            step = graph.is_positive(x)
+            return step if at_zero.is_zero else graph.call("choose", x, step, at_zero)
         return graph.call(type(expression).__name__.lower(), *operands)
 
     def _cases(self, expression: sympy.Piecewise) -> Node:

@@ -66,6 +66,7 @@ class Loop:
                 start = _raw_moments(start, step)
             start = {key: step.named(key + "_start", M, d.MOMENTS[key]) for key, M in start.items()}
             state = self._carry(position, step, step.start(start))
+            algebra.section("The filter's gain")
             following, end = step.step(state, self._steady_gains(position, step))
             self.following.update(_entries(position, following))
             starts.append(start)
@@ -132,14 +133,22 @@ class Loop:
     def _carry(self, position: int, step: BlockStep, first: State) -> State:
         """The state with a variable in place of each entry that changes."""
         self.first.update(_entries(position, first))
+        variables = {
+            name: [self._variable(*entry) for entry in _entries(position, {name: value})]
+            for name, value in first.items()
+        }
         state = {}
-        for name, value in first.items():
-            nodes = [self._variable(*entry) for entry in _entries(position, {name: value})]
-            if isinstance(value, Node):
-                state[name] = step.algebra.named(name, nodes[0])
+        for name, nodes in variables.items():
+            # A moment that is the same in every mode bears the name of none.
+            moment = name.partition("_")[0]
+            others = (variables[key] for key in variables if key.partition("_")[0] == moment)
+            is_pooled = moment in d.MOMENTS and all(other == nodes for other in others)
+            shown = moment if is_pooled else name
+            if isinstance(first[name], Node):
+                state[name] = step.algebra.named(shown, nodes[0])
             else:
-                entries = np.array(nodes).reshape(value.shape)
-                state[name] = step.named(name, entries, step.like(name))
+                entries = np.array(nodes).reshape(first[name].shape)
+                state[name] = step.named(shown, entries, step.like(name))
         return state
 
     def _steady_gains(self, position: int, step: BlockStep) -> dict[int, Nodes]:

@@ -195,7 +195,7 @@ def _names(listing: Listing, lined: dict[str, list[Node]], reserved: list[str]) 
     names, parts = {}, Counter[str]()
     for node in dict.fromkeys([*variables, *(node for nodes in lined.values() for node in nodes)]):
         purpose = given.get(node) or purposes.get(node, "error") + "_part"
-        parts[purpose] += 1
+        parts[purpose] += node not in given
         names[node] = purpose + (str(parts[purpose]) if parts[purpose] > 1 else "")
     return dict(zip(names, identifiers(names.values(), reserved=reserved), strict=True))
 
@@ -212,7 +212,7 @@ def indent(lines: Iterable[str]) -> list[str]:
 
 
 def fold(text: str) -> list[str]:
-    """Lines that break before a sign or after a comma, outside as many brackets as they can."""
+    """Lines that break before an operator or after a comma, inside as few brackets as they can."""
     rows: list[str] = []
     while len(text) > (width := WIDTH - (6 if rows else 2)):
         spaces = [space.start() for space in re.finditer(r"(?<![=:]) (?!=)", text[: 3 * width])]
@@ -228,8 +228,9 @@ def fold(text: str) -> list[str]:
 def _cost_of_break(text: str, place: int) -> int:
     depth = text.count("(", 0, place) - text.count(")", 0, place)
     depth = depth or 100 * bool(re.search(r" = _\w+\(", text[place:]))  # a call's targets
-    is_natural = text[place - 1] == "," or text[place : place + 3] in (" + ", " - ")
-    return 30 * depth + 200 * (not is_natural) - place
+    following = text[place + 1 :].partition(" ")[0].lstrip(".")
+    penalty = {"+": 0, "-": 0, "/": 10, "*": 25}.get(following, 200) * (text[place - 1] != ",")
+    return 40 * depth + penalty - place
 
 
 def comma_list(start: str, items: Iterable[str], end: str) -> str:

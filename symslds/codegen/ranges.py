@@ -38,7 +38,8 @@ def range_procedures(algebra: Unrolled, cutter: Cutter) -> list[Procedure]:
 
 def _checks(algebra: Unrolled, matrix: Matrix) -> list[Node]:
     call, values = algebra.graph.call, algebra.entries(matrix)
-    constant, margins = algebra.graph.constant, []
+    constant, zero, one = algebra.graph.constant, algebra.graph.zero, algebra.graph.one
+    margins = []
     if matrix.rule == "weights":
         margins = list(values.flat)
     elif matrix.rule == "positive":
@@ -46,11 +47,14 @@ def _checks(algebra: Unrolled, matrix: Matrix) -> list[Node]:
     elif matrix.rule == "distributions":
         slack = constant("PROBABILITY_TOLERANCE", PROBABILITY_TOLERANCE)
         margins = [value + slack for value in values.flat if not value.is_number]
-        excesses = [add(row) - algebra.graph.one for row in values]
-        margins += [slack - call("abs", excess) for excess in excesses if not excess.is_zero]
+        for row in values:
+            # A row such as p, 1 - p sums to 1 whatever p is.
+            rests = (one - add([zero, *np.delete(row, i)]) for i in range(len(row)))
+            if not any(rest is value for rest, value in zip(rests, row, strict=True)):
+                margins.append(slack - call("abs", add(row) - one))
     elif matrix.rule == "counts":
         wholes = [call("floor", value + algebra.number(0.5)) for value in values.flat]
-        margins = [whole - algebra.graph.one for whole in wholes]
+        margins = [whole - one for whole in wholes]
         for value, whole in zip(values.flat, wholes, strict=True):
             slack = whole * constant("TIE_TOLERANCE", TIE_TOLERANCE)
             margins.append(slack - call("abs", value - whole))

@@ -128,7 +128,8 @@ class BlockStep(Specialised):
         if self.k > 1:
             self.algebra.inflate_by(ahead, [(own.A, P)])
         self.algebra.stage("gain")
-        K, B = optimal_gain(self.algebra, ahead, own, label)
+        coordinate = self.axes[d.k][0] if self.k == 1 else ""  # which tells blocks apart
+        K, B = optimal_gain(self.algebra, ahead, own, label + coordinate)
         if self.k == 1 and self._misreads_sensors():
             self.algebra.perturbed("K", K)  # only then do terms in K cancel against terms in B
         if self.resolved.predictions:

@@ -34,7 +34,9 @@ def keeps_the_promise(case, target, gain=None, steps=STEPS):
 
 
 @LAYOUTS
-@pytest.mark.parametrize(("target", "divisor"), [("numpy", 4), ("c", 12), ("matlab", 25)])
+@pytest.mark.parametrize(
+    ("target", "divisor"), [("numpy", 4), ("numba", 25), ("c", 12), ("matlab", 25)]
+)
 @pytest.mark.slow
 def test_hard_models_are_right_or_nan(target, divisor, unroll, monkeypatch):
     unroll_up_to(unroll, target, monkeypatch)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import symslds as ss
 from symslds.codegen.kernels import REPAIR
 from symslds.codegen.refresh import kernel_files
+from symslds.model.text.expression import FUNCTIONS
 from tests.codegen.targets import load, unroll_up_to
 from tests.freshness import assert_fresh
 from tests.strategies import cases, fewer, make_case
@@ -102,6 +103,14 @@ def test_everything_that_varies_with_the_step(target):
     module = check(model, ss.Switching("1 - 1/(n + 1)"), target, steps=4, a=0.6)
     with pytest.raises(ValueError, match="steps"):
         module.mse(5)
+
+
+@pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
+def test_every_function_of_a_formula(target):
+    terms = [f"{name}({'1 + ' * (name == 'acosh')}a)" for name in FUNCTIONS]
+    terms += ["a^a", "floor(7*a)", "(7*a) % 2", "min(a, 0.1)", "max(a, n/2)", "(a > 0.2)"]
+    model = ss.SLDS(A=0.5, Q=1, H=1, R=1, x0=0, P0=1, b=" + ".join(terms), parameters={"a": 0.1})
+    check(model, ss.Kalman(b=0), target, steps=2, a=0.4)
 
 
 @pytest.mark.parametrize("target", ["numpy", "c", "matlab"])
@@ -205,7 +214,7 @@ def test_closed_forms_can_be_generated(target):
     assert np.isnan(module.mse_at(a=0.5 + 1e-13, n=7))
 
 
-@pytest.mark.parametrize("target", ["numpy", "c", "matlab"])
+@pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
 def test_a_plain_module_has_the_same_numbers_and_no_check(target):
     module = check(PAPER.model, ss.Switching("p", gain="steady"), target, plain=True, p=0.7)
     assert np.isfinite(module.final_mse(3, p=1.1))

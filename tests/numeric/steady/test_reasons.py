@@ -1,5 +1,7 @@
 """A limit needs a reason: values after 1, 2, 4, ... steps, or moves that slow down, are none."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -248,4 +250,18 @@ def check_against_a_long_run(model, spec, found):
         phases = found.mse if found.cycle_mse is None else np.resize(found.cycle_mse, 420)
         # What is still on its way must have come nearer.
         allowed = 2e-6 * found.mse + 0.9 * np.abs(earlier - phases).max()
-        assert np.abs(late - phases).max() <= allowed
+        if np.abs(late - phases).max() > allowed:
+            # Then it must be falling like c / (n + m), whose limit three samples give (Wynn's rho).
+            first, middle, last = mse[1:].reshape(6, -1, 420)[[1, 3, 5], -1]
+            extrapolated = middle + 2 / (1 / (last - middle) - 1 / (middle - first))
+            assert extrapolated == pytest.approx(phases, rel=2e-6)
+
+
+def test_a_phase_that_takes_millions_of_steps_to_learn():
+    """The two modes alternate, and the state's mean differs by only 0.0016 between them."""
+    modes = {"a": {"A": 0.99, "R": 1}, "b": {"A": -0.9, "R": 4, "b": 0.3}}
+    model = ss.SLDS(modes=modes, H=1, Q=1e-3, x0=2, P0=1, transition=[0, 0], prior=[0.9, 0.1])
+    check_against_a_long_run(model, ss.BestLinear(), found := limit(model, ss.BestLinear()))
+    too_low = replace(found, cycle_mse=found.cycle_mse * (1 - 1e-5))
+    with pytest.raises(AssertionError):
+        check_against_a_long_run(model, ss.BestLinear(), too_low)
