@@ -7,7 +7,8 @@ import numpy as np
 
 from symslds.api.budget import TOO_MANY, budget_fields
 from symslds.api.consistency import with_consistency, without_outputs
-from symslds.api.long_run import divergence, read_with_gains
+from symslds.api.divergence import divergence
+from symslds.api.long_run import read_with_gains
 from symslds.api.result import ErrorMoments, Method
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, checked_steps, one_filter

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from symslds.api.long_run import SteadyFilter
 from symslds.api.result import ErrorMoments, OutputError
+from symslds.api.steady_result import SteadyFilter
 from symslds.filters.study import Study, resolve_named, with_weights
 from symslds.model.rewrites.products import constant
 from symslds.support.linalg import mean_squares

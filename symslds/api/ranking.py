@@ -9,7 +9,7 @@ from symslds.api.result import ErrorMoments
 from symslds.filters.study import Study, with_weights
 from symslds.model.outputs import picked_states
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.noise_sources import numbered
+from symslds.model.rewrites.noise_sources import default_names
 from symslds.model.system import SLDS
 from symslds.numeric.series import mean_square, weighted
 from symslds.support.linalg import Array, Mask
@@ -48,7 +48,7 @@ def scored_on_shared_states(study: Study, filters: Mapping[str, ResolvedFilter])
 
 def weighted_names(model: SLDS) -> list[str]:
     """Those of the states and outputs that have a weight. Unnamed states are x1, x2, ..."""
-    states = model.state_names or numbered("x", model.states)
+    states = model.state_names or default_names("x", model.states)
     names = (*states, *model._truth.scored_outputs)
     return [names[index] for index in np.flatnonzero(model._truth.weights.entries)]
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.compare import Comparison, compare
+from symslds.api.compare import compare
+from symslds.api.comparison import Comparison
 from symslds.api.result import is_mostly_start
 from symslds.api.simulate import check_precision
 from symslds.filters.base import Filter, resolve

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from symslds.api.long_run import (
-    INSTEAD,
-    SteadyFilter,
     period_of,
     steady_filter,
-    with_steady_budget,
-    with_steady_consistency,
-    without_limit,
 )
 from symslds.api.outputs import add_outputs, scored_on_outputs
+from symslds.api.steady_read_outs import with_steady_budget, with_steady_consistency
+from symslds.api.steady_result import INSTEAD, SteadyFilter, without_limit
 from symslds.filters.study import Filters, Study, as_study, rates_source, resolve_named
 from symslds.model.numeric import bind_system, is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter

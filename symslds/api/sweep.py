@@ -16,7 +16,7 @@ from symslds.api.ranking import comparable
 from symslds.api.recommend import check_basis
 from symslds.api.simulate import check_precision
 from symslds.api.sweep_jobs import Job, evaluate
-from symslds.codegen.building import parameters_of
+from symslds.codegen.parameters import parameters_of
 from symslds.filters.study import (
     Filters,
     Study,

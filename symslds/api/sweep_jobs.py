@@ -10,9 +10,9 @@ import numpy as np
 
 from symslds.api.compare import comparison
 from symslds.api.error_moments import Options, predict
-from symslds.codegen.building import parameters_of, with_recursion
 from symslds.codegen.loading import loaded
 from symslds.codegen.module import Module
+from symslds.codegen.parameters import parameters_of
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.study import Study, checked_steps, resolve_named
 from symslds.model.rewrites.stacking import stacked
@@ -203,6 +203,9 @@ def _code(job: Job, compiled: bool | None) -> tuple[str, int] | None:
     if resolved.offset_steps and resolved.offset_steps.names.keys() & job.axes.keys():
         return None  # a module has one `lag` or `ahead` built in
 
+    # SymPy is slow to import, and a few points do not need it.
+    from symslds.codegen.building import with_recursion
+
     def build(target: str) -> Module:
         module = Module("sweep", "a sweep", job.name, parameters_of(study.model, resolved))
         module = replace(module, summary="total" if job.basis == "mean" else "last")
@@ -231,7 +234,7 @@ def _is_engine_cheaper(job: Job) -> bool:
     """By rough costs, in seconds, of generating code and of the engine at every point."""
     truth, resolved = stacked(job.study.model._truth, resolve_named(job.study, job.name))
     states, pairs = max(resolved.tracks.shape), len(truth.modes) * len(resolved.members)
-    generating = min(2e-4 * pairs * states**3, 10)
+    generating = 0.5 + min(2e-4 * pairs * states**3, 10)
     a_step = 3e-4 * pairs * (1 + states**2 / 200)
     return job.points * (0.02 + job.steps * a_step) < generating
 

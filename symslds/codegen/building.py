@@ -4,28 +4,15 @@ from dataclasses import replace
 
 from symslds.codegen.loop import raw_moments_serve
 from symslds.codegen.lowering import SplitModel, lower
-from symslds.codegen.module import Module, Parameter, Style
+from symslds.codegen.module import Module, Style
 from symslds.model import blocks
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.rewrites.stacking import stacked
-from symslds.model.system import SLDS, ResolvedSystem
-from symslds.model.text.expression import STEP
+from symslds.model.system import ResolvedSystem
 from symslds.support.errors import SymsldsError, at_key
 
 _MOST_BLOCKS = 200
 _MOST_COUPLED = 100
-
-
-def parameters_of(model: SLDS, resolved: ResolvedFilter) -> list[Parameter]:
-    places: dict[str, dict[str, None]] = {name: {} for name in model.parameters}
-    for matrix in (*model._truth.matrices(), *resolved.matrices()):
-        for name in matrix.names:
-            places.setdefault(name, {})[matrix.key] = None
-    return [
-        Parameter(name, model.parameters.get(name), list(keys))
-        for name, keys in places.items()
-        if name != STEP
-    ]
 
 
 def with_recursion(

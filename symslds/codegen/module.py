@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from symslds.codegen.functions import Procedure, Routine
 from symslds.codegen.graph import Node
 from symslds.codegen.naming import Naming, comment
+from symslds.codegen.parameters import Parameter
 from symslds.support.tolerances import ACCURACY
 
 
@@ -67,15 +68,6 @@ class Listing:
         """The length of one of the driver's arrays."""
         places = (place for one in self.procedures for place, _ in one.stores)
         return len({p for p in places if p.operation == "slot" and p.value[0] == array})
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """`default` is None if the model gives no value; `places` are the keys that use it."""
-
-    name: str
-    default: float | None
-    places: list[str]
 
 
 @dataclass(frozen=True)

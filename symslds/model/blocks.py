@@ -16,6 +16,7 @@ from symslds.model.numeric import is_diagonal
 from symslds.model.resolved_filter import ResolvedFilter
 from symslds.model.system import ResolvedSystem
 from symslds.support.errors import SymsldsError
+from symslds.support.linalg import linked_groups
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,6 @@ def _groups(
         yield from ((copies[0], copies[0], copies) for copies in equal.values())
         return
 
-    from scipy.sparse.csgraph import connected_components
-
     linked = np.zeros((z + m, z + m), dtype=bool)
     axes = {"state": slice(z), "noise": slice(z), "measurement": slice(z, None)}
     named = [("P0", truth.P0), ("P0", resolved.P0), *(("gain", gain) for gain in gains)]
@@ -70,10 +69,9 @@ def _groups(
         if KEYS[name].layout != "vector":
             place = tuple(axes[axis] for axis in KEYS[name].shape or ())
             linked[place] |= (matrix.full() != 0).any(axis=0)
-    _, labels = connected_components(linked, directed=False)
-    for label in dict.fromkeys(labels[:z].tolist()):
-        states = np.flatnonzero(labels[:z] == label).tolist()
-        yield states, np.flatnonzero(labels[z:] == label).tolist(), [states]
+    for group in linked_groups(linked):
+        if states := np.flatnonzero(group[:z]).tolist():
+            yield states, np.flatnonzero(group[z:]).tolist(), [states]
 
 
 def _part(truth: ResolvedSystem, resolved: ResolvedFilter, x: list[int], y: list[int]) -> Block:

@@ -9,7 +9,7 @@ from symslds.model.arrays import Entries
 from symslds.model.text.expression import Number
 from symslds.support.arithmetic import DOUBLES
 from symslds.support.errors import warn
-from symslds.support.linalg import Array, correlation, symmetrised
+from symslds.support.linalg import Array, correlation, linked_groups, symmetrised
 from symslds.support.tolerances import COVARIANCE_TOLERANCE, PROBABILITY_TOLERANCE
 
 # The most by which the rounding of a row of probabilities is believed to change their sum.
@@ -81,12 +81,9 @@ def _rounding_errors(C: Array) -> list[Array]:
 
 def _within(C: Array, errors: Array) -> Array | None:
     """The nearest semi-definite matrix, unless C is further from one than `errors` explain."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, labels = connected_components(C != 0, directed=False)
     result = C.copy()
     # Block by block, so that uncorrelated states stay exactly so.
-    for block in (np.ix_(labels == label, labels == label) for label in range(count)):
+    for block in (np.ix_(group, group) for group in linked_groups(C != 0)):
         scale = np.sqrt(errors[block].diagonal())
         scale = np.outer(scale, scale)
         values, vectors = np.linalg.eigh(np.nan_to_num(C[block] / scale))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.noise_sources import numbered
+from symslds.model.rewrites.noise_sources import default_names
 from symslds.report.tables import Report, Table, Verbatim, figure
 from symslds.support.linalg import Array
 
@@ -75,7 +75,7 @@ def _gain(
     name: str, result: Any, resolved: ResolvedFilter, sensors: Sequence[str] | None
 ) -> Verbatim:
     """The matrices are written as a model file, Python and JSON read them."""
-    every = sensors or numbered("y", resolved.members[0].model.H.shape[0])
+    every = sensors or default_names("y", resolved.members[0].model.H.shape[0])
     step, when = None, ""
     if result.gain.ndim > 2:
         # The last step at which the most sensors report.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from symslds.model.resolved_filter import ResolvedFilter
-from symslds.model.rewrites.noise_sources import numbered
+from symslds.model.rewrites.noise_sources import default_names
 from symslds.report.tables import Table, figure
 from symslds.support.errors import SymsldsError
 from symslds.support.linalg import mean_squares
@@ -22,7 +22,7 @@ def state_labels(filters: Mapping[str, ResolvedFilter]) -> StateNames:
     """Unnamed states are x1, x2, ..., or Tx1, Tx2, ... under `tracks`. Too many are left out."""
     return {
         name: f.state_names
-        or (*numbered("x" if f.full_state else "Tx", f.tracks.shape[0]), *f.scored_outputs)
+        or (*default_names("x" if f.full_state else "Tx", f.tracks.shape[0]), *f.scored_outputs)
         for name, f in filters.items()
         if f.state_names or f.tracks.shape[0] <= _MOST_UNNAMED
     }

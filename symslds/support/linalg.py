@@ -1,5 +1,6 @@
 """Linear algebra on stacks of matrices, in doubles or in decimals, and free of units."""
 
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -105,6 +106,17 @@ def closure(seeds: Mask, depends: Mask) -> Mask:
     while ((wider := seeds | depends[seeds].any(axis=0)) != seeds).any():
         seeds = wider
     return seeds
+
+
+def linked_groups(linked: Mask) -> Iterator[Mask]:
+    """The connected components of a graph, in the order of their first coordinates.
+
+    SciPy has them too, but takes longer to import than a small job takes to run.
+    """
+    linked, left = linked | linked.T, np.ones(len(linked), dtype=bool)
+    while left.any():
+        yield (group := closure(np.arange(len(left)) == left.argmax(), linked))
+        left = left & ~group
 
 
 def restricted(S: Array, kept: Mask) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from symslds.api.compare import with_divergence
+from symslds.api.divergence import with_divergence
 from symslds.api.error_moments import Options, predict
 from symslds.api.long_run import steady_filter
 from symslds.api.simulate import simulate_together

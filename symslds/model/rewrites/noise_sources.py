@@ -5,6 +5,7 @@ The process noise is split as it is written, before G spreads it and sampling co
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from symslds.model.matrix import Matrix
 from symslds.model.mode import Mode
 from symslds.model.sources import Source, read_process_noise
 from symslds.model.system import SLDS, ResolvedSystem
-from symslds.support.linalg import Mask, closure
+from symslds.support.linalg import Mask, linked_groups
 
 
 class NoiseSource(NamedTuple):
@@ -25,7 +26,7 @@ class NoiseSource(NamedTuple):
     truth: ResolvedSystem | None
 
 
-def numbered(letter: str, count: int) -> tuple[str, ...]:
+def default_names(letter: str, count: int) -> tuple[str, ...]:
     """Names for what has none."""
     return tuple(f"{letter}{index + 1}" for index in range(count))
 
@@ -37,12 +38,12 @@ def noise_sources(model: SLDS) -> Iterator[NoiseSource]:
     def placed(group: str, names: tuple[str, ...]) -> list[int]:
         return [places.setdefault((group, name), len(places)) for name in names]
 
-    states = model.state_names or numbered("x", model.states)
+    states = model.state_names or default_names("x", model.states)
     initial, process = placed("initial", states), {}
     for name in model.modes:
         G, Q, M = read_process_noise(model._inherited(name), model._frame)
-        process[name] = Q, M, placed("process", numbered("w", Q.shape[0]) if G else states)
-    sensors = placed("measurement", truth.sensor_names or numbered("y", model.measurements))
+        process[name] = Q, M, placed("process", default_names("w", Q.shape[0]) if G else states)
+    sensors = placed("measurement", truth.sensor_names or default_names("y", model.measurements))
 
     covariances = [(truth.P0, initial, initial)]
     for name, (Q, M, w) in process.items():
@@ -58,13 +59,11 @@ def noise_sources(model: SLDS) -> Iterator[NoiseSource]:
         Q = model._build_mode(name, own).Q
         return mode._replace(Q=Q, R=_rows(mode.R, kept[sensors]), M=M.compact())
 
-    for (group, _), place in places.items():
-        kept = closure(np.arange(len(places)) == place, linked | linked.T)
-        if kept.argmax() == place:
-            modes = {name: mode_with(kept, name) for name in model.modes}
-            alone = replace(truth, modes=modes, P0=_rows(truth.P0, kept[initial]))
-            title = "+".join(name for (_, name), index in places.items() if kept[index])
-            yield NoiseSource(group, title, alone if linked[place].any() else None)
+    for kept in linked_groups(linked):
+        modes = {name: mode_with(kept, name) for name in model.modes}
+        alone = replace(truth, modes=modes, P0=_rows(truth.P0, kept[initial]))
+        groups, names = zip(*compress(places, kept), strict=True)
+        yield NoiseSource(groups[0], "+".join(names), alone if linked[kept].any() else None)
 
 
 def _rows(matrix: Matrix, kept: Mask) -> Matrix:

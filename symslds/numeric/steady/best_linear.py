@@ -125,7 +125,6 @@ def _as_one_mode(
             )
             return Models(each, 1)
 
-        weights = np.pad(filter.weights, (0, len(state.P) - len(filter.weights)))
         return (
             replace(
                 system,
@@ -134,7 +133,6 @@ def _as_one_mode(
                 P0=state.cov,
                 transition=one,
                 distributions=one[0],
-                weights=weights,
             ),
             replace(
                 filter,
@@ -143,7 +141,6 @@ def _as_one_mode(
                 P0=state.P,
                 gains=("recursive",),
                 detection=one,
-                weights=weights,
             ),
         )
 

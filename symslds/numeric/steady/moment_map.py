@@ -1,18 +1,23 @@
-"""The linear map that steps the second moments of a jump system: its radius and its fixed point."""
+"""The linear map that steps the second moments of a jump system: its radius and its fixed point.
+
+Only large maps need SciPy. It is imported where it is used, as it would slow a small job's start.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import matrix_balance
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
+from symslds.model import chain
 from symslds.support.linalg import Array, Mask, correlation
 from symslds.support.tolerances import ACCURACY, CONVERGED, MARGINAL_RADIUS
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 # Unknowns up to which the map is written out as a matrix.
 DENSE_UNKNOWNS = 600
@@ -57,8 +62,8 @@ class MomentMap:
 
     def radius(self) -> float:
         """The spectral radius, block by block: that keeps a chain of integrators at exactly 1."""
-        count, labels = connected_components(self.pattern() > 0, connection="strong")
-        return max(self.on(labels == label)._block_radius() for label in range(count))
+        reach = chain.reachable(self.pattern())
+        return max(self.on(block)._block_radius() for block in np.unique(reach & reach.T, axis=0))
 
     def _block_radius(self) -> float:
         used = self.F[self.picks > 0]
@@ -68,6 +73,9 @@ class MomentMap:
             return _largest(self.matrix())
         if ((self.arrive > 0).sum(axis=1) <= 1).all() and ((self.picks > 0).sum(axis=1) == 1).all():
             return self._radius_of_cycles()
+        from scipy.linalg import matrix_balance
+        from scipy.sparse.linalg import ArpackError, eigs
+
         _, (scale, _) = matrix_balance(self.pattern(), permute=False, separate=True)
         balanced = MomentMap(self.F * scale / scale[:, None], self.picks, self.arrive)
         # The map keeps positive matrices positive, so its radius is its rightmost eigenvalue.
@@ -108,6 +116,8 @@ class MomentMap:
 
     def fixed_point(self, forcing: Array) -> Array:
         """X = self(X) + forcing, for a radius below 1."""
+        from scipy.sparse.linalg import gmres
+
         powers = self._likeliest_powers()
 
         def approximate(X: Array) -> Array:
@@ -154,6 +164,8 @@ class MomentMap:
         return powers
 
     def _linear(self, apply: Callable[[Array], Array]) -> LinearOperator:
+        from scipy.sparse.linalg import LinearOperator
+
         size = (self.unknowns, self.unknowns)
         return LinearOperator(size, lambda v: apply(v.reshape(self.shape)).ravel(), dtype=float)
 

@@ -20,6 +20,7 @@ from symslds.numeric.steady.attempts import Attempt
 from symslds.numeric.steady.columns import ColumnMaker
 from symslds.numeric.steady.cycle import Cycle
 from symslds.numeric.steady.gains import CycleStep, LongRunGains, Restart
+from symslds.numeric.steady.iterated import stable_limit
 from symslds.numeric.steady.spans import AffineSpan, JumpSpan, PairStep
 from symslds.numeric.steady.verdicts import clip_overflow
 from symslds.support.linalg import Array, Mask, block, identity, zeros
@@ -126,9 +127,6 @@ class LongRun:
 
     def _iterated(self, P: Array) -> Iterator[Milestone] | None:
         """None unless the error is stable under the gains that the filter settles on."""
-        # SciPy would double the start-up of a small job.
-        from symslds.numeric.steady.iterated import stable_limit
-
         cycle, problem = self.cycle, self.problem
         gains_cycle = cycle.repeats > 1 or (
             cycle.length > 1 and problem.filter.traits.averages_modes

@@ -239,29 +239,35 @@ def check_against_a_long_run(model, spec, found):
             assert upper > 1.5 * bounds.upper[1800] or np.isinf(upper)
         return
     steps = 2520 if isinstance(spec, ss.BestLinear) else 10_080
-    mse = ss.error_moments(model, spec, steps).mse
-    earlier, late = mse[steps // 2 - 419 : steps // 2 + 1], mse[-420:]
+    # A vague prior on a pole of 0.9994 is not even on its way down in the shorter run.
+    runs = (ss.error_moments(model, spec, count).mse for count in (steps, 20 * steps))
+    assert any(bears_out(found, mse) for mse in runs)
+
+
+def bears_out(found, mse):
+    """By the last 420 steps of each third of the run; every period here divides 420."""
+    first, middle, last = mse[1:].reshape(3, -1, 420)[:, -1]
     if not found.bounded:
-        assert not late.max() <= earlier.max() * (1 + 1e-6) or np.isinf(late).any()
-    elif np.isnan(found.mse):
-        assert np.ptp(late) > 1e-6 * late.max()
-        assert late.max() <= 1.1 * earlier.max()
-    else:
-        phases = found.mse if found.cycle_mse is None else np.resize(found.cycle_mse, 420)
-        # What is still on its way must have come nearer.
-        allowed = 2e-6 * found.mse + 0.9 * np.abs(earlier - phases).max()
-        if np.abs(late - phases).max() > allowed:
-            # Then it must be falling like c / (n + m), whose limit three samples give (Wynn's rho).
-            first, middle, last = mse[1:].reshape(6, -1, 420)[[1, 3, 5], -1]
-            extrapolated = middle + 2 / (1 / (last - middle) - 1 / (middle - first))
-            assert extrapolated == pytest.approx(phases, rel=2e-6)
+        # Beside a vague prior, a random walk rises by little, but it does not slow down.
+        with np.errstate(invalid="ignore"):
+            rises = np.diff([first.max(), middle.max(), last.max()]) / middle.max()
+        return not rises[1] <= 1e-6 or rises[1] >= 0.999 * rises[0] >= 1e-10
+    if np.isnan(found.mse):
+        return np.ptp(last) > 1e-6 * last.max() and last.max() <= 1.1 * first.max()
+    phases = found.mse if found.cycle_mse is None else np.resize(found.cycle_mse, 420)
+    # What is still on its way must have come nearer, or else be falling like c / (n + m). Three
+    # samples give the limit of that (Wynn's rho).
+    if np.abs(last - phases).max() <= 2e-6 * found.mse + 0.9 * np.abs(middle - phases).max():
+        return True
+    with np.errstate(all="ignore"):
+        extrapolated = middle + 2 / (1 / (last - middle) - 1 / (middle - first))
+    return np.allclose(extrapolated, phases, rtol=2e-6, atol=0)
 
 
 def test_a_phase_that_takes_millions_of_steps_to_learn():
     """The two modes alternate, and the state's mean differs by only 0.0016 between them."""
     modes = {"a": {"A": 0.99, "R": 1}, "b": {"A": -0.9, "R": 4, "b": 0.3}}
     model = ss.SLDS(modes=modes, H=1, Q=1e-3, x0=2, P0=1, transition=[0, 0], prior=[0.9, 0.1])
-    check_against_a_long_run(model, ss.BestLinear(), found := limit(model, ss.BestLinear()))
-    too_low = replace(found, cycle_mse=found.cycle_mse * (1 - 1e-5))
-    with pytest.raises(AssertionError):
-        check_against_a_long_run(model, ss.BestLinear(), too_low)
+    found, mse = limit(model, ss.BestLinear()), ss.error_moments(model, ss.BestLinear(), 2520).mse
+    assert bears_out(found, mse)
+    assert not bears_out(replace(found, cycle_mse=found.cycle_mse * (1 - 1e-5)), mse)
