@@ -16,7 +16,7 @@ from symslds.algebra.operators import Embedding, Vec, block_sum
 from symslds.algebra.vectors import SymmetricSymbol
 
 
-class Arithmetic(Protocol):
+class Operations(Protocol):
     """What `Evaluator` cannot get from the values' own operators."""
 
     def number(self, value: Fraction) -> Any: ...
@@ -32,7 +32,7 @@ class Evaluator:
     """`values` gives the symbols and `sizes` the sizes. Shared parts are computed once."""
 
     def __init__(
-        self, arithmetic: Arithmetic, values: Mapping[Any, Any], sizes: Mapping[Any, Any]
+        self, arithmetic: Operations, values: Mapping[Any, Any], sizes: Mapping[Any, Any]
     ) -> None:
         self.arithmetic, self.values, self.sizes = arithmetic, dict(values), sizes
 

@@ -49,7 +49,7 @@ class _Expansion(FullEvaluator):
 
 
 class NormalForms(Rewriting):
-    """Expands expressions; also the `Arithmetic` in which that is done."""
+    """Expands expressions; also the `Operations` in which that is done."""
 
     def __init__(self, limit: int = limits.TERMS) -> None:
         super().__init__(limit)

@@ -48,7 +48,7 @@ def _check_rows(entries: Any) -> None:
 
 @dataclass(frozen=True)
 class Field:
-    """The rationals, or the integers modulo `prime`; also their `Arithmetic`."""
+    """The rationals, or the integers modulo `prime`; also their `Operations`."""
 
     prime: int | None = None
 

@@ -27,7 +27,7 @@ def factor_step(results: list[Node], kept: Iterable[Node], naming: Naming) -> di
     changing = [node for node in needed(results) if node.moves]
     whole = set(needed([*kept, *(n for n in changing if n.operation not in _POLYNOMIAL)]))
     polynomials: dict[Node, Polynomial] = {}
-    nested = dict(unchanged)
+    nested, expansions = dict(unchanged), {}
     names = naming.hints | naming.names
     for node in needed(results):
         if not node.moves:
@@ -41,10 +41,12 @@ def factor_step(results: list[Node], kept: Iterable[Node], naming: Naming) -> di
             if node in nested:
                 # What is computed from a result takes it as it is.
                 nested[node] = _nest(polynomials[node], node.graph.zero)
-                _name_coefficients(names.get(node, "result"), polynomials[node], naming)
+                expansions[node] = polynomials[node]
                 polynomials[node] = {(nested[node],): node.graph.one}
     if sum(node.moves for node in needed(nested.values())) >= len(changing):
         return unchanged
+    for result, polynomial in expansions.items():
+        _name_coefficients(names.get(result, "result"), polynomial, naming)
     for result in results:
         if result in names:
             naming.hints.setdefault(

@@ -88,7 +88,7 @@ class Node:
 
 
 class Graph:
-    """Makes nodes. It is also the `Arithmetic` in which matrices stay matrices.
+    """Makes nodes. It is also the `Operations` in which matrices stay matrices.
 
     `errors` has, for some nodes, functions that give what a shadow run adds to them.
     """

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import sympy
 
-from symslds.algebra.evaluate import Arithmetic, Evaluator
+from symslds.algebra.evaluate import Evaluator, Operations
 from symslds.algebra.vectors import SymmetricSymbol
 from symslds.derivation import equations as d
 from symslds.model.blocks import Block
@@ -25,7 +25,7 @@ Values = dict[sympy.Expr, Any]
 _UPDATED = sympy.MatrixSymbol("updated", d.k, d.k)
 
 
-class Algebra(Arithmetic, Protocol):
+class Algebra(Operations, Protocol):
     """An arithmetic that can also read a model, at the step that it is set to."""
 
     def matrix(self, matrix: Matrix) -> Any: ...

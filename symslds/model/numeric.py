@@ -227,11 +227,8 @@ def _reader(
     given = tuple(values.items())
 
     def numbers(matrix: Matrix) -> Array:
-        if (
-            matrix.formulas
-            and matrix.entries.size <= 1024
-            and not (matrix.varies or matrix.conditions)
-        ):
+        is_small = matrix.shape[0] * matrix.shape[1] <= 1024
+        if is_small and not any(each.varies for each in (matrix, *matrix.conditions)):
             return _evaluated_once(matrix, given, not diagonal, arithmetic).copy()
         return matrix.numbers(values, steps, not diagonal, arithmetic)
 

@@ -23,7 +23,7 @@ from symslds.algebra.text.shapes import (
     described,
     is_matrix,
 )
-from symslds.algebra.text.tree import Chain, Node
+from symslds.algebra.text.tree import Chain, Tree
 from symslds.support.errors import SymsldsError, quoted, unknown
 
 _MINUS_ONE = sympy.S.NegativeOne
@@ -44,7 +44,7 @@ def build_formula(chain: Chain, names: Mapping[str, Any]) -> Any:
     return FormulaBuilder(names).settled(lambda builder: [builder.build(chain.sides[0])])[0]
 
 
-def build_sides(left: Node, sign: str, right: Node, names: Mapping[str, Any]) -> list[Any]:
+def build_sides(left: Tree, sign: str, right: Tree, names: Mapping[str, Any]) -> list[Any]:
     """The two sides of a relation, as two scalars or as two matrices of one shape."""
     return FormulaBuilder(names).sides(left, sign, right)
 
@@ -65,7 +65,7 @@ class FormulaBuilder:
     def size_symbols(self) -> dict[str, Any]:
         return size_symbols(self.names)
 
-    def sides(self, left: Node, sign: str, right: Node) -> list[sympy.Expr]:
+    def sides(self, left: Tree, sign: str, right: Tree) -> list[sympy.Expr]:
         sides = self.settled(lambda builder: builder.same_shape(sign, [left, right]))
         return [side.factor if isinstance(side, Unsized) else side for side in sides]
 
@@ -83,12 +83,12 @@ class FormulaBuilder:
             "nothing settles the size of an I or a 0 in it; write eye(n) or zeros(m, n)"
         )
 
-    def build(self, tree: Node) -> Any:
+    def build(self, tree: Tree) -> Any:
         value = self.evaluate(tree)
         measure(value.factor if isinstance(value, Unsized) else value)
         return value
 
-    def evaluate(self, tree: Node) -> Any:
+    def evaluate(self, tree: Tree) -> Any:
         match tree.kind:
             case "number":
                 number = Fraction(tree.text)
@@ -127,7 +127,7 @@ class FormulaBuilder:
                 )
         return value
 
-    def look_up(self, tree: Node) -> Any:
+    def look_up(self, tree: Tree) -> Any:
         if tree.text == "I" and "I" not in self.names:
             return Unsized(sympy.S.One)
         value = (
@@ -153,13 +153,13 @@ class FormulaBuilder:
             return Unsized(renamed(value.value.factor, indices))
         return renamed(value.value, indices)
 
-    def index(self, tree: Node) -> Index:
+    def index(self, tree: Tree) -> Index:
         if not isinstance(index := self.names.get(str(tree)), Index):
             indices = (name for name, value in self.names.items() if isinstance(value, Index))
             raise SymsldsError(unknown("index", str(tree), indices, guess=False))
         return index
 
-    def transpose(self, tree: Node, value: Any) -> Any:
+    def transpose(self, tree: Tree, value: Any) -> Any:
         if is_matrix(value):
             return sympy.Transpose(value)
         named = tree.operands[0].kind == "name" and not isinstance(value, Unsized)
@@ -171,7 +171,7 @@ class FormulaBuilder:
             )
         return value
 
-    def power(self, tree: Node, base: Any, power: Any) -> Any:
+    def power(self, tree: Tree, base: Any, power: Any) -> Any:
         if isinstance(power, sympy.Rational) and power.q == 2 and not isinstance(base, Unsized):
             base = as_scalar(base)
         whole = isinstance(power, sympy.Rational) and power.q <= (1 if is_matrix(base) else 2)
@@ -188,7 +188,7 @@ class FormulaBuilder:
             raise SymsldsError(f"{quoted(str(tree))} divides by zero")
         return base**power
 
-    def square(self, tree: Node, matrix: Any) -> Any:
+    def square(self, tree: Tree, matrix: Any) -> Any:
         if not self.sizes.fit(matrix, 0, matrix, 1):
             raise SymsldsError(
                 f"{quoted(str(tree))} needs a square matrix, "
@@ -196,7 +196,7 @@ class FormulaBuilder:
             )
         return matrix
 
-    def product(self, tree: Node) -> Any:
+    def product(self, tree: Tree) -> Any:
         values = list(map(self.build, tree.operands))
         scalars = [v.factor if isinstance(v, Unsized) else v for v in values if not is_matrix(v)]
         # A run such as u' v is a scalar, and may stand where its shape would not fit.
@@ -221,20 +221,20 @@ class FormulaBuilder:
         unsized = not runs and any(isinstance(value, Unsized) for value in values)
         return Unsized(result) if unsized else result
 
-    def misfit(self, tree: Node, at: int, left: Any, right: Any) -> SymsldsError:
+    def misfit(self, tree: Tree, at: int, left: Any, right: Any) -> SymsldsError:
         return SymsldsError(
             f"the product {quoted(str(tree))} does not fit: "
-            f"{described(Node('product', tree.operands[:at]), left)} and "
+            f"{described(Tree('product', tree.operands[:at]), left)} and "
             f"{described(tree.operands[at], right)}"
         )
 
-    def sum(self, tree: Node) -> Any:
+    def sum(self, tree: Tree) -> Any:
         terms = self.same_shape("+", list(tree.operands))
         if isinstance(terms[0], Unsized):
             return Unsized(plus(term.factor for term in terms))
         return plus(terms)
 
-    def same_shape(self, sign: str, trees: list[Node]) -> list[Any]:
+    def same_shape(self, sign: str, trees: list[Tree]) -> list[Any]:
         values = list(map(self.build, trees))
 
         def definiteness(at: int) -> int:

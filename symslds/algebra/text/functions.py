@@ -10,7 +10,7 @@ from symslds.algebra.indices import Index, Scalar, family_of, summed
 from symslds.algebra.moments import Cov, E
 from symslds.algebra.operators import Vec, as_matrix, as_scalar, times
 from symslds.algebra.text.shapes import Sizes, Unsized, described, is_matrix
-from symslds.algebra.text.tree import BARS, SQUARED_NORM, Node
+from symslds.algebra.text.tree import BARS, SQUARED_NORM, Tree
 from symslds.support.errors import SymsldsError, quoted, unknown
 
 
@@ -22,16 +22,16 @@ class Builder(Protocol):
     @property
     def size_symbols(self) -> dict[str, Any]: ...
 
-    def build(self, tree: Node) -> Any: ...
+    def build(self, tree: Tree) -> Any: ...
 
-    def index(self, tree: Node) -> Index: ...
+    def index(self, tree: Tree) -> Index: ...
 
-    def power(self, tree: Node, base: Any, power: Any) -> Any: ...
+    def power(self, tree: Tree, base: Any, power: Any) -> Any: ...
 
-    def square(self, tree: Node, matrix: Any) -> Any: ...
+    def square(self, tree: Tree, matrix: Any) -> Any: ...
 
 
-def call(builder: Builder, tree: Node) -> Any:
+def call(builder: Builder, tree: Tree) -> Any:
     function = tree.text
     if function in ("eye", "zeros"):
         sizes = [_size(builder, operand) for operand in tree.operands]
@@ -58,7 +58,7 @@ def call(builder: Builder, tree: Node) -> Any:
     return _apply(builder, tree, values)
 
 
-def _check_argument(function: str, written: Node, value: Any) -> None:
+def _check_argument(function: str, written: Tree, value: Any) -> None:
     if isinstance(value, Unsized):
         expected = "a matrix of known size"
     elif function == BARS and (not value.is_Matrix or 1 in value.shape):
@@ -74,7 +74,7 @@ def _check_argument(function: str, written: Node, value: Any) -> None:
     raise SymsldsError(f"{function} needs {expected}, but {described(written, value)}")
 
 
-def _apply(builder: Builder, tree: Node, values: list[Any]) -> Any:
+def _apply(builder: Builder, tree: Tree, values: list[Any]) -> Any:
     first = values[0]
     if tree.text == SQUARED_NORM:
         return as_scalar(times(sympy.Transpose(as_matrix(first)), as_matrix(first)))
@@ -110,7 +110,7 @@ def _apply(builder: Builder, tree: Node, values: list[Any]) -> Any:
     return gradient(*values)
 
 
-def _size(builder: Builder, tree: Node) -> Any:
+def _size(builder: Builder, tree: Tree) -> Any:
     if tree.kind in ("sum", "product", "group"):
         parts = [_size(builder, operand) for operand in tree.operands]
         return sympy.Mul(*parts) if tree.kind == "product" else sympy.Add(*parts)

@@ -5,7 +5,7 @@ from itertools import count
 from typing import NoReturn
 
 from symslds.algebra import limits
-from symslds.algebra.text.tree import FUNCTIONS, RELATIONS, Chain, Node
+from symslds.algebra.text.tree import FUNCTIONS, RELATIONS, Chain, Tree
 from symslds.support.errors import CHAINED_POWERS, SymsldsError, quoted, warn
 from symslds.support.limits import NUMBER_DIGITS
 
@@ -26,7 +26,7 @@ class Token:
     kind: str
     text: str
     place: str
-    operands: tuple[Node, ...] = ()
+    operands: tuple[Tree, ...] = ()
     after_space: bool = False
 
 
@@ -72,7 +72,7 @@ class _Parser:
             self.fail(f"unexpected {quoted(self.next.text)}")
         return Chain(tuple(sides), tuple(relations))
 
-    def sum(self) -> Node:
+    def sum(self) -> Tree:
         earlier = len(self.sum_signs)
         terms = [self.kronecker()]
         while sign := self.take("+", "-"):
@@ -80,26 +80,26 @@ class _Parser:
             term = self.kronecker()
             if ended & term.free_indices():
                 self.fail("it is not clear whether this term is in the sum; add brackets", start)
-            terms.append(Node("negative", (term,)) if sign == "-" else term)
+            terms.append(Tree("negative", (term,)) if sign == "-" else term)
         del self.sum_signs[earlier:]
-        return Node("sum", tuple(terms)) if len(terms) > 1 else terms[0]
+        return Tree("sum", tuple(terms)) if len(terms) > 1 else terms[0]
 
-    def kronecker(self) -> Node:
+    def kronecker(self) -> Tree:
         node, levels = self.product(), 0
         while self.take("⊗"):
             self.check_depth(levels := levels + 1)
-            node = Node("call", (node, self.product()), "kron")
+            node = Tree("call", (node, self.product()), "kron")
         return node
 
     def starts_factor(self) -> bool:
         return self.next.kind not in ("sign", "power", "end") or self.next.text in _CLOSING
 
-    def product(self) -> Node:
+    def product(self) -> Tree:
         factors = [self.signed()]
         while True:
             if sign := self.take("*", "/"):
                 factor = self.signed()
-                factors.append(Node("divisor", (factor,)) if sign == "/" else factor)
+                factors.append(Tree("divisor", (factor,)) if sign == "/" else factor)
             elif self.starts_factor():
                 if self.next.kind == "number" and self.tokens[self.position - 1].kind in (
                     "number",
@@ -108,19 +108,19 @@ class _Parser:
                     self.fail(f"expected an operator before {quoted(self.next.text)}")
                 factor = self.signed()
                 divided = factors[-1].kind == "divisor"
-                factors.append(Node("after_divisor", (factor,)) if divided else factor)
+                factors.append(Tree("after_divisor", (factor,)) if divided else factor)
             else:
-                return Node("product", tuple(factors)) if len(factors) > 1 else factors[0]
+                return Tree("product", tuple(factors)) if len(factors) > 1 else factors[0]
 
-    def signed(self, in_exponent: bool = False) -> Node:
+    def signed(self, in_exponent: bool = False) -> Tree:
         self.depth += 1
         self.check_depth()
         sign = self.take("+", "-")
         node = self.signed(in_exponent) if sign else self.power(in_exponent)
         self.depth -= 1
-        return Node("negative", (node,)) if sign == "-" else node
+        return Tree("negative", (node,)) if sign == "-" else node
 
-    def power(self, in_exponent: bool) -> Node:
+    def power(self, in_exponent: bool) -> Tree:
         """A transpose after an exponent is of the whole power: A^-1' is (A^-1)'."""
         node = self.atom()
         for levels in count(1):
@@ -129,25 +129,25 @@ class _Parser:
             if self.take("^"):
                 if in_exponent:
                     warn(f"{place}: {CHAINED_POWERS}")
-                node = Node("power", (node, self.signed(in_exponent=True)))
+                node = Tree("power", (node, self.signed(in_exponent=True)))
             elif in_exponent:
                 break
             elif sign := self.take(*TRANSPOSES):
-                node = Node("transpose", (node,), sign)
+                node = Tree("transpose", (node,), sign)
             elif self.next.kind == "power":
-                node = Node("power", (node, self.number(self.next)))
+                node = Tree("power", (node, self.number(self.next)))
                 self.position += 1
             else:
                 break
         return node
 
-    def number(self, token: Token) -> Node:
+    def number(self, token: Token) -> Tree:
         exponent = token.text.lower().partition("e")[2]
         if len(token.text) > NUMBER_DIGITS or abs(int(exponent or 0)) > NUMBER_DIGITS:
             self.fail(f"a number is past the limit of {NUMBER_DIGITS:,} digits", token)
-        return Node("number", text=token.text)
+        return Tree("number", text=token.text)
 
-    def atom(self) -> Node:
+    def atom(self) -> Tree:
         token = self.next
         if not self.starts_factor():
             got = quoted(token.text) if token.text else "the end"
@@ -157,7 +157,7 @@ class _Parser:
             case "number":
                 return self.number(token)
             case "name":
-                return Node("name", token.operands, token.text)
+                return Tree("name", token.operands, token.text)
             case "tree":
                 return token.operands[0]
             case "function":
@@ -173,12 +173,12 @@ class _Parser:
             self.fail(f"this bracket is not closed: expected {_CLOSING[opening.text]!r}", opening)
         self.fail(f"expected {_CLOSING[opening.text]!r} or an operator")
 
-    def group(self, opening: Token) -> Node:
+    def group(self, opening: Token) -> Tree:
         inner = self.sum()
         self.close(opening)
-        return Node("group", (inner,))
+        return Tree("group", (inner,))
 
-    def call(self, function: Token) -> Node:
+    def call(self, function: Token) -> Tree:
         opening = self.next
         if not self.take(*_CLOSING):
             self.fail(f"expected '(' after {function.text}")
@@ -188,15 +188,15 @@ class _Parser:
         self.close(opening)
         return self.called(function, arguments)
 
-    def called(self, function: Token, arguments: list[Node]) -> Node:
+    def called(self, function: Token, arguments: list[Tree]) -> Tree:
         least, most = FUNCTIONS[function.text]
         if not least <= len(arguments) <= most:
             expected = str(least) if least == most else f"{least} to {most}"
             problem = f"{function.text} takes {expected} argument(s), got {len(arguments)}"
             self.fail(problem, function)
-        return Node("call", tuple(arguments), function.text)
+        return Tree("call", tuple(arguments), function.text)
 
-    def operator(self, token: Token) -> Node:
+    def operator(self, token: Token) -> Tree:
         if token.text == "sum":
             self.sum_signs.append(token)
             return self.called(token, [*token.operands, self.kronecker()])
@@ -208,24 +208,24 @@ class _Parser:
             factors.append(self.signed())
         if self.next.text in ("/", "⊗"):
             self.fail(f"it is not clear where {token.text} ends; put its argument in brackets")
-        argument = Node("product", tuple(factors)) if len(factors) > 1 else factors[0]
+        argument = Tree("product", tuple(factors)) if len(factors) > 1 else factors[0]
         return self.called(token, [argument])
 
-    def blocks(self, opening: Token) -> Node:
-        rows: list[Node] = []
+    def blocks(self, opening: Token) -> Tree:
+        rows: list[Tree] = []
         gaps: list[Token | None] = []
         while not rows or self.take(";"):
             start, cells = self.position, [self.sum()]
             while self.take(","):
                 cells.append(self.sum())
-            rows.append(Node("row", tuple(cells)))
+            rows.append(Tree("row", tuple(cells)))
             gaps.append(self.doubtful_space(start))
         self.close(opening)
         if all(gaps):
             self.fail("write ',' between blocks, or '*' between factors", gaps[0])
         if len(rows) == len(rows[0].operands) == 1:
-            return Node("group", rows[0].operands)
-        return Node("blocks", tuple(rows))
+            return Tree("group", rows[0].operands)
+        return Tree("blocks", tuple(rows))
 
     def doubtful_space(self, start: int) -> Token | None:
         """MATLAB reads [A B] and [A -B] as two blocks, and a mathematician as one.

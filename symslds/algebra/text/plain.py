@@ -9,7 +9,7 @@ import sympy
 from symslds.algebra.indices import SLOT
 from symslds.algebra.text.building import build_formula
 from symslds.algebra.text.parser import Token, parse
-from symslds.algebra.text.tree import FUNCTIONS, Chain, Node
+from symslds.algebra.text.tree import FUNCTIONS, Chain, Tree
 from symslds.support import limits
 from symslds.support.errors import SymsldsError, quoted, unknown
 
@@ -94,7 +94,7 @@ def tokens(text: str, names: Mapping[str, Any]) -> list[Token]:
         elif word == "\\":
             raise SymsldsError(f"{place}: put LaTeX between $ signs; for A\\B, write inv(A)*B")
         word = _SIGNS.get(word, word) if kind == "sign" else word
-        operands = tuple(Node("name", text=index) for index in indices)
+        operands = tuple(Tree("name", text=index) for index in indices)
         result.append(Token(kind, word, place, operands, spaced))
     return result
 

@@ -9,7 +9,7 @@ from sympy import BlockMatrix
 
 from symslds.algebra.measure import shape_text
 from symslds.algebra.operators import as_matrix, times
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.support.errors import SymsldsError, quoted
 
 
@@ -35,7 +35,7 @@ def is_matrix(value: Any) -> bool:
     return not isinstance(value, Unsized) and value.is_Matrix
 
 
-def described(written: Node, value: Any) -> str:
+def described(written: Tree, value: Any) -> str:
     shape = "square" if isinstance(value, Unsized) else shape_text(value).replace("_?", "?")
     return f"{quoted(str(written))} is {shape}"
 
@@ -96,7 +96,7 @@ class Sizes:
                 self.by_place = {k: v.subs(size, value) for k, v in self.by_place.items()}
                 raise SizeSettled
 
-    def blocks(self, tree: Node, cells: Sequence[Sequence[Any]]) -> Any:
+    def blocks(self, tree: Tree, cells: Sequence[Sequence[Any]]) -> Any:
         """The block matrix of these values. A block sets the size of its row and its column."""
         if len({len(row) for row in cells}) > 1:
             raise SymsldsError(f"the rows of {quoted(str(tree))} differ in their numbers of blocks")

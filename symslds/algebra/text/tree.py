@@ -22,7 +22,7 @@ RELATIONS = ("==", "<=", ">=", "<", ">")
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class Tree:
     """`str` gives a plain formula that reads back as the same tree.
 
     | kind | text | operands |
@@ -41,10 +41,10 @@ class Node:
     """
 
     kind: str
-    operands: tuple[Node, ...] = ()
+    operands: tuple[Tree, ...] = ()
     text: str = ""
 
-    def nodes(self) -> Iterator[Node]:
+    def nodes(self) -> Iterator[Tree]:
         yield self
         for operand in self.operands:
             yield from operand.nodes()
@@ -92,7 +92,7 @@ class Node:
         return forms[self.kind].format(*parts)
 
 
-def _unbracketed(node: Node) -> str:
+def _unbracketed(node: Tree) -> str:
     return str(node.operands[0] if node.kind == "group" else node)
 
 
@@ -100,19 +100,19 @@ def _unbracketed(node: Node) -> str:
 class Chain:
     """Formulas with a relation between each two, as in a = b <= c. A lone formula has none."""
 
-    sides: tuple[Node, ...]
+    sides: tuple[Tree, ...]
     relations: tuple[str, ...]
 
-    def definition(self) -> tuple[str, Node] | None:
+    def definition(self) -> tuple[str, Tree] | None:
         """The name X and its formula, if the chain starts with X = ... or with X^-1 = ..."""
         if self.relations[:1] != ("==",):
             return None
         left, right = self.sides[:2]
         if left.kind == "power" and str(left.operands[1]) == "-1":
-            left, right = left.operands[0], Node("call", (right,), "inv")
+            left, right = left.operands[0], Tree("call", (right,), "inv")
         return (left.text, right) if left.kind == "name" and left.text != "I" else None
 
-    def links(self) -> list[tuple[Node, str, Node]]:
+    def links(self) -> list[tuple[Tree, str, Tree]]:
         pairs = zip(pairwise(self.sides), self.relations, strict=True)
         return [(left, relation, right) for (left, right), relation in pairs]
 

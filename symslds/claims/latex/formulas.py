@@ -8,7 +8,7 @@ from symslds.algebra.indices import Index
 from symslds.algebra.text import plain
 from symslds.algebra.text.building import size_symbols
 from symslds.algebra.text.parser import TRANSPOSES, Token, parse
-from symslds.algebra.text.tree import BARS, RELATIONS, SQUARED_NORM, Chain, Node
+from symslds.algebra.text.tree import BARS, RELATIONS, SQUARED_NORM, Chain, Tree
 from symslds.claims.latex.atoms import Atom, closing_of, outside_brackets, source
 from symslds.claims.latex.commands import FUNCTIONS, OPENING
 from symslds.claims.latex.names import NameReading, Vocabulary, peeled
@@ -51,7 +51,7 @@ class Translator:
     def fail(self, problem: str) -> NoReturn:
         raise SymsldsError(f"{self.place}: {problem}")
 
-    def emit(self, *texts: str, kind: str = "sign", operands: tuple[Node, ...] = ()) -> None:
+    def emit(self, *texts: str, kind: str = "sign", operands: tuple[Tree, ...] = ()) -> None:
         self.tokens += (Token(kind, text, self.place, operands) for text in texts)
 
     def inner(self, atoms: Sequence[Atom]) -> list[Token]:
@@ -150,7 +150,7 @@ class Translator:
         for index in (index for index in indices if isinstance(index, Index)):
             if list(map(source, start)) not in ([], ["1"]) or last not in ("", str(index.length)):
                 self.fail(f"{index} is declared to run from 1 to {index.length}")
-        operands = tuple(Node("name", text=str(index)) for index in indices)
+        operands = tuple(Tree("name", text=str(index)) for index in indices)
         self.emit("sum", kind="operator", operands=operands)
 
     def fraction(self, top: list[Atom], bottom: list[Atom]) -> None:
@@ -208,7 +208,7 @@ class Translator:
             self.fail(unknown)
 
     def name(self, match: NameReading) -> None:
-        indices = tuple(Node("name", text=index) for index in match.spelling.indices)
+        indices = tuple(Tree("name", text=index) for index in match.spelling.indices)
         self.emit(str(self.vocabulary.name(match.spelling)), kind="name", operands=indices)
         self.at += len(match.atoms)
         self.operate(match.operations, match.atoms[-1].braced > len(match.atoms))

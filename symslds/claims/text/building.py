@@ -10,7 +10,7 @@ from symslds.algebra.moments import Cov, E
 from symslds.algebra.operators import as_matrix, plus, substituted, times, with_arguments
 from symslds.algebra.text.building import FormulaBuilder
 from symslds.algebra.text.shapes import Sizes, Unsized
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.algebra.vectors import MomentSymbol, VectorSymbol, covariance_symbol, random_vector
 from symslds.claims.claim import Relation
 from symslds.claims.text.equations import Equation
@@ -27,7 +27,7 @@ class RowBuilder(FormulaBuilder):
     def __init__(self, symbols: dict[str, sympy.Expr], needs: list[str], spare: sympy.Expr) -> None:
         super().__init__(symbols)
         self.needs, self.spare = needs, spare
-        self.built: dict[Node, sympy.Expr | Unsized] = {}
+        self.built: dict[Tree, sympy.Expr | Unsized] = {}
 
     def define(self, name: str, value: sympy.Expr) -> None:
         self.names = {**self.names, name: value}
@@ -41,7 +41,7 @@ class RowBuilder(FormulaBuilder):
     def leave_open(self, size: sympy.Expr) -> None:
         self.sizes.settle(size, self.spare)
 
-    def build(self, tree: Node) -> sympy.Expr | Unsized:
+    def build(self, tree: Tree) -> sympy.Expr | Unsized:
         if tree in self.built:
             return self.built[tree]
         value = super().build(tree)
@@ -49,12 +49,12 @@ class RowBuilder(FormulaBuilder):
             self.built[tree] = value
         return value
 
-    def transpose(self, tree: Node, value: sympy.Expr | Unsized) -> sympy.Expr | Unsized:
+    def transpose(self, tree: Tree, value: sympy.Expr | Unsized) -> sympy.Expr | Unsized:
         if tree.text == "^T" and not (isinstance(value, Unsized) or value.is_Matrix):
             self.needs.append("^T on a scalar is a transpose, and no power")
         return super().transpose(tree, value)
 
-    def evaluate(self, tree: Node) -> sympy.Expr | Unsized:
+    def evaluate(self, tree: Tree) -> sympy.Expr | Unsized:
         if tree.kind == "given":  # the same rules hold, for moments of their own
             return substituted(self.build(tree.operands[0]), lambda part: _given(part, tree.text))
         if not is_call(tree, "E", "Cov", "diff"):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.text import edits
 from symslds.claims.text.equations import Equation
 from symslds.claims.text.following import Derivation, derive, settings
@@ -29,7 +29,7 @@ from symslds.claims.verdict import Outcome
 
 _SECONDS_FOR_A_ROW = 5
 _MOST_MENDS = 4  # edits that pass the random test, and are then given a full check
-_ZERO = Node("number", text="0")
+_ZERO = Tree("number", text="0")
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Checker:
         if is_call(first, "diff") and is_small(first.operands[1].text):
             assumes = (*equation.assumes, "a derivative by a vector is a row")
             steps.append(
-                (replace(equation, left=Node("transpose", (first,)), assumes=assumes), None)
+                (replace(equation, left=Tree("transpose", (first,)), assumes=assumes), None)
             )
         return steps
 
@@ -148,7 +148,7 @@ class Checker:
             if is_moment(n) or (n.kind == "group" and bare(n).kind == "sum")
         }
         for meaning in list(meanings.values())[:_MOST_MENDS]:
-            guess = Equation(equation.row, Node("name", text=name), meaning, explains=True)
+            guess = Equation(equation.row, Tree("name", text=name), meaning, explains=True)
             self.premises.ahead = [guess]
             derivation = self._derive(equation) if guess.subject else None
             for used in derivation.uses if derivation else ():

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import sympy
 
 from symslds.algebra import limits
-from symslds.algebra.text.tree import FUNCTIONS, Node
+from symslds.algebra.text.tree import FUNCTIONS, Tree
 from symslds.algebra.vectors import SymmetricSymbol, VectorSymbol
 from symslds.claims.claim import Unreadable
 from symslds.claims.file import build_claims
@@ -75,12 +75,12 @@ class _Draft:
             if finding.verdict != "given"
             and (finding.equation.row, str(finding.equation.right)) not in stated
         ]
-        self.identifiers: dict[str, Node] = {}
+        self.identifiers: dict[str, Tree] = {}
         taken = {"I", *FUNCTIONS}
         for name in dict.fromkeys(n for equation in (*premises, *readable) for n in equation.names):
             spelt = re.sub(r"[\W_]+", "_", name.translate(_SPELT), flags=re.ASCII).strip("_")[:40]
             taken.add(spelt := unused(spelt if spelt.isidentifier() else f"x{spelt}", taken, "_"))
-            self.identifiers[name] = Node("name", text=spelt)
+            self.identifiers[name] = Tree("name", text=spelt)
 
     def lines(self) -> Iterator[str]:
         yield _HEADING

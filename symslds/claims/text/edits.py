@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.text.equations import Equation
 from symslds.claims.text.trees import (
     is_symbol,
@@ -18,24 +18,24 @@ from symslds.claims.text.trees import (
     without_time,
 )
 
-Change = Callable[[Node, str], Iterator[Node]]  # of a node, given the kind of the node around it
+Change = Callable[[Tree, str], Iterator[Tree]]  # of a node, given the kind of the node around it
 _SHORT_ROW = 16  # symbols
 _ROTATIONS = {"C", "Q", "R", "U", "V"}
 _TERM_OF = ("sum", "side", "row", "group", "call")
 
 
-def _number(text: str) -> Node:
-    return Node("number", text=text)
+def _number(text: str) -> Tree:
+    return Tree("number", text=text)
 
 
-def _signs(node: Node, around: str) -> Iterator[Node]:
+def _signs(node: Tree, around: str) -> Iterator[Tree]:
     if node.kind == "negative":
         yield node.operands[0]
     elif around in _TERM_OF and node.kind != "sum" and not str(node).startswith("-"):
-        yield Node("negative", (node,))
+        yield Tree("negative", (node,))
 
 
-def _marks(inverted: set[str], node: Node, around: str) -> Iterator[Node]:
+def _marks(inverted: set[str], node: Tree, around: str) -> Iterator[Tree]:
     """A transpose, an inverse or a square: dropped, added, or written for the other."""
     is_marked = node.kind in ("transpose", "power")
     inside = node.operands[0] if is_marked else node
@@ -45,12 +45,12 @@ def _marks(inverted: set[str], node: Node, around: str) -> Iterator[Node]:
         yield inside
     if is_marked or is_symbol(node) or node.kind in ("group", "call", "blocks", "given"):
         for base in dict.fromkeys([node, inside]):
-            yield Node("transpose", (base,), "'")
+            yield Tree("transpose", (base,), "'")
             powers = [] if is_turned else ["-1", "2"] if is_symbol(base) else ["-1"]
-            yield from (Node("power", (base, _number(power))) for power in powers)
+            yield from (Tree("power", (base, _number(power))) for power in powers)
 
 
-def _orders(node: Node, around: str) -> Iterator[Node]:
+def _orders(node: Tree, around: str) -> Iterator[Tree]:
     if node.kind == "product":
         for i, j in sorted(combinations(range(len(node.operands)), 2), key=lambda p: p[1] - p[0]):
             factors = list(node.operands)
@@ -59,20 +59,20 @@ def _orders(node: Node, around: str) -> Iterator[Node]:
                 yield replace(node, operands=tuple(factors))
 
 
-def _coefficients(node: Node, around: str) -> Iterator[Node]:
+def _coefficients(node: Tree, around: str) -> Iterator[Tree]:
     if node.kind == "number" and node.text != "0":
         yield from (_number(text) for text in ("1", "2", "3", "4", "1/2") if text != node.text)
     elif node.kind == "product" and node.operands[0].kind == "number":
         yield replace(node, operands=node.operands[1:])
     elif around in (*_TERM_OF, "negative") and node.kind not in ("sum", "negative", "number"):
-        yield from (Node("product", (_number(text), node)) for text in ("2", "1/2"))
+        yield from (Tree("product", (_number(text), node)) for text in ("2", "1/2"))
 
 
-def _names(others: dict[str, list[Node]], node: Node, around: str) -> Iterator[Node]:
+def _names(others: dict[str, list[Tree]], node: Tree, around: str) -> Iterator[Tree]:
     yield from others.get(node.text, ()) if is_symbol(node) else ()
 
 
-def _may_replace(wrong: Node, factor: Node, must_be_close: bool) -> bool:
+def _may_replace(wrong: Tree, factor: Tree, must_be_close: bool) -> bool:
     """Another name may, or the same letter with the marks that it has elsewhere."""
     right = factor if factor.kind == "name" else factor.operands[0]
     one, other = wrong.text, right.text
@@ -86,7 +86,7 @@ def _may_replace(wrong: Node, factor: Node, must_be_close: bool) -> bool:
     return factor is right or stem(one) == stem(other)
 
 
-def _everywhere(change: Change, node: Node, around: str = "side") -> Iterator[Node]:
+def _everywhere(change: Change, node: Tree, around: str = "side") -> Iterator[Tree]:
     if around != "given":  # a conditional mean is edited as a whole, or inside
         yield from change(node, around)
     for at, operand in enumerate(node.operands if node.kind != "name" else ()):

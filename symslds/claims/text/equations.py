@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
-from symslds.algebra.text.tree import RELATIONS, Node
+from symslds.algebra.text.tree import RELATIONS, Tree
 from symslds.claims.latex.atoms import Atom, Doubt, closing_of, read_atoms, source, within
 from symslds.claims.latex.documents import Document, Mathematics
 from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
@@ -77,8 +77,8 @@ class Equation:
     """
 
     row: Row
-    left: Node
-    right: Node
+    left: Tree
+    right: Tree
     sign: str = "=="
     problem: str = ""
     continues: bool = False
@@ -92,7 +92,7 @@ class Equation:
     is_instance: bool = False
 
     @cached_property
-    def symbols(self) -> list[Node]:
+    def symbols(self) -> list[Tree]:
         return symbols_in(self.left, self.right)
 
     @cached_property
@@ -100,7 +100,7 @@ class Equation:
         return list(dict.fromkeys(symbol.text for symbol in self.symbols))
 
     @cached_property
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[Tree]:
         return [*parts(self.left), *parts(self.right)]
 
     @cached_property
@@ -108,7 +108,7 @@ class Equation:
         return any(map(is_moment, self.nodes))
 
     @cached_property
-    def subject(self) -> Node | None:
+    def subject(self) -> Tree | None:
         """The name that it defines, if it has the form X = ... or X^-1 = ... with no other X."""
         is_inverse = self.left.kind == "power" and self.left.operands[1].text == "-1"
         left = self.left.operands[0] if is_inverse else self.left
@@ -125,7 +125,7 @@ class Equation:
         return f"{plain(self.left)} {self.sign.replace('==', '=')} {plain(self.right)}"
 
 
-_NOTHING = Node("number", text="0")
+_NOTHING = Tree("number", text="0")
 
 
 def read_equations(document: Document) -> tuple[list[Equation], set[str]]:
@@ -157,7 +157,7 @@ def read_equations(document: Document) -> tuple[list[Equation], set[str]]:
 
 @dataclass(frozen=True)
 class _Side:
-    tree: Node
+    tree: Tree
     problem: str
     guesses: tuple[str, ...] = ()
     printed: frozenset[PrintedName] = frozenset()
@@ -223,7 +223,7 @@ class _Formula:
             pairs = [(left, right)]
             if sign == r"\sim" and (moments := _normal_moments(sides[number + 1])):
                 sign, names = "==", ("E", "Cov")
-                calls = [replace(left, tree=Node("call", (left.tree,), name)) for name in names]
+                calls = [replace(left, tree=Tree("call", (left.tree,), name)) for name in names]
                 pairs = [(c, self._side(m, notation)) for c, m in zip(calls, moments, strict=True)]
             for one, other in pairs:
                 unknown = "" if sign in RELATIONS else f"a relation by {sign} cannot be checked"

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.latex.names import letter_of
 from symslds.claims.text.equations import Equation
 from symslds.claims.text.trees import (
@@ -65,7 +65,7 @@ class Kinds:
             for one, other in ((equation.left, equation.right), (equation.right, equation.left)):
                 self._note_meaning(one, other, equation.sign)
 
-    def _note_use(self, node: Node) -> None:
+    def _note_use(self, node: Tree) -> None:
         letters = {stem(symbol.text) for symbol in symbols_in(node)} if node.kind == "call" else ()
         if is_call(node, "E", "Cov") and len(letters) == 1:
             self.averaged.update(letters)
@@ -84,7 +84,7 @@ class Kinds:
                 after_matrix = not all(is_small(symbol.text) for symbol in symbols_in(node))
                 self.votes[stem(last.text)] -= after_matrix
 
-    def _note_meaning(self, one: Node, other: Node, sign: str) -> None:
+    def _note_meaning(self, one: Tree, other: Tree, sign: str) -> None:
         if is_call(one, "E") and is_symbol(one.operands[0]) and other.text == "0":
             self.noises.add(stem(one.operands[0].text))
         if not is_symbol(one):

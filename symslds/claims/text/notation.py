@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from symslds.algebra.indices import SLOT
 from symslds.algebra.text.parser import Token, parse
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.latex.atoms import Atom, closing_of, outside_brackets, source
 from symslds.claims.latex.formulas import Translator
 from symslds.claims.latex.names import NameReading, Vocabulary
@@ -99,7 +99,7 @@ class Notation(Vocabulary):
             if r"\prime" in _marks(atoms[0]):  # as in P' = A P A' + Q
                 self.primed |= {_stem(atoms[0])} & unprimed
 
-    def read(self, atoms: list[Atom]) -> Node:
+    def read(self, atoms: list[Atom]) -> Tree:
         """One side of an equation."""
         tree = _OpenTranslator(atoms, self, {}).chain().sides[0]
         if any(node.kind == "after_divisor" for node in tree.nodes()):
@@ -192,10 +192,10 @@ class _OpenTranslator(Translator):
 
     vocabulary: Notation
 
-    def tree(self, atoms: Sequence[Atom]) -> Node:
+    def tree(self, atoms: Sequence[Atom]) -> Tree:
         return parse(self.inner(atoms), self.place).sides[0]
 
-    def emit_tree(self, node: Node) -> None:
+    def emit_tree(self, node: Tree) -> None:
         self.tokens.append(Token("tree", node.text, self.place, (node,)))
 
     def translate(self, atom: Atom) -> None:
@@ -295,7 +295,7 @@ class _OpenTranslator(Translator):
         self.emit_tree(applied(f"{head}({slots})", arguments))
         return self.scripts(bracket[-1])
 
-    def argument(self, atoms: Sequence[Atom]) -> Node:
+    def argument(self, atoms: Sequence[Atom]) -> Tree:
         """That of an opaque function need not be understood, only recognised."""
         try:
             chain = parse(self.inner(atoms), self.place)
@@ -303,9 +303,9 @@ class _OpenTranslator(Translator):
             return self.verbatim(atoms)
         return self.verbatim(atoms) if chain.relations else chain.sides[0]
 
-    def verbatim(self, atoms: Sequence[Atom]) -> Node:
+    def verbatim(self, atoms: Sequence[Atom]) -> Tree:
         self.check_known(atoms)
-        return Node("name", text=source(atoms).replace("`", "").replace(SLOT, ""))
+        return Tree("name", text=source(atoms).replace("`", "").replace(SLOT, ""))
 
     def check_known(self, atoms: Sequence[Atom]) -> None:
         for atom in atoms:
@@ -322,8 +322,8 @@ class _OpenTranslator(Translator):
         self.emit(f"({self.verbatim(self.atoms[start : self.at]).text})", kind="name")
 
 
-def _conditioned(node: Node, condition: str) -> Node:
+def _conditioned(node: Tree, condition: str) -> Tree:
     """The moment may stand under a transpose or a power."""
     if node.kind == "call":
-        return Node("given", (node,), condition)
+        return Tree("given", (node,), condition)
     return replace(node, operands=(_conditioned(node.operands[0], condition), *node.operands[1:]))

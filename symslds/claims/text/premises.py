@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.text.equations import Equation
 from symslds.claims.text.kinds import Kinds
 from symslds.claims.text.trees import (
@@ -108,7 +108,7 @@ class Premises:
         return list(chosen.values())
 
     def _definition(
-        self, symbol: Node, choice: Choice, window: range, near: list[Equation]
+        self, symbol: Tree, choice: Choice, window: range, near: list[Equation]
     ) -> list[Equation]:
         """The formulas for a symbol, the best first."""
         found = list(self._instances(self._definitions, symbol, window))
@@ -122,7 +122,7 @@ class Premises:
         return sorted(found, key=lambda e: (e.is_doubtful, e.is_instance))
 
     def _instances(
-        self, index: dict[str, list[Equation]], symbol: Node, window: range
+        self, index: dict[str, list[Equation]], symbol: Tree, window: range
     ) -> Iterator[Equation]:
         """The equations about a symbol, latest first, each at the time or argument that it has."""
         for equation in filter(
@@ -136,7 +136,7 @@ class Premises:
                 yield from filter(None, instances)
 
     def _guesses(
-        self, symbol: Node, others: list[Node], chosen: Iterable[Equation], row: Equation
+        self, symbol: Tree, others: list[Tree], chosen: Iterable[Equation], row: Equation
     ) -> list[Equation]:
         """What a symbol with no formula may stand for: what a "where" says, or a fuller name."""
         name = symbol.text
@@ -148,7 +148,7 @@ class Premises:
         if short == name:
             twins = [s for s in others if s.text != name and without_time(s.text) == name]
         else:
-            twins = [Node("name", text=short)] if self._definitions.get(family(short)) else []
+            twins = [Tree("name", text=short)] if self._definitions.get(family(short)) else []
         # One short name stands for one time only, or else a slip in an index would not show.
         taken = {n for premise in chosen if premise.row is row.row for n in premise.names}
         return [
@@ -159,7 +159,7 @@ class Premises:
 
 
 @lru_cache(maxsize=10_000)
-def _instance(equation: Equation, pattern: Node, symbol: Node, window: range) -> Equation | None:
+def _instance(equation: Equation, pattern: Tree, symbol: Tree, window: range) -> Equation | None:
     """The equation, with the time or the arguments at which `pattern` becomes `symbol`."""
     change: Callable[[str], str] = str
     values = {}
@@ -171,7 +171,7 @@ def _instance(equation: Equation, pattern: Node, symbol: Node, window: range) ->
             return None  # it is a statement about one value, and no formula
         for parameter, argument in zip(parameters, symbol.operands[1:], strict=False):
             is_factor = argument.kind in ("name", "group")
-            values[parameter.text] = argument if is_factor else Node("group", (argument,))
+            values[parameter.text] = argument if is_factor else Tree("group", (argument,))
     else:
         pairs = zip(times_of(pattern.text), times_of(symbol.text), strict=False)
         (every, old), (letter, new) = next((p for p in pairs if p[0] != p[1]), [("", 0)] * 2)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import count, pairwise
 
-from symslds.algebra.text.tree import BARS, SQUARED_NORM, Node
+from symslds.algebra.text.tree import BARS, SQUARED_NORM, Tree
 from symslds.claims.text.equations import Equation
 
 # An unknown size has a name or a serial number. That of a block matrix lists those of its blocks.
@@ -77,11 +77,11 @@ class Shapes:
     def _any_shape(self) -> Shape:
         return next(self.unused), next(self.unused)
 
-    def _shape(self, node: Node) -> Shape | None:
+    def _shape(self, node: Tree) -> Shape | None:
         shape = self._matrix_shape(node)
         return None if shape and tuple(map(self._root, shape)) == (ONE, ONE) else shape
 
-    def _matrix_shape(self, node: Node) -> Shape | None:
+    def _matrix_shape(self, node: Tree) -> Shape | None:
         if (node.kind, node.text) == ("name", "I"):
             return self._square(self._any_shape())
         if node.kind == "name":

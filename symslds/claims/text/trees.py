@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 
 from symslds.algebra.indices import SLOT, filled
-from symslds.algebra.text.tree import Node
+from symslds.algebra.text.tree import Tree
 from symslds.claims.latex.names import letter_of
 
 # A time is a letter and an offset, as in k+1. A number is an offset from no letter.
@@ -17,7 +17,7 @@ _TIME = re.compile(r"(?<![A-Za-z0-9])(?:([ijknt])([+-]\d+)?|(\d+))(?![A-Za-z0-9]
 _SCRIPTS = re.compile(r"[_^(\[].*")
 
 
-def parts(node: Node, into_moments: bool = True) -> Iterator[Node]:
+def parts(node: Tree, into_moments: bool = True) -> Iterator[Tree]:
     """The formula and all that is in it, except for the arguments of opaque functions."""
     yield node
     if node.kind != "name" and (into_moments or not is_moment(node)):
@@ -25,11 +25,11 @@ def parts(node: Node, into_moments: bool = True) -> Iterator[Node]:
             yield from parts(operand, into_moments)
 
 
-def symbols_in(*nodes: Node, into_moments: bool = True) -> list[Node]:
+def symbols_in(*nodes: Tree, into_moments: bool = True) -> list[Tree]:
     return [part for node in nodes for part in parts(node, into_moments) if is_symbol(part)]
 
 
-def is_symbol(node: Node) -> bool:
+def is_symbol(node: Tree) -> bool:
     return node.kind == "name" and node.text != "I"
 
 
@@ -38,39 +38,39 @@ def is_verbatim(name: str) -> bool:
     return name.startswith("(")
 
 
-def is_call(node: Node, *functions: str) -> bool:
+def is_call(node: Tree, *functions: str) -> bool:
     return node.kind == "call" and node.text in functions
 
 
-def is_moment(node: Node) -> bool:
+def is_moment(node: Tree) -> bool:
     return node.kind == "given" or is_call(node, "E", "Cov")
 
 
-def bare(node: Node) -> Node:
+def bare(node: Tree) -> Tree:
     """Without its brackets and its sign."""
     return bare(node.operands[0]) if node.kind in ("group", "negative") else node
 
 
-def plain(node: Node) -> str:
+def plain(node: Tree) -> str:
     """The formula for a reader: products have spaces, and names have no backticks."""
     return re.sub(r"`([^`]*)`|\*", lambda match: match[1] or " ", str(node))
 
 
-def applied(template: str, arguments: Sequence[Node]) -> Node:
+def applied(template: str, arguments: Sequence[Tree]) -> Tree:
     """The value of an opaque function. `template` has a SLOT for each argument, as in "p(#|#)"."""
     name = filled(template, map(plain, arguments))
-    return Node("name", (Node("name", text=template), *arguments), name)
+    return Tree("name", (Tree("name", text=template), *arguments), name)
 
 
-def with_names(node: Node, change: Callable[[str], str], values: Mapping[str, Node]) -> Node:
+def with_names(node: Tree, change: Callable[[str], str], values: Mapping[str, Tree]) -> Tree:
     """Each name is replaced by its value if it has one, and else changed."""
     operands = tuple(with_names(operand, change, values) for operand in node.operands)
     if node.kind != "name":
-        return Node(node.kind, operands, change(node.text) if node.kind == "given" else node.text)
+        return Tree(node.kind, operands, change(node.text) if node.kind == "given" else node.text)
     changed = (
         applied(operands[0].text, operands[1:])
         if operands
-        else Node("name", text=change(node.text))
+        else Tree("name", text=change(node.text))
     )
     return values.get(node.text, changed)
 
@@ -106,7 +106,7 @@ def family(name: str) -> str:
     return _with_times(name, lambda _: SLOT)
 
 
-def kin_of(symbol: Node) -> str:
+def kin_of(symbol: Tree) -> str:
     """What a symbol shares with itself at other times, or with other arguments."""
     return family(symbol.operands[0].text if symbol.operands else symbol.text)
 

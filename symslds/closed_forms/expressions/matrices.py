@@ -99,7 +99,7 @@ def groups_needed(uses: Mapping[Node, list[Node]], wanted: Iterable[Node]) -> li
 
 
 class RationalFunctions(Entrywise):
-    """The `Arithmetic` of polynomials, or of their quotients, in the symbols of some arrays."""
+    """The `Operations` of polynomials, or of their quotients, in the symbols of some arrays."""
 
     def __init__(self, arrays: Iterable[Array], fractions: bool = True) -> None:
         symbols = dict.fromkeys(entry for M in arrays for entry in M.flat if entry.is_Symbol)

@@ -88,7 +88,7 @@ class _Evaluator(FullEvaluator):
 
 
 class _Lowering(ProgramBuilder):
-    """Builds the start's or the step's program. It is also the `Arithmetic` of its evaluator.
+    """Builds the start's or the step's program. It is also the `Operations` of its evaluator.
 
     A scalar formula in the parameters and n becomes an input, and is added to `formulas`.
     """
