@@ -13,11 +13,14 @@ import io
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+from symslds.cli.main import run as run_symslds
 
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
@@ -33,22 +36,36 @@ def tidy(output):
     return "".join(line.rstrip() + "\n" for line in output.splitlines())
 
 
-def console(body):
+def in_shell(command, given=""):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    text = ""
-    for command in re.findall(r"^\$ (.*)", body, re.MULTILINE):
-        done = subprocess.run(
-            command,
-            shell=True,
-            env=os.environ | {"PATH": path, "PYTHONUTF8": "1"},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-        )
-        if "Traceback" in done.stdout or done.returncode > 2:
-            raise RuntimeError(f"{command}\n{done.stdout}")
-        text += f"$ {command}\n{tidy(done.stdout)}"
-    return text
+    done = subprocess.run(
+        command,
+        shell=True,
+        env=os.environ | {"PATH": path, "PYTHONUTF8": "1"},
+        input=given,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+    if "Traceback" in done.stdout or done.returncode > 2:
+        raise RuntimeError(f"{command}\n{done.stdout}")
+    return done.stdout
+
+
+def output_of(command):
+    """A plain call of symslds runs in this process, which saves a second of imports each time."""
+    call, _, pipe = command.partition(" | ")
+    if not re.fullmatch(r"symslds [^&;<>*$]*", call):
+        return in_shell(command)
+    printed, warned = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(warned):
+        run_symslds(shlex.split(call)[1:])
+    return warned.getvalue() + (in_shell(pipe, printed.getvalue()) if pipe else printed.getvalue())
+
+
+def console(body):
+    commands = re.findall(r"^\$ (.*)", body, re.MULTILINE)
+    return "".join(f"$ {command}\n{tidy(output_of(command))}" for command in commands)
 
 
 def fresh(page, keep_images=False):

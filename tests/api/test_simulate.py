@@ -19,6 +19,7 @@ def reduced(model, spec, steps, runs, seed=0, **options):
     return simulate_together(model, filters, steps, runs, seed, reduce_variance=True, **options)
 
 
+@pytest.mark.slow
 def test_an_imm_on_sticky_has_under_a_third_of_the_plain_standard_error():
     simulation = reduced(STICKY, ss.IMM(), 50, 4000)
     plain, best = simulation.results["f"], simulation.best.results["f"]
@@ -43,6 +44,7 @@ def test_it_is_unbiased_for_the_bias_and_the_covariance_too(covariance):
     assert_allclose(results[0].mse, (results[0].bias ** 2 + results[0].variance).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_an_imms_estimate_is_unbiased_and_its_standard_error_true():
     model = ss.SLDS(
         A=[0.9, 0.3], Q=[0.1, 1], H=1, R=0.3, x0=2, P0=1, transition=[[0.9, 0.1], [0.2, 0.8]]

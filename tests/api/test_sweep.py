@@ -12,7 +12,7 @@ PAPER = ss.load("paper", steps=8)
 def test_two_sensors_and_a_vague_prior():
     model = ss.SLDS(A=1, Q=0, H=[[1], [1]], R=[1e-5, 4e-5], x0=0, P0="p0", parameters={"p0": 1})
     p0 = np.geomspace(1, 1e30, 31)
-    grid = ss.sweep(model, {"p0": p0}, {"kf": ss.Kalman()}, 20)
+    grid = ss.sweep(model, {"p0": p0}, {"kf": ss.Kalman()}, 20, compiled=False)
     expected = (1 / (1 / p0[:, None] + 1.25e5 * np.arange(1, 21))).mean(axis=1)
     assert (np.abs(grid.mse["kf"] / expected - 1) <= grid.roundoff["kf"]).all()
     assert grid.roundoff["kf"].max() < 1e-12
@@ -24,7 +24,7 @@ def test_the_reasons_for_nan_are_given(monkeypatch):
     model = ss.SLDS(A=[[1.75, -0.625], [1, 0]], Q=["q", 0], H=[1, 0], R=1, x0=[0, 0], P0=1)
     spec = {"f": ss.Kalman(A=[[1.5, -0.3125], [1, 0]])}
     with pytest.warns(ss.SymsldsWarning, match="points are NaN") as warned:
-        grid = ss.sweep(model, {"q": [-1, 1, 2]}, spec, 90, basis="last")
+        grid = ss.sweep(model, {"q": [-1, 1, 2]}, spec, 90, basis="last", compiled=False)
     out_of_range, lost = grid.notes
     assert "1 of the points, where a parameter is out of range" in out_of_range
     assert "1 of the points, where doubles lose the digits" in lost
@@ -35,7 +35,9 @@ def test_the_reasons_for_nan_are_given(monkeypatch):
 
 def test_a_gain_that_is_slow_to_settle_is_left_to_the_engine():
     model = ss.SLDS(A=1, Q="q", H=1, R=1, x0=0, P0=1)
-    grid = ss.sweep(model, {"q": [1e-12, 1]}, {"f": ss.Kalman(gain="steady")}, 1, basis="last")
+    grid = ss.sweep(
+        model, {"q": [1e-12, 1]}, {"f": ss.Kalman(gain="steady")}, 1, basis="last", compiled=False
+    )
     q = grid.axes["q"]
     ahead = (q + np.sqrt(q * q + 4 * q)) / 2
     K = ahead / (ahead + 1)

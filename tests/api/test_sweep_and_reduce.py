@@ -42,7 +42,7 @@ def test_a_sweep_equals_compare_at_each_point(basis, compiled):
 
 def test_no_filter_wins_where_a_rival_has_no_value():
     with pytest.warns(ss.SymsldsWarning):
-        grid = ss.sweep(PAPER, {"p": [1, 2], "q": [0.01]})
+        grid = ss.sweep(PAPER, {"p": [1, 2], "q": [0.01]}, compiled=False)
     assert grid.winner.tolist() == [["skf"], [""]]
     assert grid.plot().get_xlabel() == "p"
 

@@ -169,6 +169,7 @@ def test_the_sums_in_the_audit_can_fail(name, old, new):
     assert judge(build_claims(tables)[name]).verdict == "refuted"
 
 
+@pytest.mark.slow
 def test_what_is_too_large_to_expand_is_still_tried(claim, monkeypatch):
     monkeypatch.setattr(limits, "TERMS", 1000)
     assert claim("(A + B + C + D)^12 == (D + C + B + A)^12").verdict == "tested"

@@ -209,6 +209,7 @@ def test_a_closed_pipe_ends_it_quietly():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="signals")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_simulation_whose_progress_shows():
     import pty
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -44,12 +45,13 @@ def octave(code, script):
 class InOctave:
     def __init__(self, code):
         self.code, self.names = code, [p.name for p in code._module.parameters]
+        self.run = cache(partial(octave, code))  # mse and final_mse make the same call
         self.fields = re.findall(r"'(\w+)'", re.search(r"(?s)names = {.*?}", code.source)[0])
 
     def _call(self, outputs, *steps, **parameters):
         pairs = [f"'{self.fields[self.names.index(k)]}', {float(v)}" for k, v in parameters.items()]
         call = f"[{', '.join(outputs)}] = model({', '.join([*map(str, steps), *pairs])});"
-        done = octave(self.code, f"{call} printf('%.17g ', {', '.join(outputs)})")
+        done = self.run(f"{call} printf('%.17g ', {', '.join(outputs)})")
         if done.returncode:
             raise ValueError(done.stderr)
         assert "warning" not in done.stderr, done.stderr

@@ -101,6 +101,7 @@ def test_a_numba_that_cannot_be_imported(tmp_path):
     ss.generate(SMALL, ss.Kalman(), "numba").save(tmp_path / "generated_model.py")
     script = """
 import symslds as ss, symslds.api.sweep_jobs, generated_model
+symslds.api.sweep_jobs._is_engine_cheaper = lambda job: False
 symslds.api.sweep_jobs._repays_compiling = lambda *job: True
 model = ss.SLDS(A="a", Q=1, H=1, R=1, x0=0, P0=1)
 print(ss.sweep(model, {"a": [1]}, {"kf": ss.Kalman()}, 30, basis="last").mse["kf"])
@@ -112,6 +113,7 @@ print(generated_model.final_mse(30, a=[1]))
 
 
 @pytest.mark.parametrize("model", [SMALL, WIDE], ids=["unrolled", "matrices"])
+@pytest.mark.slow
 def test_a_numba_module_gives_the_same_when_interpreted(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     spec, module = ss.Kalman(R=2, gain="steady"), {"__name__": "interpreted"}

@@ -67,5 +67,5 @@ def test_lines_that_lose_their_digits_give_nan_and_a_sweep_recovers():
     lines, kalman = (load(ss.generate(model, spec)).mse(10, p0=p0) for spec in specs.values())
     assert np.isfinite(lines[p0 < 1e6]).all()
     assert not (np.abs(lines / kalman - 1) > 2e-6).any()
-    grid = ss.sweep(model, {"p0": [1, 1e18]}, specs, 10)
+    grid = ss.sweep(model, {"p0": [1, 1e18]}, specs, 10, compiled=False)
     assert_allclose(grid.mse["lines"], grid.mse["kalman"], rtol=2e-6)

@@ -62,7 +62,7 @@ def test_one_state_has_numbers_under_any_prior(case):
     assume(all((model.H == case.bank[0].H).all() for model in case.bank))
     assert np.isfinite(mse).all()
     spec = {"f": replace(case, own_x0=np.array([["start"]], object)).filter()}
-    grid = ss.sweep(case.system(), {"start": [float(case.own_x0.item())]}, spec, 12)
+    grid = ss.sweep(case.system(), {"start": [float(case.own_x0.item())]}, spec, 12, compiled=False)
     assert grid.mse["f"] == pytest.approx(mse[1:].mean(), rel=2e-6, abs=0)
 
 

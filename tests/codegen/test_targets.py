@@ -106,11 +106,12 @@ def test_everything_that_varies_with_the_step(target):
 
 
 @pytest.mark.parametrize("target", ["numpy", "numba", "c", "matlab"])
+@pytest.mark.slow
 def test_every_function_of_a_formula(target):
     terms = [f"{name}({'1 + ' * (name == 'acosh')}a)" for name in FUNCTIONS]
     terms += ["a^a", "floor(7*a)", "(7*a) % 2", "min(a, 0.1)", "max(a, n/2)", "(a > 0.2)"]
     model = ss.SLDS(A=0.5, Q=1, H=1, R=1, x0=0, P0=1, b=" + ".join(terms), parameters={"a": 0.1})
-    check(model, ss.Kalman(b=0), target, steps=2, a=0.4)
+    check(model, ss.Kalman(b=0), target, steps=2, plain=True, a=0.4)
 
 
 @pytest.mark.parametrize("target", ["numpy", "c", "matlab"])

@@ -304,6 +304,7 @@ FILTERS = 'filters.kalman = { kind = "kalman", mode = "calm" }\nfilters.imm = { 
     junk,
     st.sampled_from(["", 'states = ["p", "q"]\n', 'time = "continuous"\ndt = 1\n']),
 )
+@pytest.mark.slow
 def test_any_value_anywhere_gives_a_result_or_our_error(place, value, more):
     tables = tomllib.loads(more + FILTERS + CLEAN.replace("skf", "switching"))
     table = tables

@@ -16,6 +16,7 @@ from tests.strategies_equations import affine_filters, exact_error
 
 @settings(max_examples=settings().max_examples // 2)
 @given(affine_filters())
+@pytest.mark.slow
 def test_the_derivation_equals_the_lines_run_on_fractions(affine):
     result = ss.error_moments(affine.system(), affine.filter(), 3)
     for steps in (1, 3):

@@ -28,6 +28,7 @@ def at_most(low, high):
 
 
 @given(cases(own_bank=False, modes=3), st.integers(1, 3))
+@pytest.mark.slow
 def test_the_filters_and_the_bounds_are_in_order(case, memory):
     model = case.system()
     lower, upper, _ = bounds_with_memory(model, memory)

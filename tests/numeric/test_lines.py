@@ -43,6 +43,7 @@ def limit(model, spec):
 
 @settings(max_examples=settings().max_examples // 2)
 @given(hard_cases(most_parts=1))
+@pytest.mark.slow
 def test_the_kalman_filter_as_equations_equals_the_many_digit_reference(case):
     case = type(case)(**vars(case) | {"gain": "recursive"})
     own = {key: value for key, value in vars(case.filter()).items() if key in vars(Equations())}
@@ -164,6 +165,7 @@ def test_a_predictor_serves_wherever_the_filter_does():
     assert limit(biased, ss.Kalman(ahead=1)).mse == expected
 
 
+@pytest.mark.slow
 def test_a_hundred_updates_in_a_row():
     """Each takes a share of the measurement, so together they are the Kalman filter."""
     update = "K = P*H'*inv(H*P*H' + 100*R); xh = xh + K*(y - H*xh); P = (I - K*H)*P\n"

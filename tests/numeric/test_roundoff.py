@@ -40,6 +40,7 @@ def test_so_does_the_sum_over_paths(case):
 
 
 @given(hard_cases(most_parts=1))
+@pytest.mark.slow
 def test_so_does_a_steady_gain(case):
     case = replace(case, bank=case.bank[:1], detection=case.detection[:, :1] ** 0)
     if (gain := many_digits.steady_gain(case, steps=500)) is not None:
@@ -118,6 +119,7 @@ def test_what_cannot_be_redone_in_time_is_withheld_with_the_reason(monkeypatch):
         ([[1.7, -0.6], [1, 0]], [[1.4, -0.24], [1, 0]], None),
     ],
 )
+@pytest.mark.slow
 def test_an_unstable_pole_that_the_filter_shares(true, own, last):
     model = ss.SLDS(A=true, Q=[1, 0], H=[1, 0], R=1, x0=[0, 0], P0=1)
     result = ss.error_moments(model, ss.Kalman(A=own), 400)

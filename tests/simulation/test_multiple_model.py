@@ -108,6 +108,7 @@ def test_zero_probabilities_and_noise_free_twin_sensors(spec):
 
 
 @given(cases(own_bank=False, modes=3))
+@pytest.mark.slow
 def test_with_identical_modes_every_filter_is_the_kalman_filter(case):
     model = replace(case, modes=case.modes[:1] * len(case.modes)).system()
     specs = [ss.Kalman(0), ss.Average(), ss.Switching(0.7), ss.KnownMode(), ss.BestLinear(), *REAL]
@@ -122,6 +123,7 @@ def test_with_identical_modes_every_filter_is_the_kalman_filter(case):
 
 
 @given(cases(own_bank=False, modes=3))
+@pytest.mark.slow
 def test_no_filter_beats_the_floor_beyond_its_noise(case):
     result = ss.compare(case.system(), [ss.KnownMode(), *REAL], 5, runs=4000)
     for spec in REAL:

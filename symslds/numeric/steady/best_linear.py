@@ -185,6 +185,9 @@ def _doubled(
     power = reduce(lambda first, later: later @ first, maps)
     for _ in range(times):
         power = stacked.problem.perturbed(power @ power)
+        # No shadow watches the probabilities, and squaring would double their sum's error each time.
+        onward = power[..., -stacked.r :, -stacked.r :]
+        onward /= onward.sum(axis=-2, keepdims=True)
     probabilities = np.broadcast_to(moments.probabilities, (*second.shape[:2], stacked.r))
     flat = np.concatenate([second.reshape(*second.shape[:2], -1), probabilities], axis=-1)
     flat, probabilities = np.split((power @ flat[..., None])[..., 0], [-stacked.r], axis=-1)

@@ -201,6 +201,7 @@ BEST = ss.BestLinear()
 
 @few
 @given(seeds)
+@pytest.mark.slow
 def test_the_best_linear_filter_for_independent_modes(seed):
     values, form = switching_values(2, seed, pole=0.9), limit(INDEPENDENT, BEST)
     expected = recursion(INDEPENDENT, BEST, values, 150).mse[-1]

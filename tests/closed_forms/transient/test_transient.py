@@ -34,6 +34,7 @@ def assert_agrees(model, spec, values, steps=7):
 
 @few
 @given(cases(modes=2, states=2), st.integers(0, 2))
+@pytest.mark.slow
 def test_the_mse_at_a_step_equals_the_engine(case, step):
     for spec in (case.filter(), ss.Average()):
         expected = ss.error_moments(case.system(), spec, 2).mse[step]
@@ -42,6 +43,7 @@ def test_the_mse_at_a_step_equals_the_engine(case, step):
 
 
 @given(special, special, st.sampled_from([0, 0.5, 1]), st.sampled_from([1, 0.5]))
+@pytest.mark.slow
 def test_a_mismatched_filter_with_degenerate_poles(a, c, k, h):
     values = {"a": a, "c": c, "k": k, "h": h, "b": 0.3, "q": 0.7, "r": 1.1, "m": 2, "v": 0.4}
     assert_agrees(SCALAR, MISMATCHED, values)

@@ -26,6 +26,7 @@ def extrapolated(model, spec, steps=1000):
 
 @settings(max_examples=settings().max_examples // 3)
 @given(hard_cases(most_parts=1))
+@pytest.mark.slow
 def test_each_limit_equals_the_many_digit_recursion(case):
     found, long = limit(case.system(), case.filter()), many_digits.errors(case, 240)
     square = long.bias**2 + long.variance

@@ -111,7 +111,7 @@ def test_the_floor_under_slow_wear():
     assert 0.04693 <= found.upper < 0.0473
 
 
-@pytest.mark.parametrize("stay", [0.999, 1 - 1e-7])
+@pytest.mark.parametrize("stay", [0.999, 1 - 1e-7, 1 - 1e-12])
 def test_the_best_linear_filter_under_a_sticky_chain(stay):
     found = limit(ss.SLDS(A=0.9, Q=1, transition=[stay] * 2, **WEAR), ss.BestLinear())
     assert found.mse == pytest.approx(1.068247884731887)
@@ -155,6 +155,7 @@ def test_a_cycle_that_is_too_long_is_said_to_be():
         ss.steady_state(ss.SLDS(**WALK | {"x0": [0, 0]}, every=[101, 103]))
 
 
+@pytest.mark.slow
 def test_a_gyro_whose_unbounded_bias_cancels_from_the_error():
     model = ss.SLDS(
         A=[[1, 0.01, 0], [0, 0.99, 0], [0, 0, 1]],
@@ -264,6 +265,7 @@ def bears_out(found, mse):
     return np.allclose(extrapolated, phases, rtol=2e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_a_phase_that_takes_millions_of_steps_to_learn():
     """The two modes alternate, and the state's mean differs by only 0.0016 between them."""
     modes = {"a": {"A": 0.99, "R": 1}, "b": {"A": -0.9, "R": 4, "b": 0.3}}

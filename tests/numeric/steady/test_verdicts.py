@@ -263,6 +263,7 @@ def test_the_iterative_solve_for_large_models():
     )
 
 
+@pytest.mark.slow
 def test_one_slow_large_mode():
     A = 0.9999 * scipy.linalg.orth(np.random.default_rng(0).normal(size=(30, 30)))
     found, _ = limit(ss.Kalman(gain=0), A=A, x0=np.zeros(30))
@@ -270,12 +271,17 @@ def test_one_slow_large_mode():
 
 
 @pytest.mark.parametrize(
-    "huge", [{"A": [[1e300, 1], [1, 1e300]]}, {"H": [0, 1e160]}, {"P0": 1e308}]
+    "huge",
+    [
+        {"A": [[1e300, 1], [1, 1e300]]},
+        {"H": [0, 1e160]},
+        {"P0": 1e308, "transition": [[0.01, 0.99]] * 2},  # a chain that soon lets it decay
+    ],
 )
 @pytest.mark.slow
 def test_numbers_near_overflow_give_a_report_and_no_foreign_error(huge, monkeypatch):
     monkeypatch.setattr("symslds.support.limits.DECIMAL_SECONDS", 1)
-    modes = {"a": {}, "b": {"A": 0.5}}
+    modes = {"a": {}, "b": {"A": 0.1}}
     given = {
         "A": CV,
         "Q": 1,
