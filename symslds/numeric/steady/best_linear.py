@@ -185,7 +185,7 @@ def _doubled(
     power = reduce(lambda first, later: later @ first, maps)
     for _ in range(times):
         power = stacked.problem.perturbed(power @ power)
-        # No shadow watches the probabilities, and squaring would double their sum's error each time.
+        # No shadow watches the probabilities, and each squaring would double their sum's error.
         onward = power[..., -stacked.r :, -stacked.r :]
         onward /= onward.sum(axis=-2, keepdims=True)
     probabilities = np.broadcast_to(moments.probabilities, (*second.shape[:2], stacked.r))
