@@ -228,3 +228,12 @@ def test_slow_growth_is_flagged_and_the_recommendation_says_so():
     result = ss.compare(ss.load("air-traffic"), ["straight", "detuned"])
     assert [found.diverging for found in result.filters.values()] == [True, True]
     assert "diverges in the long run" in result.recommendation.sentence
+
+
+def test_an_average_reads_the_sensors_although_one_of_its_modes_is_blind():
+    modes = {"blind": {"H": 0}, "seen": {"H": 1}}
+    given = {"A": 0.9, "Q": 1, "R": 1, "x0": 0, "P0": 1, "prior": [0.5, 0.5]}
+    model = ss.SLDS(modes=modes, transition=np.eye(2), **given)
+    average, same = (ss.error_moments(model, f, 200).mse for f in (ss.Average(), ss.Kalman(H=0.5)))
+    assert average == pytest.approx(same)
+    assert average[-1] == pytest.approx(4.528039654)

@@ -55,12 +55,14 @@ def _mismatch(problem: Problem, innovations: bool) -> tuple[Mask, Mask]:
     def columns(difference: Array) -> Mask:
         return pattern(difference)[..., 0] if system.diagonal else pattern(difference).any(axis=1)
 
-    # An average lies between its members, so it can differ wherever any of them does.
+    # An average lies between its members, so it can differ wherever any of them does. It also has
+    # a gain if any of them does.
+    has_gain = [gains.uses_sensors(j) for j in range(filter.members.count)]
     for j in range(filter.members.count):
         picked = picks[:, 0 if filter.traits.averages_modes else j, None]
         Ad, Hd = of_mode(bank.A, j), of_mode(bank.H, j)
         in_dynamics |= picked & columns(Ad != truth.A if T is None else T @ truth.A - Ad @ T)
-        if innovations or gains.uses_sensors(j):
+        if innovations or (any(has_gain) if filter.traits.averages_modes else has_gain[j]):
             in_sensor |= picked & columns((Hd if T is None else Hd @ T) != truth.H)
     if gains.leaks_state:
         in_dynamics |= T is None or columns(T[None, None])

@@ -28,7 +28,7 @@ from symslds.numeric.steady.verdicts import Fate
 from symslds.support.arithmetic import DOUBLES, Arithmetic
 from symslds.support.limits import DECIMAL_SECONDS
 from symslds.support.linalg import Array, Mask, block, closure, reciprocal, symmetrised
-from symslds.support.tolerances import ACCURACY, MARGINAL_RADIUS
+from symslds.support.tolerances import ACCURACY, PERTURBATION
 
 # Bounds this close put their midpoint within 1% of the limit.
 _GOOD_ENOUGH = 0.02
@@ -42,38 +42,42 @@ def unbounded_states(read: Reader, most_seconds: float) -> Mask:
     the chain stays among them for n steps with probability about p^n, and p g >= 1, then those
     stays alone make the mean unbounded. For a scalar plant that loses packets this is necessary
     too.
+
+    Only which states a noise reaches matters to g, so the noises of several modes may be pooled.
+    That fails if a reading can reveal a noise exactly; then each mode stands alone.
     """
     system = read(DOUBLES)[0]
     unbounded = np.zeros(len(system.x0), dtype=bool)
-    for group in _alike(system):
+    pools = not (
+        Problem.read(read, None, 1).has_noise_free_sensors or system.modes.matrices.M.any()
+    )
+    for group in _alike(system, pools):
         Z, A = system.transition[0], of_mode(system.modes.matrices.A, group[0])[0, 0]
         stay = np.abs(np.linalg.eigvals(Z[np.ix_(group, group)])).max()
         squares = np.abs(A[:, 0] if system.diagonal else np.linalg.eigvals(A)) ** 2
         # A repeated pole at 1 is computed only roughly.
         if not stay * squares.max() > 1 - TIGHT:
             continue
-        limits = error_limits(_staying(read, group), 1, most_seconds)
+        limits = error_limits(_staying(read, group, pools), 1, most_seconds)
         at = Columns(len(system.x0) // len(limits.fate))["square"]
         grows, rates = limits.fate[:, at].ravel() == Fate.GROWS, limits.rate[:, at].ravel()
-        for state in np.flatnonzero(grows):
+        # Growth like a power of n is ended by any chance of leaving, however small.
+        unbounded |= grows & ~np.delete(Z[group], group, axis=1).any()
+        for state in np.flatnonzero(grows & (rates > ACCURACY)):
             # The measured rate is rough, but it picks out the pole.
             poles = squares[state, None] if system.diagonal else squares
-            g = (
-                poles[np.abs(np.log(poles) - rates[state]).argmin()]
-                if rates[state] > ACCURACY
-                else 1
-            )
-            unbounded[state] |= stay * g >= 1 - MARGINAL_RADIUS
+            g = poles[np.abs(np.log(poles) - rates[state]).argmin()]
+            unbounded[state] |= stay * g >= 1 - PERTURBATION * DOUBLES.epsilon
     return unbounded
 
 
-def _alike(system: NumericSystem) -> Iterator[list[int]]:
+def _alike(system: NumericSystem, pools: bool) -> Iterator[list[int]]:
     possible = chain.reachable(system.transition[0])[system.distributions[0] > 0].any(axis=0)
-    groups: dict[bytes, list[int]] = {}
+    groups: dict[bytes | int, list[int]] = {}
     model = system.modes.matrices
     for i in np.flatnonzero(possible).tolist():
         key = of_mode(model.A, i).tobytes() + of_mode(model.H, i).tobytes()
-        groups.setdefault(key, []).append(i)
+        groups.setdefault(key if pools else i, []).append(i)
     for group in groups.values():
         # The noise of one part of the group need not reach a part that the chain cannot go on to.
         reach = chain.reachable(system.transition[0][np.ix_(group, group)])
@@ -81,7 +85,7 @@ def _alike(system: NumericSystem) -> Iterator[list[int]]:
         yield from map(list, sorted(parts))
 
 
-def _staying(read: Reader, group: list[int]) -> Reader:
+def _staying(read: Reader, group: list[int], pools: bool) -> Reader:
     """One mode that stands for the group, with its Kalman filter, from entering the group."""
 
     def numbers(arithmetic: Arithmetic) -> Numbers:
@@ -90,7 +94,7 @@ def _staying(read: Reader, group: list[int]) -> Reader:
         possible = chain.reachable(system.transition[0])[system.distributions[0] > 0].any(axis=0)
         before = np.flatnonzero(possible & system.transition[0][:, group].any(axis=1)).tolist()
         P0 = system.P0 * bool(system.distributions[0, group].any())
-        P0 = P0 + sum(of_mode(model.Q, i)[0, 0] for i in before if i not in group)
+        P0 = P0 + sum(of_mode(model.Q, i)[0, 0] for i in before if pools and i not in group)
         first = Linear(*(of_mode(M, group[0]) for M in model))
         alone = Models(first._replace(Q=np.sum([of_mode(model.Q, i) for i in group], axis=0)), 1)
         return (

@@ -273,3 +273,34 @@ def test_a_phase_that_takes_millions_of_steps_to_learn():
     found, mse = limit(model, ss.BestLinear()), ss.error_moments(model, ss.BestLinear(), 2520).mse
     assert bears_out(found, mse)
     assert not bears_out(replace(found, cycle_mse=found.cycle_mse * (1 - 1e-5)), mse)
+
+
+@pytest.mark.parametrize("leaves", [1e-10, 1e-13])
+def test_a_walk_that_is_unseen_for_very_long_is_bounded(leaves):
+    modes, chain = {"blind": {"H": 0}, "seen": {}}, [[1 - leaves, leaves], [0, 1]]
+    model = ss.SLDS(**WALK, modes=modes, transition=chain, prior=[1, 0])
+    assert limit(model, ss.KnownMode()).mse == pytest.approx(0.618034, rel=1e-3)
+    assert limit(model, ss.BestLinear()).bounded is not False
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {
+            "modes": {"coast": {"A": 2, "Q": 0, "H": 0, "R": 1}, "fix": {"A": 1, "Q": 1, "H": 1}},
+            "x0": 0,
+            "prior": [0, 1],
+        },
+        {
+            "modes": {"same": {"Q": [[1, 1], [1, 1]]}, "opposite": {"Q": [[1, -1], [-1, 1]]}},
+            "A": [0.5, 1],
+            "H": [[1, 0]],
+            "x0": [0, 0],
+        },
+    ],
+)
+def test_a_noise_that_a_sensor_reveals_exactly_cannot_make_the_floor_grow(given):
+    model = ss.SLDS(R=0, P0=0, transition=0.5, **given)
+    assert limit(model, ss.KnownMode()).bounded is not False
+    series = ss.error_moments(model, ss.KnownMode(), 6)
+    assert (series.mse.max(), series.diverging) == (pytest.approx(0, abs=1e-12), False)
