@@ -1,6 +1,7 @@
 """Predict one filter's error."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from symslds.api.budget import TOO_MANY, budget_fields
 from symslds.api.consistency import with_consistency, without_outputs
 from symslds.api.divergence import divergence
-from symslds.api.long_run import read_with_gains
+from symslds.api.long_run import reader_with_gains
 from symslds.api.result import ErrorMoments, Method
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, checked_steps, one_filter
@@ -135,18 +136,19 @@ def predict(
         raise SymsldsError(problem, resolved.key)
     full = keeps_covariance(options.covariance, steps, resolved.weights.shape[0])
     diagonal = not full and is_diagonal(model._truth, resolved)
-    prediction = _Prediction(*read_with_gains(model, resolved, steps, diagonal), full, options)
+    read_for = partial(reader_with_gains, values=model.parameters, steps=steps)
+    prediction = _Prediction(*read_for(model._truth, resolved, diagonal=diagonal), full, options)
     result = replace(prediction.result(), _dt=model._interval())
     if options.budget and result.method in ("exact", "enumerated"):
 
         def part(alone: SLDS, source: str) -> ErrorMoments:
-            read = read_with_gains(alone, resolved, steps, diagonal)
+            read = read_for(alone._truth, resolved, diagonal=diagonal)
             return _Prediction(*read, False, options).part(result, source)
 
         result = replace(result, **budget_fields(model, resolved, part, options.progress))
         result = replace(result, notes=result.notes + (() if result.sources else (TOO_MANY,)))
     if options.consistency:
-        read, _ = read_with_gains(model, without_outputs(resolved), steps, False)
+        read, _ = read_for(model._truth, without_outputs(resolved), diagonal=False)
         result = with_consistency(result, read, resolved)
     if long_run and not result.diverging and (reason := divergence(model, resolved, result)):
         return replace(result, diverging=True, notes=(*result.notes, f"diverges: {reason}"))

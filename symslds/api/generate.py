@@ -12,8 +12,8 @@ from symslds.api.closed_form import closed_form
 from symslds.codegen.building import with_recursion
 from symslds.codegen.formula import lower_formula
 from symslds.codegen.loading import loaded
-from symslds.codegen.module import Module, Parameter, Style
-from symslds.codegen.parameters import parameters_of
+from symslds.codegen.module import Module, Style
+from symslds.codegen.parameters import Parameter, parameters_of
 from symslds.codegen.targets.table import TARGETS
 from symslds.filters.base import Filter
 from symslds.filters.study import Study, as_study, one_filter

@@ -40,16 +40,10 @@ ABOVE_FLOOR = "no filter's error is bounded here, not even that of one that is t
 MOST_CHECKED_STATES, CHECKING_SECONDS = 32, 2
 
 
-def read_with_gains(
-    model: SLDS, resolved: ResolvedFilter, steps: int, diagonal: bool
-) -> tuple[Reader, float]:
-    """The model and the filter, with steady gains worked out; and those gains' round-off."""
-    return reader_with_gains(model._truth, resolved, model.parameters, steps, diagonal)
-
-
 def reader_with_gains(
     truth: ResolvedSystem, resolved: ResolvedFilter, values: Any, steps: int, diagonal: bool
 ) -> tuple[Reader, float]:
+    """The model and the filter, with steady gains worked out; and those gains' round-off."""
     return with_steady_gains(*(reader(truth, resolved, values, n, diagonal) for n in (steps, 1)))
 
 

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symslds.api.long_run import (
-    period_of,
-    steady_filter,
-)
+from symslds.api.long_run import period_of, steady_filter
 from symslds.api.outputs import add_outputs, scored_on_outputs
 from symslds.api.steady_read_outs import with_steady_budget, with_steady_consistency
 from symslds.api.steady_result import INSTEAD, SteadyFilter, without_limit

@@ -43,6 +43,7 @@ class Unrolled(Entrywise):
             # In this order a difference reads a - a_filter, with no sign in front.
             self.graph.node("parameter", value=index)
         self.read: dict[Matrix, Array] = {}
+        self._entries: set[Node] = set()
         self._nonnegative: set[Node] = set()
         self._probabilities: set[Node] = set()
         self._shares: dict[Hashable, Node] = {}
@@ -67,7 +68,7 @@ class Unrolled(Entrywise):
         naming = self.naming
         if node in naming.names or (hint and node in naming.hints) or node.is_literal:
             return value
-        if not hint and node in naming.hints and self._is_entry(node):
+        if not hint and node in naming.hints and node in self._entries:
             naming.names[node] = naming.hints[node]  # Q, and not the Nxx that it also is
             return value
         if node.shape or node.operation in ("parameter", "step"):
@@ -75,9 +76,6 @@ class Unrolled(Entrywise):
         (naming.hints if hint else naming.names)[node] = name
         (naming.negated.add if negative else naming.negated.discard)(node)
         return value
-
-    def _is_entry(self, node: Node) -> bool:
-        return any(node in values.flat for values in self.read.values())
 
     def ratio(self, part: Node, whole: Node) -> Node:
         if part is whole:
@@ -96,6 +94,7 @@ class Unrolled(Entrywise):
                 entry_node(self.graph, tuple(entry), self.parameters)
                 for entry in steps.reshape(len(steps), -1).T.tolist()
             ]
+            self._entries.update(values.flat)
             rows, columns = map(numbered, values.shape)
             for (row, column), value in np.ndenumerate(values):
                 # An entry such as 1 - p reads best as it is.

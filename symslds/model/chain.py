@@ -17,11 +17,21 @@ def reachable(Z: Array) -> NDArray[np.bool_]:
     return reach
 
 
+def communicating_classes(Z: Array) -> list[list[int]]:
+    """The sets of modes of which each can follow every other."""
+    reach = reachable(Z)
+    classes = {tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T}
+    return [list(modes) for modes in sorted(classes)]
+
+
 def closed_classes(Z: Array) -> list[list[int]]:
     """The sets of modes that the chain never leaves and keeps returning to."""
-    reach = reachable(Z)
-    closed = (reach <= reach.T).all(axis=1)
-    return [list(c) for c in sorted({tuple(np.flatnonzero(row).tolist()) for row in reach[closed]})]
+    return [modes for modes in communicating_classes(Z) if is_closed(Z, modes)]
+
+
+def is_closed(Z: Array, modes: list[int]) -> bool:
+    """Whether the chain never leaves these modes."""
+    return not (np.delete(Z[modes], modes, axis=1) > 0).any()
 
 
 def stationary_distribution(Z: Array, key: str) -> Array:

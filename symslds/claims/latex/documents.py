@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from symslds.claims.latex import commands, markup
-from symslds.claims.latex.atoms import Atom, read_atoms
+from symslds.claims.latex.atom_reader import read_atoms
+from symslds.claims.latex.atoms import Atom
 from symslds.claims.latex.conditionals import Conditionals
 from symslds.claims.latex.macros import (
     DEFINERS,

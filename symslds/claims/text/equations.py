@@ -8,7 +8,8 @@ from functools import cached_property
 from itertools import pairwise
 
 from symslds.algebra.text.tree import RELATIONS, Tree
-from symslds.claims.latex.atoms import Atom, Doubt, closing_of, read_atoms, source, within
+from symslds.claims.latex.atom_reader import read_atoms
+from symslds.claims.latex.atoms import Atom, Doubt, closing_of, source, within
 from symslds.claims.latex.documents import Document, Mathematics
 from symslds.claims.latex.macros import Macro, expanded, line_of, tokenised
 from symslds.claims.latex.rows import chains, split

@@ -62,7 +62,7 @@ def unbounded_states(read: Reader, most_seconds: float) -> Mask:
         at = Columns(len(system.x0) // len(limits.fate))["square"]
         grows, rates = limits.fate[:, at].ravel() == Fate.GROWS, limits.rate[:, at].ravel()
         # Growth like a power of n is ended by any chance of leaving, however small.
-        unbounded |= grows & ~np.delete(Z[group], group, axis=1).any()
+        unbounded |= grows & chain.is_closed(Z, group)
         for state in np.flatnonzero(grows & (rates > ACCURACY)):
             # The measured rate is rough, but it picks out the pole.
             poles = squares[state, None] if system.diagonal else squares
@@ -80,9 +80,8 @@ def _alike(system: NumericSystem, pools: bool) -> Iterator[list[int]]:
         groups.setdefault(key if pools else i, []).append(i)
     for group in groups.values():
         # The noise of one part of the group need not reach a part that the chain cannot go on to.
-        reach = chain.reachable(system.transition[0][np.ix_(group, group)])
-        parts = {tuple(np.array(group)[row].tolist()) for row in reach & reach.T}
-        yield from map(list, sorted(parts))
+        for part in chain.communicating_classes(system.transition[0][np.ix_(group, group)]):
+            yield [group[place] for place in part]
 
 
 def _staying(read: Reader, group: list[int], pools: bool) -> Reader:

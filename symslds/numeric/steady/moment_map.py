@@ -62,8 +62,8 @@ class MomentMap:
 
     def radius(self) -> float:
         """The spectral radius, block by block: that keeps a chain of integrators at exactly 1."""
-        reach = chain.reachable(self.pattern())
-        return max(self.on(block)._block_radius() for block in np.unique(reach & reach.T, axis=0))
+        blocks = chain.communicating_classes(self.pattern())
+        return max(self.on(block)._block_radius() for block in blocks)
 
     def _block_radius(self) -> float:
         used = self.F[self.picks > 0]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import symslds as ss
-from symslds.api.long_run import read_with_gains
+from symslds.api.long_run import reader_with_gains
 from symslds.filters.base import resolve
 from symslds.numeric.floor import floor_bounds
 from tests.strategies import fewer
@@ -231,7 +231,8 @@ def test_every_verdict_holds_in_a_long_run_of_the_plain_recursion():
 
 def check_against_a_long_run(model, spec, found):
     if isinstance(spec, ss.KnownMode):
-        bounds = floor_bounds(read_with_gains(model, resolve(model, spec), 3600, True)[0], 3e7)
+        read, _ = reader_with_gains(model._truth, resolve(model, spec), {}, 3600, True)
+        bounds = floor_bounds(read, 3e7)
         lower, upper = bounds.lower[-6:].mean(), bounds.upper[-6:].mean()
         if found.bounded:
             assert found.lower <= upper * (1 + 1e-3)
